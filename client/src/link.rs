@@ -1,0 +1,272 @@
+//! One session with one node: the calls in flight on it, and the near cache that it feeds.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use foldhash::fast::FixedState;
+use futures_util::StreamExt;
+use parking_lot::Mutex;
+use prost::Message;
+use rowhouse_proto::clock::Time;
+use rowhouse_proto::outbox::{self, Outbox};
+use rowhouse_proto::pb::cache_client::CacheClient;
+use rowhouse_proto::pb::call::Request;
+use rowhouse_proto::pb::event::Kind;
+use rowhouse_proto::{Error, NodeId, Result, Schema, TableName, error, limits, net, pb};
+use tokio::sync::oneshot;
+use tokio::time::{MissedTickBehavior, interval, timeout};
+use tonic::Streaming;
+
+use crate::client::unexpected;
+use crate::cluster::Options;
+use crate::near::{Editor, Near};
+
+/// Leases are renewed at least this often. A renewal also shows that the node is alive.
+const RENEWAL_PERIOD_MAX: Duration = Duration::from_millis(300);
+
+/// A node that says nothing for this long is given up on.
+const SILENCE_MAX: Duration = Duration::from_millis(1500);
+
+/// Renewals have this id, since there is one at a time. Other calls count up from it.
+const RENEWAL_ID: u64 = 1;
+
+pub(crate) struct Link {
+    pub near: Near,
+    calls: Outbox<pb::Call>,
+    waiting: Mutex<Waiting>,
+}
+
+struct Waiting {
+    last_id: u64,
+    /// With a fixed hash, so that a simulation wakes them in the same order each time.
+    callers: std::collections::HashMap<u64, Caller, FixedState>,
+}
+
+struct Caller {
+    reply: oneshot::Sender<Result<Reply>>,
+    subject: Option<Subject>,
+}
+
+/// What a read is of.
+#[derive(Clone)]
+pub(crate) struct Subject {
+    pub table: TableName,
+    /// Empty for the key.
+    pub columns: Vec<String>,
+}
+
+pub(crate) enum Reply {
+    Read(Arc<Schema>, pb::ReadReply),
+    Commit(pb::CommitReply),
+    Resolve(pb::ResolveReply),
+    Status(pb::StatusReply),
+    Done,
+}
+
+/// The link failed before the reply came.
+pub(crate) enum Lost {
+    Unsent,
+    /// The node may have acted on the call.
+    InFlight,
+}
+
+impl Lost {
+    pub fn error(self) -> Error {
+        error!(Unavailable, "lost the connection to a node")
+    }
+}
+
+/// The receiving half of a link.
+pub(crate) struct Session {
+    pub link: Arc<Link>,
+    pub greeting: pb::Renewal,
+    events: Streaming<pb::Events>,
+    /// The last schema that the node sent for each table.
+    schemas: HashMap<String, Arc<Schema>>,
+    /// When the renewal that is in flight was asked for.
+    renewing: Option<Time>,
+}
+
+impl Link {
+    /// Connects, and waits for the first renewal, which says who the node is.
+    pub async fn open(options: &Options, address: &str) -> Result<Session> {
+        let channel = net::connect(&options.network, address).await?;
+        let mut client = CacheClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
+        let (calls, batches) = outbox::channel();
+        let waiting = Mutex::new(Waiting { last_id: RENEWAL_ID, callers: Default::default() });
+        let link = Arc::new(Self { near: Near::default(), calls, waiting });
+        let greet = async {
+            let renewing = Some(link.renew());
+            let events = client.session(batches.map(|calls| pb::Calls { calls })).await;
+            let events = events.map_err(broken)?.into_inner();
+            let (greeting, schemas) = Default::default();
+            let mut session = Session { link, greeting, events, schemas, renewing };
+            session.greeting = session.receive().await?.ok_or_else(unexpected)?;
+            Ok(session)
+        };
+        let greeted = timeout(net::CONNECT_TIMEOUT, greet).await;
+        let greeted = greeted.unwrap_or_else(|_| Err(error!(Unavailable, "no answer")));
+        greeted.map_err(|cause: Error| error!(Unavailable, "{address}: {cause}"))
+    }
+
+    pub async fn call(
+        &self,
+        (request, subject): (Request, Option<Subject>),
+    ) -> Result<Result<Reply>, Lost> {
+        let bytes = request.encoded_len();
+        if bytes > limits::CALL_BYTES {
+            return Ok(Err(limits::call_too_large()));
+        }
+        let (reply, replied) = oneshot::channel();
+        let id = {
+            let mut waiting = self.waiting.lock();
+            waiting.last_id += 1;
+            let id = waiting.last_id;
+            waiting.callers.insert(id, Caller { reply, subject });
+            id
+        };
+        if self.calls.push(pb::Call { id, request: Some(request) }, bytes).is_err() {
+            self.waiting.lock().callers.remove(&id);
+            return Err(Lost::Unsent);
+        }
+        replied.await.map_err(|_| Lost::InFlight)
+    }
+
+    /// Stops answering from the near cache for good, tells the node so, and ends the session.
+    pub fn release(&self) {
+        self.near.revoke();
+        self.tell(0, Request::Release(pb::Done {}));
+        self.calls.close();
+    }
+
+    /// Asks for a lease, and returns the time from which it will run.
+    fn renew(&self) -> Time {
+        let asked = Time::now();
+        self.tell(RENEWAL_ID, Request::Renew(pb::Renew {}));
+        asked
+    }
+
+    fn tell(&self, id: u64, request: Request) {
+        let call = pb::Call { id, request: Some(request) };
+        let bytes = call.encoded_len();
+        self.calls.push_or_close(call, bytes);
+    }
+}
+
+impl Session {
+    pub fn node(&self) -> NodeId {
+        NodeId(self.greeting.node)
+    }
+
+    /// Handles events until the session fails, and says why it did.
+    pub async fn run(mut self, on_renewal: impl Fn(&pb::Renewal)) -> Error {
+        let period = Duration::from_micros(self.greeting.period_micros.max(1000));
+        let period = period.min(RENEWAL_PERIOD_MAX);
+        // Silence is counted in ticks, so that a client which was itself frozen blames no node.
+        let (mut ticks, mut silence) = (interval(period), Duration::ZERO);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                biased;
+                _ = ticks.tick() => {
+                    if silence >= SILENCE_MAX {
+                        return error!(Unavailable, "no answer in {SILENCE_MAX:?}");
+                    }
+                    silence += period;
+                    self.renewing.get_or_insert_with(|| self.link.renew());
+                }
+                received = self.receive() => match received {
+                    Ok(renewal) => {
+                        silence = Duration::ZERO;
+                        renewal.iter().for_each(&on_renewal);
+                    }
+                    Err(error) => return error,
+                },
+            }
+        }
+    }
+
+    /// Handles one batch of events in order, and returns the renewal in it, if any.
+    async fn receive(&mut self) -> Result<Option<pb::Renewal>> {
+        let batch = self.events.message().await.map_err(broken)?;
+        let events = batch.ok_or_else(|| error!(Unavailable, "the node ended the session"))?.events;
+        let link = self.link.clone();
+        let mut near = link.near.editor();
+        let (mut replies, mut renewed, mut applied) =
+            (Vec::with_capacity(events.len()), None, None);
+        for event in events {
+            let caller = link.waiting.lock().callers.remove(&event.id);
+            let reply = match event.kind {
+                Some(Kind::Read(mut sets)) => {
+                    let subject = caller.as_ref().and_then(|caller| caller.subject.as_ref());
+                    let Subject { table, columns } = subject.ok_or_else(unexpected)?;
+                    Ok(Reply::Read(
+                        self.take_in(&mut near, table.as_str(), columns, &mut sets)?,
+                        sets,
+                    ))
+                }
+                Some(Kind::Commit(commit)) => Ok(Reply::Commit(commit)),
+                Some(Kind::Resolve(outcome)) => Ok(Reply::Resolve(outcome)),
+                Some(Kind::Status(status)) => Ok(Reply::Status(status)),
+                Some(Kind::Error(error)) => Err(error.into()),
+                Some(Kind::Done(_)) | None => Ok(Reply::Done),
+                Some(Kind::Fill(pb::Fill { table, columns, sets })) => {
+                    self.take_in(&mut near, &table, &columns, &mut sets.unwrap_or_default())?;
+                    continue;
+                }
+                Some(Kind::Update(update)) => {
+                    applied = Some(update.serial);
+                    near.apply(update);
+                    continue;
+                }
+                Some(Kind::Renewal(renewal)) => {
+                    near.renew(self.renewing.take().ok_or_else(unexpected)?, &renewal);
+                    renewed = Some(renewal);
+                    continue;
+                }
+            };
+            replies.extend(caller.map(|caller| (caller.reply, reply)));
+        }
+        drop(near);
+        if let Some(serial) = applied {
+            link.tell(0, Request::Applied(serial));
+        }
+        // A caller that has stopped waiting has no use for its reply.
+        replies.into_iter().for_each(|(caller, reply)| drop(caller.send(reply)));
+        Ok(renewed)
+    }
+
+    /// Notes a reply's schema and keeps what may be kept. Returns the schema of its rows.
+    fn take_in(
+        &mut self,
+        near: &mut Editor<'_>,
+        table: &str,
+        columns: &[String],
+        reply: &mut pb::ReadReply,
+    ) -> Result<Arc<Schema>> {
+        if let Some(schema) = reply.schema.take() {
+            let schema = Arc::new(Schema::try_from(*schema)?);
+            near.define(schema.clone());
+            self.schemas.insert(table.to_owned(), schema);
+        }
+        let schema = self.schemas.get(table).ok_or_else(unexpected)?;
+        near.keep(schema, columns, reply)?;
+        Ok(schema.clone())
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.link.release();
+        self.link.waiting.lock().callers.clear();
+    }
+}
+
+fn broken(status: tonic::Status) -> Error {
+    error!(
+        Unavailable,
+        "{}",
+        std::error::Error::source(&status).map_or(status.message().to_owned(), net::root_cause)
+    )
+}

@@ -1,0 +1,127 @@
+//! The part of the near cache that one node feeds.
+//!
+//! A node's replies, updates and leases come in order on one stream, so applying them in that
+//! order keeps the store's invariant. The lock is sharded by thread: a hit takes only its own
+//! thread's shard, so hits never contend. An update takes them all, so it is seen whole.
+
+use std::sync::{Arc, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use crossbeam_utils::sync::{ShardedLock, ShardedLockWriteGuard};
+use rowhouse_proto::clock::Time;
+use rowhouse_proto::{Change, Key, Position, Result, Row, Schema, TableName, pb};
+use rowhouse_store::Store;
+
+use crate::read::{Sets, Source, Span};
+
+/// `None` once the lease has been given up.
+pub(crate) struct Near(ShardedLock<Option<Store>>);
+
+/// Changes the near cache. It takes the lock at its first change, and keeps it until dropped.
+pub(crate) struct Editor<'a> {
+    near: &'a Near,
+    guard: Option<ShardedLockWriteGuard<'a, Option<Store>>>,
+}
+
+impl Default for Near {
+    fn default() -> Self {
+        Self(ShardedLock::new(Some(Store::new(0))))
+    }
+}
+
+impl Near {
+    /// The row with this encoded key, if it is held under just that spelling.
+    #[inline]
+    pub fn row(&self, table: &TableName, key: &[u8]) -> Option<Option<crate::Row>> {
+        let guard = self.0.read().ok()?;
+        let table =
+            guard.as_ref().filter(|store| store.is_leased(Time::now()))?.table(table.as_str())?;
+        Some(table.row(key)?.map(|row| crate::Row::new(table.schema().clone(), row.clone())))
+    }
+
+    /// The sets with these keys in any spelling, if all are held.
+    pub fn sets(&self, table: &TableName, columns: &[String], keys: &[Bytes]) -> Option<Sets> {
+        let guard = self.0.read().ok()?;
+        let store = guard.as_ref().filter(|store| store.is_leased(Time::now()))?;
+        let table = store.table(table.as_str())?;
+        let columns = table.schema().indexes_of(columns).ok()?;
+        let mut span = Span { since: 0, through: store.position() };
+        let rows = keys.iter().map(|key| {
+            let key = table.schema().key_from(&columns, Row::trusted(key.clone()).values()).ok()?;
+            let set = table.set(&columns, key.as_bytes())?;
+            span.since = span.since.max(set.since);
+            Some(set.rows().cloned().collect())
+        });
+        let rows = rows.collect::<Option<_>>()?;
+        Some(Sets { schema: table.schema().clone(), rows, source: Source::Near, span: Some(span) })
+    }
+
+    pub fn set_budget(&self, bytes: usize) {
+        self.editor().edit(|store| store.set_budget(bytes));
+    }
+
+    /// Empties the cache for good.
+    pub fn revoke(&self) {
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = None;
+    }
+
+    pub fn editor(&self) -> Editor<'_> {
+        Editor { near: self, guard: None }
+    }
+}
+
+impl Editor<'_> {
+    pub fn define(&mut self, schema: Arc<Schema>) {
+        self.edit(|store| store.define(schema));
+    }
+
+    pub fn keep(
+        &mut self,
+        schema: &Schema,
+        columns: &[String],
+        reply: &pb::ReadReply,
+    ) -> Result<()> {
+        for set in &reply.sets {
+            let Some(key) = &set.keep_as else { continue };
+            let columns = schema.indexes_of(columns)?;
+            let rows: Vec<Row> =
+                set.rows.iter().map(|row| Row::trusted(row.clone()).detached()).collect();
+            self.edit(|store| {
+                store.advance(position(reply.through), []);
+                store.edit(schema.name.as_str(), |table| {
+                    table.keep(&columns, &Key::trusted(key), &rows, reply.since);
+                });
+            });
+        }
+        Ok(())
+    }
+
+    pub fn apply(&mut self, update: pb::Update) {
+        let decode = |table: pb::TableChanges| {
+            (table.table, table.changes.into_iter().map(Change::from).collect::<Vec<_>>())
+        };
+        let tables: Vec<_> = update.tables.into_iter().map(decode).collect();
+        let changes = tables.iter().map(|(table, changes)| (table.as_str(), &changes[..]));
+        self.edit(|store| store.advance(position(update.position), changes));
+    }
+
+    pub fn renew(&mut self, asked: Time, renewal: &pb::Renewal) {
+        self.edit(|store| {
+            store.advance(position(renewal.through), []);
+            store.renew(asked.lease_end(Duration::from_micros(renewal.lease_micros)));
+        });
+    }
+
+    fn edit(&mut self, edit: impl FnOnce(&mut Store)) {
+        // After a panic under the lock, reads of it fail, so what it holds no longer matters.
+        let lock = || self.near.0.write().unwrap_or_else(PoisonError::into_inner);
+        if let Some(store) = self.guard.get_or_insert_with(lock).as_mut() {
+            edit(store);
+        }
+    }
+}
+
+fn position(sent: Option<pb::Position>) -> Position {
+    sent.unwrap_or_default().into()
+}

@@ -1,0 +1,170 @@
+//! Reads and writes of one table.
+
+use bytes::Bytes;
+use rowhouse_proto::pb::{Action, Freshness};
+use rowhouse_proto::{Result, TableName, pb, routing};
+use serde::de::DeserializeOwned;
+
+use crate::link::Subject;
+use crate::read::Read;
+use crate::{Answer, Client, IntoKey, IntoRecord, Row, Source, commit, key};
+
+/// A handle for one table, from [`Client::table`]. Clones are cheap.
+///
+/// Once a write through any client has returned, no read that starts later sees older data. A
+/// change made straight in the database shows within the cluster's `max_staleness`.
+#[derive(Debug, Clone)]
+pub struct Table {
+    client: Client,
+    name: TableName,
+    freshness: Freshness,
+}
+
+impl Table {
+    pub(crate) fn new(client: Client, name: TableName) -> Self {
+        Self { client, name, freshness: Freshness::Plain }
+    }
+
+    /// The table's name with its schema, such as `public.track`.
+    pub fn name(&self) -> &str {
+        self.name.as_str()
+    }
+
+    /// A handle whose reads see every commit made before they start, even straight in the
+    /// database. Each costs a round trip to the origin, which concurrent ones share.
+    #[must_use]
+    pub fn strict(&self) -> Self {
+        Self { freshness: Freshness::Strict, ..self.clone() }
+    }
+
+    /// The row with this primary key, if there is one.
+    ///
+    /// ```no_run
+    /// # async fn example(client: rowhouse_client::Client) -> rowhouse_client::Result<()> {
+    /// if let Some(row) = client.table("playlist_track")?.get((1, 3402)).await? {
+    ///     println!("{:?}", row.get("track_id"));
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
+    #[inline]
+    pub async fn get(&self, key: impl IntoKey) -> Result<Option<Row>> {
+        self.get_sourced(key).await.map(|answer| answer.value)
+    }
+
+    /// As [`Table::get`], and says who answered.
+    #[inline]
+    pub async fn get_sourced(&self, key: impl IntoKey) -> Result<Answer<Option<Row>>> {
+        // A loop of hits must yield now and then, or it would starve the tasks that confirm
+        // updates, and so delay other clients' writes.
+        tokio::task::coop::consume_budget().await;
+        let key = key::encode(&key);
+        match self.near(key.as_bytes()) {
+            Some(value) => Ok(Answer { value, source: Source::Near }),
+            None => self.far(key.as_bytes()).await,
+        }
+    }
+
+    /// As [`Table::get`], then [`Row::decode`].
+    pub async fn get_as<T: DeserializeOwned>(&self, key: impl IntoKey) -> Result<Option<T>> {
+        self.get(key).await?.map(|row| row.decode()).transpose()
+    }
+
+    /// The rows with these keys, in the same order, all as the database held them at one moment.
+    /// It takes 10,000 keys at most.
+    pub async fn get_many(
+        &self,
+        keys: impl IntoIterator<Item: IntoKey>,
+    ) -> Result<Vec<Option<Row>>> {
+        Ok(self.get_many_sourced(keys).await?.value)
+    }
+
+    /// As [`Table::get_many`], and says who answered.
+    pub async fn get_many_sourced(
+        &self,
+        keys: impl IntoIterator<Item: IntoKey>,
+    ) -> Result<Answer<Vec<Option<Row>>>> {
+        let keys: Vec<Bytes> = keys.into_iter().map(|key| encoded(&key)).collect();
+        if keys.is_empty() {
+            return Ok(Answer { value: Vec::new(), source: Source::Near });
+        }
+        let sets = self.read(Vec::new()).sets(&keys).await?;
+        let row = |mut set: Vec<_>| set.pop().map(|cells| Row::new(sets.schema.clone(), cells));
+        Ok(Answer { value: sets.rows.into_iter().map(row).collect(), source: sets.source })
+    }
+
+    /// Inserts a row, or replaces the one with its key. Columns that are left out take their
+    /// defaults, and values for generated columns are ignored.
+    pub async fn put(&self, row: impl IntoRecord) -> Result<()> {
+        self.write(row.into_record()?.into_write(&self.name, Action::Put)).await.map(drop)
+    }
+
+    /// Changes some columns of a row, given those and its key. It fails with
+    /// [`ErrorKind::NotFound`](crate::ErrorKind::NotFound) if there is no such row.
+    pub async fn update(&self, columns: impl IntoRecord) -> Result<()> {
+        self.write(columns.into_record()?.into_write(&self.name, Action::Update)).await.map(drop)
+    }
+
+    /// Removes the row with this key, and says whether there was one.
+    pub async fn remove(&self, key: impl IntoKey) -> Result<bool> {
+        let (table, action) = (self.name().to_owned(), Action::Remove.into());
+        let write = pb::Write { table, action, columns: Vec::new(), values: encoded(&key) };
+        Ok(self.write(write).await? > 0)
+    }
+
+    /// Drops every copy of one row, on all nodes and clients. The table is untouched.
+    pub async fn invalidate(&self, key: impl IntoKey) -> Result<()> {
+        self.drop_copies(Some(encoded(&key))).await
+    }
+
+    /// Drops every copy of every row, on all nodes and clients. The table is untouched.
+    pub async fn invalidate_all(&self) -> Result<()> {
+        self.drop_copies(None).await
+    }
+
+    /// The whole of the hit path.
+    #[inline]
+    fn near(&self, key: &[u8]) -> Option<Option<Row>> {
+        let cluster = self.client.cluster();
+        if self.freshness != Freshness::Plain || cluster.options.near_cache_bytes == 0 {
+            return None;
+        }
+        routing::owner(routing::hash(key), &cluster.routes.load())?.1.near.row(&self.name, key)
+    }
+
+    /// Boxed, so that a hit does not pay for the size of a miss's future.
+    fn far(&self, key: &[u8]) -> impl Future<Output = Result<Answer<Option<Row>>>> {
+        let keys = [Bytes::copy_from_slice(key)];
+        Box::pin(async move {
+            let mut sets = self.read(Vec::new()).sets(&keys).await?;
+            let cells = sets.rows.pop().and_then(|mut set| set.pop());
+            Ok(Answer {
+                value: cells.map(|cells| Row::new(sets.schema, cells)),
+                source: sets.source,
+            })
+        })
+    }
+
+    fn read(&self, columns: Vec<String>) -> Read<'_> {
+        Read {
+            cluster: self.client.cluster(),
+            subject: Subject { table: self.name.clone(), columns },
+            freshness: self.freshness,
+            deadline: self.client.deadline(),
+        }
+    }
+
+    async fn write(&self, write: pb::Write) -> Result<u64> {
+        let request = pb::CommitRequest { writes: vec![write], ..Default::default() };
+        commit::commit(self.client.cluster(), request, self.client.deadline()).await
+    }
+
+    async fn drop_copies(&self, key: Option<Bytes>) -> Result<()> {
+        let request = pb::InvalidateRequest { table: self.name().to_owned(), key };
+        self.client.call(pb::call::Request::Invalidate(request)).await.map(drop)
+    }
+}
+
+fn encoded(key: &impl IntoKey) -> Bytes {
+    key::encode(key).into_row().into_bytes()
+}

@@ -1,0 +1,84 @@
+//! Who seems alive, and at what address, by chitchat's failure detector.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use chitchat::transport::Transport;
+use chitchat::{
+    ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig, NodeState, ProtocolVersion,
+};
+use rowhouse_proto::net::root_cause;
+use rowhouse_proto::{ClusterId, NodeId, Result, error};
+use tokio::sync::watch;
+
+/// With the default threshold, a silent node seems dead after about eight of these.
+const PERIOD: Duration = Duration::from_millis(150);
+
+/// This node's part in the gossip. It stops when dropped.
+pub struct Gossip {
+    handle: ChitchatHandle,
+    live: watch::Receiver<BTreeMap<ChitchatId, NodeState>>,
+    me: (NodeId, SocketAddr),
+}
+
+impl Gossip {
+    /// Starts gossiping on `listen` as `me`. `run` must be higher at each start of a node.
+    pub async fn start(
+        transport: &dyn Transport,
+        cluster: ClusterId,
+        me: (NodeId, SocketAddr),
+        run: u64,
+        listen: SocketAddr,
+        seeds: impl IntoIterator<Item = SocketAddr>,
+    ) -> Result<Self> {
+        let config = ChitchatConfig {
+            chitchat_id: ChitchatId {
+                node_id: me.0.to_string().into(),
+                generation_id: run,
+                gossip_advertise_addr: me.1,
+            },
+            cluster_id: cluster.to_string(),
+            gossip_interval: PERIOD,
+            listen_addr: listen,
+            seed_nodes: seeds.into_iter().map(|seed| seed.to_string()).collect(),
+            failure_detector_config: FailureDetectorConfig {
+                initial_interval: PERIOD,
+                max_interval: 10 * PERIOD,
+                dead_node_grace_period: Duration::from_secs(3600),
+                ..FailureDetectorConfig::default()
+            },
+            marked_for_deletion_grace_period: Duration::from_secs(3600),
+            catchup_callback: None,
+            extra_liveness_predicate: None,
+            protocol_version: ProtocolVersion::V1,
+        };
+        let handle =
+            chitchat::spawn_chitchat(config, Vec::new(), transport).await.map_err(|cause| {
+                error!(
+                    Unavailable,
+                    "cannot gossip on UDP {listen}: {}; stop what is using it, or choose another \
+                 --listen",
+                    root_cause(&*cause)
+                )
+            })?;
+        let live = handle.with_chitchat(|chitchat| chitchat.live_nodes_watcher()).await;
+        Ok(Self { handle, live, me })
+    }
+
+    /// The nodes that seem alive, this one included.
+    pub fn alive(&self) -> BTreeMap<NodeId, SocketAddr> {
+        let live = self.live.borrow();
+        // Ids sort by node and then by run, so a node's latest address wins.
+        let others = live.keys().filter_map(|id| {
+            Some((NodeId(u64::from_str_radix(&id.node_id, 16).ok()?), id.gossip_advertise_addr))
+        });
+        others.chain([self.me]).collect()
+    }
+}
+
+impl Drop for Gossip {
+    fn drop(&mut self) {
+        self.handle.abort();
+    }
+}

@@ -1,0 +1,127 @@
+//! Which members vote in which groups. These are pure functions of the catalog and the gossip.
+
+use std::collections::BTreeSet;
+
+use rowhouse_proto::NodeId;
+
+/// A group has this many voters once the cluster has as many members.
+pub const VOTERS: usize = 3;
+
+/// The cluster, as placement sees it.
+#[derive(Debug, Clone, Default)]
+pub struct Members {
+    /// Every member.
+    pub all: BTreeSet<NodeId>,
+    /// Those that seem alive. Only they are given work, but a dead one keeps what it has.
+    pub alive: BTreeSet<NodeId>,
+}
+
+impl Members {
+    /// `voters` without former members, and topped up with those that vote in the fewest `others`.
+    pub fn fill(&self, voters: &[NodeId], others: &[Vec<NodeId>]) -> Vec<NodeId> {
+        let mut voters: Vec<_> = voters.iter().copied().filter(|v| self.all.contains(v)).collect();
+        let mut spare: Vec<_> = self.alive.iter().filter(|node| !voters.contains(node)).collect();
+        spare.sort_by_key(|node| votes(others, **node));
+        voters.extend(spare.into_iter().take(VOTERS.saturating_sub(voters.len())));
+        voters
+    }
+
+    /// The voters for a new log, its leader first.
+    pub fn place_new(&self, others: &[Vec<NodeId>]) -> Vec<NodeId> {
+        let mut voters = self.fill(&[], others);
+        voters.sort_by_key(|node| leads(others, *node));
+        voters
+    }
+
+    /// Evens out the logs' voters and leaders over the live members, moving few of them.
+    pub fn rebalance(&self, logs: &mut [Vec<NodeId>]) {
+        for index in 0..logs.len() {
+            logs[index] = self.fill(&logs[index], logs);
+        }
+        while let Some((index, from, to)) =
+            self.next_move(logs, votes, |log, from, to| log.contains(&from) && !log.contains(&to))
+        {
+            logs[index].retain(|voter| *voter != from);
+            logs[index].push(to);
+        }
+        while let Some((index, _, to)) = self
+            .next_move(logs, leads, |log, from, to| log.first() == Some(&from) && log.contains(&to))
+        {
+            logs[index].sort_by_key(|voter| *voter != to);
+        }
+    }
+
+    /// A log in which work can move from one node to another that has at least two less.
+    fn next_move(
+        &self,
+        logs: &[Vec<NodeId>],
+        load: fn(&[Vec<NodeId>], NodeId) -> usize,
+        can_move: fn(&[NodeId], NodeId, NodeId) -> bool,
+    ) -> Option<(usize, NodeId, NodeId)> {
+        let mut loads: Vec<_> = self.alive.iter().map(|&node| (load(logs, node), node)).collect();
+        loads.sort_unstable();
+        loads.iter().rev().find_map(|&(more, from)| {
+            loads.iter().take_while(|(less, _)| less + 1 < more).find_map(|&(_, to)| {
+                Some((logs.iter().position(|log| can_move(log, from, to))?, from, to))
+            })
+        })
+    }
+}
+
+fn votes(logs: &[Vec<NodeId>], node: NodeId) -> usize {
+    logs.iter().filter(|log| log.contains(&node)).count()
+}
+
+fn leads(logs: &[Vec<NodeId>], node: NodeId) -> usize {
+    logs.iter().filter(|log| log.first() == Some(&node)).count()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn members(count: u64) -> Members {
+        let all: BTreeSet<_> = (0..count).map(NodeId).collect();
+        Members { alive: all.clone(), all }
+    }
+
+    fn spread(members: &Members, load: impl Fn(NodeId) -> usize) -> usize {
+        let loads = || members.all.iter().map(|&node| load(node));
+        loads().max().unwrap() - loads().min().unwrap()
+    }
+
+    #[test]
+    fn a_growing_cluster_spreads_its_logs_and_then_leaves_them_alone() {
+        for tables in [1, 3, 11, 40] {
+            let mut logs = vec![vec![NodeId(0)]; tables];
+            for count in 2..=7 {
+                let members = members(count);
+                members.rebalance(&mut logs);
+                let distinct = |log: &Vec<_>| log.iter().collect::<BTreeSet<_>>().len();
+                assert!(logs.iter().all(|log| distinct(log) == VOTERS.min(count as usize)));
+                assert!(spread(&members, |node| votes(&logs, node)) <= 1, "{logs:?}");
+                assert!(spread(&members, |node| leads(&logs, node)) <= 2, "{logs:?}");
+                let settled = logs.clone();
+                members.rebalance(&mut logs);
+                assert_eq!(logs, settled);
+            }
+        }
+    }
+
+    #[test]
+    fn new_logs_take_turns_to_be_led() {
+        let mut logs = Vec::new();
+        (0..6).for_each(|_| logs.push(members(3).place_new(&logs)));
+        assert_eq!([0, 1, 2].map(|node| leads(&logs, NodeId(node))), [2, 2, 2]);
+    }
+
+    #[test]
+    fn a_dead_member_keeps_its_votes_and_gets_no_more() {
+        let mut members = members(4);
+        members.alive.remove(&NodeId(0));
+        let mut logs = vec![vec![NodeId(0), NodeId(1), NodeId(2)]];
+        members.rebalance(&mut logs);
+        assert!(logs[0].contains(&NodeId(0)));
+        assert!(!members.place_new(&logs).contains(&NodeId(0)));
+    }
+}

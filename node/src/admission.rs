@@ -1,0 +1,212 @@
+//! Decides, at start, which cluster and origin a node belongs to, and refuses any mismatch.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rowhouse_origin::{Address, Origin, claimed_by};
+use rowhouse_proto::net::{self, Network};
+use rowhouse_proto::peer::Frame;
+use rowhouse_proto::peer::peer_client::PeerClient;
+use rowhouse_proto::{ClusterId, NodeId, Result, codec, error};
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::Options;
+use crate::context::Context;
+use crate::identity::Identity;
+
+/// How long a new node keeps trying its seeds, which may be starting at the same time.
+const SEED_WAIT: Duration = Duration::from_secs(8);
+const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// What a member tells a node that asks to join.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Introduction {
+    cluster: ClusterId,
+    max_staleness: Duration,
+    origin_shown: String,
+    origin_url: Option<String>,
+    origin_identity: String,
+    members: Vec<(NodeId, SocketAddr)>,
+}
+
+impl Introduction {
+    pub async fn of(context: &Context) -> Result<Self> {
+        let identity = &context.identity;
+        let origin_identity = context.origin.inspect().await?.identity;
+        let mut members = context.groups.catalog().state().members.clone();
+        members.extend(context.gossip.alive());
+        Ok(Self {
+            cluster: identity.cluster,
+            max_staleness: identity.max_staleness,
+            origin_shown: identity.origin_shown.clone(),
+            origin_url: identity.origin_url.clone(),
+            origin_identity,
+            members: members.into_iter().collect(),
+        })
+    }
+}
+
+/// Works out a starting node's identity and origin. It changes nothing.
+pub(crate) struct Admission<'a> {
+    pub options: &'a Options,
+    pub network: &'a Arc<dyn Network>,
+    /// Stands in for whatever `options.origin` names.
+    pub origin: Option<Arc<dyn Origin>>,
+}
+
+impl Admission<'_> {
+    pub async fn admit(&self, saved: Option<Identity>) -> Result<(Identity, Arc<dyn Origin>)> {
+        let (identity, origin) = match saved {
+            Some(saved) => self.rejoin(saved).await?,
+            None if self.options.join.is_empty() => self.found().await?,
+            None => self.join().await?,
+        };
+        self.options.config.check_against(identity.max_staleness)?;
+        Ok((identity, origin))
+    }
+
+    async fn found(&self) -> Result<(Identity, Arc<dyn Origin>)> {
+        let max_staleness = self.options.config.founding_staleness()?;
+        let address = match &self.options.origin {
+            Some(url) => Address::parse(url)?,
+            None => Address::sqlite(&self.options.data_dir().join("origin.db"))?,
+        };
+        let origin = self.open(&address, true)?;
+        let earlier = origin.inspect().await?.claim;
+        if let Some(earlier) = earlier.filter(|_| !self.options.take_over) {
+            return Err(claimed_by(earlier.cluster));
+        }
+        let identity = Identity {
+            founding_wait: Some(earlier.map_or(Duration::ZERO, |claim| claim.max_staleness)),
+            ..new_identity(ClusterId(rand::random()), max_staleness, &address)
+        };
+        Ok((identity, origin))
+    }
+
+    async fn join(&self) -> Result<(Identity, Arc<dyn Origin>)> {
+        let cluster = self.greet_until(Instant::now() + SEED_WAIT).await?;
+        let address = self.address(cluster.origin_url.as_deref(), &cluster.origin_shown)?;
+        let origin = self.open(&address, false)?;
+        let standing = origin.inspect().await?;
+        let is_claimed = standing.claim.is_some_and(|claim| claim.cluster == cluster.cluster);
+        if !is_claimed || standing.identity != cluster.origin_identity {
+            return Err(other_origin(&address, &cluster.origin_shown));
+        }
+        let identity = new_identity(cluster.cluster, cluster.max_staleness, &address);
+        Ok((Identity { seeds: cluster.members, ..identity }, origin))
+    }
+
+    async fn rejoin(&self, mut saved: Identity) -> Result<(Identity, Arc<dyn Origin>)> {
+        let address = self.address(saved.origin_url.as_deref(), &saved.origin_shown)?;
+        let origin = self.open(&address, false)?;
+        let standing = origin.inspect().await?;
+        let is_same_address = address.to_string() == saved.origin_shown;
+        match standing.claim {
+            Some(claim) if claim.cluster == saved.cluster => {}
+            // A database restored from before the cluster. The feed will claim it again.
+            None if is_same_address => {}
+            Some(claim) if is_same_address && !self.options.take_over => {
+                return Err(error!(
+                    Denied,
+                    "another cluster ({}) has taken this origin over; join it with --join and an \
+                     empty --data-dir",
+                    claim.cluster
+                ));
+            }
+            Some(_) if is_same_address => {}
+            _ => return Err(other_origin(&address, &saved.origin_shown)),
+        }
+        // The seeds may be down too, and are not needed.
+        if let Ok(cluster) = self.greet_until(Instant::now()).await {
+            if cluster.cluster != saved.cluster {
+                return Err(error!(
+                    Invalid,
+                    "the data directory belongs to cluster {}, but --join leads to cluster {}; \
+                     correct --join, or use an empty --data-dir",
+                    saved.cluster,
+                    cluster.cluster
+                ));
+            }
+            if standing.identity != cluster.origin_identity {
+                return Err(other_origin(&address, &cluster.origin_shown));
+            }
+            saved.seeds = cluster.members;
+        }
+        saved.run += 1;
+        (saved.origin_shown, saved.origin_url) =
+            (address.to_string(), address.shareable().map(Into::into));
+        Ok((saved, origin))
+    }
+
+    fn address(&self, known_url: Option<&str>, known_shown: &str) -> Result<Address> {
+        Address::parse(self.options.origin.as_deref().or(known_url).ok_or_else(|| {
+            error!(
+                Invalid,
+                "the cluster caches {known_shown}, whose password is never stored or shared; give \
+                 the full URL with --origin"
+            )
+        })?)
+    }
+
+    fn open(&self, address: &Address, create: bool) -> Result<Arc<dyn Origin>> {
+        self.origin.clone().map_or_else(|| address.open(create), Ok)
+    }
+
+    /// Tries every seed at least once.
+    async fn greet_until(&self, deadline: Instant) -> Result<Introduction> {
+        let own = [self.options.listen, self.options.address()].map(|own| own.to_string());
+        loop {
+            let mut failures = Vec::new();
+            for seed in self.options.join.iter().filter(|seed| !own.contains(seed)) {
+                match timeout(GREETING_TIMEOUT, self.greet(seed)).await {
+                    Ok(Ok(introduction)) => return Ok(introduction),
+                    Ok(Err(error)) => failures.push(error.to_string()),
+                    Err(_) => failures.push(format!("{seed}: no answer")),
+                }
+            }
+            if failures.is_empty() {
+                let remedy = "name another node, or leave it out to found a cluster";
+                return Err(error!(Invalid, "--join names only this node; {remedy}"));
+            }
+            if Instant::now() >= deadline {
+                return Err(error!(
+                    Unavailable,
+                    "cannot join a cluster ({}); check --join, and that a node is running there",
+                    failures.join("; ")
+                ));
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    async fn greet(&self, seed: &str) -> Result<Introduction> {
+        let mut client = PeerClient::new(net::connect(self.network, seed).await?);
+        let reply = client.greet(Frame::default()).await;
+        let reply =
+            reply.map_err(|_| error!(Unavailable, "{seed} does not answer as a node does"))?;
+        codec::decode(&reply.into_inner().payload)?
+    }
+}
+
+fn new_identity(cluster: ClusterId, max_staleness: Duration, origin: &Address) -> Identity {
+    Identity {
+        cluster,
+        node: NodeId(rand::random()),
+        run: 1,
+        max_staleness,
+        origin_shown: origin.to_string(),
+        origin_url: origin.shareable().map(Into::into),
+        founding_wait: None,
+        seeds: Vec::new(),
+    }
+}
+
+fn other_origin(given: &Address, expected: &str) -> rowhouse_proto::Error {
+    error!(
+        Invalid,
+        "the origin {given} is not the database that this cluster caches, {expected}; give every \
+         node the same --origin, or start another cluster in an empty --data-dir"
+    )
+}

@@ -1,0 +1,152 @@
+//! `rowhouse bench`: a scratch cluster beside its origin, in one run. `docs/performance.md` gives
+//! the method.
+
+mod database;
+mod measure;
+mod report;
+
+use std::io::Write;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use rowhouse_client::{Client, Source, Table};
+use tokio::time::Instant;
+
+use self::database::Database;
+use self::measure::{Caller, Rate, rate};
+use self::report::Report;
+use super::local::LocalCluster;
+
+const ROWS: i64 = 50_000;
+const CALLERS: [usize; 3] = [1, 8, 64];
+const PASSES: usize = 5;
+const ROUNDS: u32 = 20;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A PostgreSQL server or a SQLite file to measure on [default: a scratch SQLite file]
+    #[arg(long, env = "ROWHOUSE_ORIGIN", hide_env_values = true, value_name = "URL")]
+    origin: Option<String>,
+    /// Measure for less time
+    #[arg(long)]
+    quick: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+/// How much to measure.
+struct Effort {
+    each_rate: Duration,
+    pass_keys: usize,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let effort = match arguments.quick {
+        true => Effort { each_rate: Duration::from_millis(700), pass_keys: 250 },
+        false => Effort { each_rate: Duration::from_secs(3), pass_keys: 1000 },
+    };
+    let folder = tempfile::Builder::new().prefix("rowhouse-bench-").tempdir()?;
+    let database = Database::create(arguments.origin.as_deref(), folder.path()).await?;
+    let report = super::interruptible(measure(&database, folder.path(), &effort)).await;
+    let removed = database.remove().await;
+    let report = report?;
+    let text = if arguments.json { serde_json::to_string(&report)? } else { report.to_string() };
+    writeln!(std::io::stdout(), "{text}")?;
+    removed
+}
+
+async fn measure(database: &Database, folder: &Path, effort: &Effort) -> Result<Report> {
+    progress("filling the table");
+    database.fill().await?;
+    let mut reads = Vec::new();
+    // Before the nodes start, so that the origin has the machine and its connections to itself.
+    progress("reading from the origin");
+    for callers in CALLERS {
+        reads.push(database.read_rate(callers, effort.each_rate).await?);
+    }
+
+    progress("starting three nodes");
+    let cluster = LocalCluster::start(folder, database.url()).await?;
+    let address = &cluster.addresses()[0];
+    let near = Client::connect(address).await?.table(database::TABLE)?;
+    let node =
+        Client::builder().near_cache_bytes(0).connect(address).await?.table(database::TABLE)?;
+    progress("timing passes from cold");
+    let passes = passes(&near, effort.pass_keys).await?;
+    for (name, table, source) in [("node", node, Source::Node), ("near", near, Source::Near)] {
+        progress(&format!("reading from the {name} cache"));
+        warm(&table, source).await?;
+        for callers in CALLERS {
+            reads.push(cached_rate(name, &table, source, callers, effort.each_rate).await?);
+        }
+    }
+    Ok(Report::new(database.kind(), reads, effort.pass_keys, passes))
+}
+
+/// The mean time of each pass, by one caller, over keys that nothing held before the first.
+async fn passes(table: &Table, keys: usize) -> Result<[Duration; PASSES]> {
+    table.get(1).await?;
+    let mut totals = [Duration::ZERO; PASSES];
+    for _ in 0..ROUNDS {
+        table.invalidate_all().await?;
+        let keys = rand::seq::index::sample(&mut rand::rng(), ROWS as usize, keys);
+        for total in &mut totals {
+            let started = Instant::now();
+            for key in keys.iter() {
+                read(table, key as i64 + 1).await?;
+            }
+            *total += started.elapsed();
+        }
+    }
+    Ok(totals.map(|total| total / ROUNDS))
+}
+
+/// Reads every row until all come from `source`.
+async fn warm(table: &Table, source: Source) -> Result<()> {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    for first in (1..=ROWS).step_by(2000) {
+        while table.get_many_sourced(first..first + 2000).await?.source != source {
+            ensure!(
+                Instant::now() < deadline,
+                "the table is not being cached; see rowhouse status"
+            );
+        }
+    }
+    Ok(())
+}
+
+async fn cached_rate(
+    name: &'static str,
+    table: &Table,
+    source: Source,
+    callers: usize,
+    time: Duration,
+) -> Result<Rate> {
+    struct Reader(Table, Source);
+
+    impl Caller for Reader {
+        #[inline]
+        async fn call(&mut self, id: i64) -> Result<bool> {
+            Ok(read(&self.0, id).await? == self.1)
+        }
+    }
+
+    rate(name, (0..callers).map(|_| Reader(table.clone(), source)).collect(), time).await
+}
+
+/// Reads a row and checks its id, as each of the origin's own reads does.
+#[inline]
+async fn read(table: &Table, id: i64) -> Result<Source> {
+    let answer = table.get_sourced(id).await?;
+    let found = answer.value.as_ref().and_then(|row| row.get("id")?.as_int());
+    ensure!(found == Some(id), "asked for row {id} and got {found:?}");
+    Ok(answer.source)
+}
+
+fn progress(step: &str) {
+    if std::io::IsTerminal::is_terminal(&std::io::stderr()) {
+        eprintln!("{step}...");
+    }
+}

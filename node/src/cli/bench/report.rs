@@ -1,0 +1,95 @@
+//! What the benchmark found. The field names are those of its JSON.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::measure::Rate;
+use super::{CALLERS, PASSES, ROUNDS, ROWS};
+use crate::cli::output::table;
+
+#[derive(Serialize)]
+pub struct Report {
+    origin: &'static str,
+    rows: i64,
+    reads: Vec<Rate>,
+    pass_keys: usize,
+    rounds: u32,
+    /// The first is from cold.
+    pass_ms: [f64; PASSES],
+    /// Both with one caller.
+    near_vs_origin: f64,
+    /// Nodes with the most callers, against the origin with whichever number suits it best.
+    node_vs_origin: f64,
+    /// The mean time of the later passes, as a fraction of the first's.
+    warm_pass_vs_cold: f64,
+}
+
+impl Report {
+    pub fn new(
+        origin: &'static str,
+        reads: Vec<Rate>,
+        pass_keys: usize,
+        passes: [Duration; PASSES],
+    ) -> Self {
+        let best = |from, callers: &[usize]| {
+            let rates =
+                reads.iter().filter(|rate| rate.from == from && callers.contains(&rate.callers));
+            rates.map(|rate| rate.per_second).fold(0.0, f64::max)
+        };
+        let pass_ms = passes.map(|pass| pass.as_secs_f64() * 1000.0);
+        Self {
+            near_vs_origin: best("near", &[1]) / best("origin", &[1]),
+            node_vs_origin: best("node", &CALLERS[CALLERS.len() - 1..]) / best("origin", &CALLERS),
+            warm_pass_vs_cold: pass_ms[1..].iter().sum::<f64>() / (PASSES - 1) as f64 / pass_ms[0],
+            origin,
+            rows: ROWS,
+            reads,
+            pass_keys,
+            rounds: ROUNDS,
+            pass_ms,
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { origin, rows, pass_keys, rounds, .. } = self;
+        writeln!(f, "Random reads of {rows} rows, with three nodes in front of {origin}:")?;
+        writeln!(
+            f,
+            "{}",
+            table(["from", "callers", "reads/s", "p50 µs", "p99 µs"], self.reads.iter().map(cells))
+        )?;
+        writeln!(
+            f,
+            "\nSuccessive passes over {pass_keys} keys from cold, the mean of {rounds} rounds:"
+        )?;
+        let passes =
+            (1..).zip(self.pass_ms).map(|(pass, ms)| vec![format!("{pass}"), format!("{ms:.3}")]);
+        writeln!(f, "{}\n", table(["pass", "ms"], passes))?;
+        writeln!(f, "Near cache, one caller: {:.1} times the origin's rate", self.near_vs_origin)?;
+        writeln!(
+            f,
+            "Nodes, 64 callers:      {:.1} times the origin's best rate",
+            self.node_vs_origin
+        )?;
+        write!(
+            f,
+            "A warm pass:            {:.2}% less time than a cold one",
+            100.0 * (1.0 - self.warm_pass_vs_cold)
+        )
+    }
+}
+
+fn cells(rate: &Rate) -> Vec<String> {
+    let Rate { from, callers, per_second, p50_us, p99_us } = rate;
+    vec![
+        from.to_string(),
+        callers.to_string(),
+        format!("{per_second:.0}"),
+        format!("{p50_us:.2}"),
+        format!("{p99_us:.2}"),
+    ]
+}

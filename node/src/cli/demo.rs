@@ -1,0 +1,113 @@
+//! `rowhouse demo`: three real nodes on a scratch SQLite file. Every time is measured, and every
+//! claim is checked as it is made.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rowhouse_client::{Client, Record, Source, Table};
+use tokio::time::{Instant, sleep};
+
+use super::local::LocalCluster;
+use super::output::source_name;
+
+const BOOKS: u32 = 1000;
+const BOOK: u32 = 42;
+
+pub async fn run() -> Result<()> {
+    let folder = tempfile::Builder::new().prefix("rowhouse-demo-").tempdir()?;
+    super::interruptible(show(folder.path())).await?;
+    folder.close()?;
+    say("\nThe nodes and their files are gone. To run a node of your own: rowhouse node --help")
+}
+
+async fn show(folder: &Path) -> Result<()> {
+    let file = folder.join("shop.db");
+    let database = fill(&file)?;
+    let started = Instant::now();
+    let mut cluster = LocalCluster::start(folder, &format!("sqlite:{}", file.display())).await?;
+    let addresses = cluster.addresses();
+    say(&format!(
+        "Three nodes are up in front of a SQLite file of {BOOKS} books, after {}:",
+        time(started.elapsed())
+    ))?;
+    say(&format!("  {}", addresses.join("  ")))?;
+
+    let client_a = Client::connect(&addresses[0]).await?;
+    let (a, b) = (client_a.table("book")?, Client::connect(&addresses[2]).await?.table("book")?);
+    a.get(1).await?;
+
+    say("\n1. A miss goes to the database. After that, the row is in memory.")?;
+    read("A", &a, 10).await?;
+    sleep(Duration::from_millis(100)).await;
+    read("B", &b, 10).await?;
+    read("B", &b, 10).await?;
+
+    say("\n2. Once a write is acknowledged, no cache anywhere has the old row.")?;
+    write(&a, 9).await?;
+    read("B", &b, 9).await?;
+
+    say("\n3. A change made straight in the database reaches the caches too.")?;
+    database.execute("update book set stock = 500 where id = ?1", [BOOK])?;
+    let started = Instant::now();
+    while stock(&b).await?.0 != 500 {
+        ensure!(started.elapsed() < Duration::from_secs(3), "the change never showed");
+        sleep(Duration::from_micros(200)).await;
+    }
+    step("SQL sets the stock to 500; B sees it after", started.elapsed())?;
+    read("B", &b, 500).await?;
+
+    let status = client_a.status().await?;
+    let leader = status.tables.first().and_then(|table| table.leader.clone());
+    let leader = leader.context("the table's log has no leader")?;
+    say(&format!("\n4. kill -9 of {leader}, the table's leader. A write waits out its lease."))?;
+    cluster.kill(&leader);
+    write(&a, 499).await?;
+    read("B", &b, 499).await?;
+    write(&a, 498).await?;
+    read("B", &b, 498).await
+}
+
+fn fill(file: &Path) -> Result<rusqlite::Connection> {
+    let database = rusqlite::Connection::open(file)?;
+    database.execute_batch(&format!(
+        "pragma journal_mode = wal;
+         create table book (id integer primary key, title text not null, stock integer not null);
+         with recursive ids(id) as (select 1 union all select id + 1 from ids where id < {BOOKS})
+         insert into book select id, 'Volume ' || id, 10 from ids;"
+    ))?;
+    Ok(database)
+}
+
+async fn stock(books: &Table) -> Result<(i64, Source)> {
+    let answer = books.get_sourced(BOOK).await?;
+    let stock = answer.value.as_ref().and_then(|row| row.get("stock")?.as_int());
+    Ok((stock.context("the book is missing")?, answer.source))
+}
+
+async fn read(client: &str, books: &Table, expected: i64) -> Result<()> {
+    let started = Instant::now();
+    let (stock, source) = stock(books).await?;
+    let took = started.elapsed();
+    ensure!(stock == expected, "client {client} read a stock of {stock}, not {expected}");
+    step(&format!("client {client} reads stock = {stock} from {}", source_name(source)), took)
+}
+
+async fn write(books: &Table, stock: i64) -> Result<()> {
+    let started = Instant::now();
+    books.update(Record::new().set("id", BOOK).set("stock", stock)).await?;
+    step(&format!("client A writes stock = {stock}"), started.elapsed())
+}
+
+fn step(what: &str, took: Duration) -> Result<()> {
+    say(&format!("   {what:<50}{:>10}", time(took)))
+}
+
+fn time(duration: Duration) -> String {
+    format!("{duration:.1?}")
+}
+
+fn say(line: &str) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{line}")?)
+}

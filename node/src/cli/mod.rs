@@ -1,0 +1,193 @@
+//! The command line: its arguments, and which module runs each command.
+
+mod bench;
+mod command;
+mod demo;
+mod local;
+mod node;
+mod output;
+mod shell;
+mod words;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use rowhouse_client::Client;
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::command::Command;
+
+/// A clustered cache in front of a relational database that does not serve stale rows.
+#[derive(Parser)]
+#[command(name = "rowhouse", version)]
+enum Cli {
+    /// Start three nodes on a scratch database, and watch them work
+    Demo,
+    /// Run a node: found a cluster, or join one
+    Node(node::Arguments),
+    /// Read commands a line at a time, through one client with a near cache
+    Shell(Connection),
+    #[command(flatten)]
+    Single(Single),
+    /// Measure a scratch cluster beside its origin
+    Bench(bench::Arguments),
+}
+
+/// The shell's commands, run alone.
+#[derive(Subcommand)]
+enum Single {
+    /// Print the row with a key
+    #[command(allow_negative_numbers = true)]
+    Get {
+        #[command(flatten)]
+        target: Target,
+        /// A word for each column of the primary key
+        #[arg(required = true)]
+        key: Vec<String>,
+        /// See every commit made before now, even straight in the database
+        #[arg(long)]
+        strict: bool,
+    },
+    /// Insert a row, or replace the one with its key
+    Put {
+        #[command(flatten)]
+        target: Target,
+        /// The row, as a JSON object
+        row: String,
+    },
+    /// Change some columns of a row
+    Update {
+        #[command(flatten)]
+        target: Target,
+        /// The key and the columns to change, as a JSON object
+        row: String,
+    },
+    /// Remove the row with a key
+    #[command(allow_negative_numbers = true)]
+    Remove {
+        #[command(flatten)]
+        target: Target,
+        /// A word for each column of the primary key
+        #[arg(required = true)]
+        key: Vec<String>,
+    },
+    /// Drop cached copies of a row or a table everywhere; the database is untouched
+    #[command(allow_negative_numbers = true)]
+    Invalidate {
+        #[command(flatten)]
+        target: Target,
+        /// A word for each column of the primary key, or none for the whole table
+        key: Vec<String>,
+    },
+    /// Show the cluster's nodes and tables
+    Status(Connection),
+}
+
+#[derive(Args)]
+struct Target {
+    /// TABLE or SCHEMA.TABLE
+    table: String,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Args)]
+struct Connection {
+    /// Any node of the cluster, or several with commas between them
+    #[arg(long, env = "ROWHOUSE_NODE", default_value = "127.0.0.1:7400", value_name = "ADDR")]
+    node: String,
+    /// Print one line of JSON for each command
+    #[arg(long, env = "ROWHOUSE_JSON", value_parser = clap::builder::FalseyValueParser::new())]
+    json: bool,
+    /// How long a command may take, retries included
+    #[arg(long, env = "ROWHOUSE_TIMEOUT", default_value = "10s", value_parser = humantime::parse_duration)]
+    timeout: Duration,
+}
+
+impl Connection {
+    async fn open(&self, builder: rowhouse_client::Builder) -> rowhouse_client::Result<Client> {
+        builder.timeout(self.timeout).connect(&self.node).await
+    }
+}
+
+impl Single {
+    fn into_command(self) -> (Connection, rowhouse_client::Result<Command>) {
+        let key = |words: Vec<String>| words.iter().map(|word| words::bare_value(word)).collect();
+        match self {
+            Self::Get { target: Target { table, connection }, key: words, strict } => {
+                (connection, Ok(Command::Get { table, key: key(words), strict }))
+            }
+            Self::Put { target: Target { table, connection }, row } => {
+                (connection, words::record(&row).map(|row| Command::Put { table, row }))
+            }
+            Self::Update { target: Target { table, connection }, row } => {
+                (connection, words::record(&row).map(|row| Command::Update { table, row }))
+            }
+            Self::Remove { target: Target { table, connection }, key: words } => {
+                (connection, Ok(Command::Remove { table, key: key(words) }))
+            }
+            Self::Invalidate { target: Target { table, connection }, key: words } => {
+                (connection, Ok(Command::Invalidate { table, key: key(words) }))
+            }
+            Self::Status(connection) => (connection, Ok(Command::Status)),
+        }
+    }
+}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let runtime = tokio::runtime::Runtime::new().map_err(Into::into);
+    let finished = runtime.and_then(|runtime| {
+        let finished = runtime.block_on(run(cli));
+        // A read of standard input or a SQLite call may still be blocking a thread.
+        runtime.shutdown_background();
+        finished
+    });
+    finished.unwrap_or_else(|error| {
+        if !output::is_broken_pipe(&error) {
+            eprintln!("error: {error:#}");
+        }
+        ExitCode::FAILURE
+    })
+}
+
+async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
+    match cli {
+        Cli::Demo => demo::run().await?,
+        Cli::Node(arguments) => node::run(arguments).await?,
+        Cli::Bench(arguments) => bench::run(arguments).await?,
+        Cli::Shell(connection) => return shell::run(connection).await,
+        Cli::Single(single) => {
+            let (connection, command) = single.into_command();
+            let outcome = async {
+                let command = command?;
+                // A near cache would only make later writes wait for this process.
+                command.run(&connection.open(Client::builder().near_cache_bytes(0)).await?).await
+            };
+            return Ok(output::print(&outcome.await, connection.json)?);
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// A future that ends at the next SIGINT or SIGTERM, which from now on do not end the process.
+fn interrupted() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// Runs `work` unless the user interrupts it, so that the caller can clean up either way.
+async fn interruptible<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    tokio::select! {
+        biased;
+        () = interrupted()? => anyhow::bail!("interrupted"),
+        result = work => result,
+    }
+}

@@ -1,0 +1,107 @@
+//! `rowhouse node`.
+
+use std::io::{IsTerminal, Read};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use bytesize::ByteSize;
+use rowhouse::{Config, Node, Options};
+use tracing_subscriber::EnvFilter;
+
+/// Openraft reports every missed heartbeat as an error. What matters of that, the node logs.
+const DEFAULT_LOG: &str = "warn,rowhouse=info,openraft=off,chitchat=off,pgwire_replication=off";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where to serve gRPC, on TCP, and gossip, on UDP
+    #[arg(long, env = "ROWHOUSE_LISTEN", default_value = "127.0.0.1:7400", value_name = "ADDR", value_parser = address)]
+    listen: SocketAddr,
+    /// Where others reach this node, if not at --listen
+    #[arg(long, env = "ROWHOUSE_ADVERTISE", value_name = "ADDR", value_parser = address)]
+    advertise: Option<SocketAddr>,
+    /// Nodes of the cluster to join, with commas between them
+    #[arg(long, env = "ROWHOUSE_JOIN", value_name = "ADDR", value_delimiter = ',')]
+    join: Vec<String>,
+    /// postgres://USER@HOST/DATABASE or sqlite:PATH [default: the cluster's, or a new SQLite file]
+    #[arg(long, env = "ROWHOUSE_ORIGIN", hide_env_values = true, value_name = "URL")]
+    origin: Option<String>,
+    /// Where to keep this node's state [default: rowhouse-data/PORT]
+    #[arg(long, env = "ROWHOUSE_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// A TOML file of settings for the whole cluster
+    #[arg(long, env = "ROWHOUSE_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The most memory for cached rows
+    #[arg(long, env = "ROWHOUSE_MEMORY", default_value = "1GiB", value_name = "SIZE")]
+    memory: ByteSize,
+    /// Where to serve HTTP [default: two ports above --listen]
+    #[arg(long, env = "ROWHOUSE_HTTP_LISTEN", value_name = "ADDR", value_parser = address)]
+    http_listen: Option<SocketAddr>,
+    /// Take the origin from the cluster that has it, once that one's leases have run out
+    #[arg(long, env = "ROWHOUSE_TAKE_OVER", value_parser = clap::builder::FalseyValueParser::new())]
+    take_over: bool,
+    /// What to log: error, warn, info, debug, or a filter such as "info,openraft=warn"
+    #[arg(long, env = "ROWHOUSE_LOG", default_value = DEFAULT_LOG, hide_default_value = true, value_name = "FILTER")]
+    log: String,
+    /// Exit when standard input closes, so that the demo's nodes cannot outlive it
+    #[arg(long, hide = true)]
+    exit_with_stdin: bool,
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let found = text.to_socket_addrs().map(|found| found.min_by_key(SocketAddr::is_ipv6));
+    found.ok().flatten().ok_or_else(|| "write HOST:PORT, like 127.0.0.1:7400".to_owned())
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_new(&arguments.log).context("--log cannot be read")?)
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_target(false)
+        .init();
+    if arguments.exit_with_stdin {
+        std::thread::spawn(|| {
+            std::io::stdin().lock().bytes().take_while(Result::is_ok).for_each(drop);
+            std::process::exit(0);
+        });
+    }
+
+    let options = options(arguments)?;
+    let mut interrupted = std::pin::pin!(super::interrupted()?);
+    let node = tokio::select! {
+        started = Node::start(options) => started?,
+        () = &mut interrupted => return Ok(()),
+    };
+    tokio::select! {
+        error = node.failed() => return Err(error.into()),
+        () = interrupted => tracing::info!("stopping"),
+    }
+    node.stop().await;
+    Ok(())
+}
+
+fn options(arguments: Arguments) -> anyhow::Result<Options> {
+    let listen = arguments.listen;
+    let beside = listen.port().checked_add(2).map(|port| SocketAddr::new(listen.ip(), port));
+    let http_listen = arguments.http_listen.or(beside);
+
+    let mut options = Options::default();
+    options.listen = listen;
+    options.advertise = arguments.advertise;
+    options.join = arguments
+        .join
+        .iter()
+        .map(|seed| seed.trim().to_owned())
+        .filter(|seed| !seed.is_empty())
+        .collect();
+    options.origin = arguments.origin;
+    options.data_dir = arguments.data_dir;
+    options.config = arguments.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+    options.memory_bytes = usize::try_from(arguments.memory.as_u64()).unwrap_or(usize::MAX);
+    options.http_listen =
+        Some(http_listen.context("no port is free above --listen; give --http-listen")?);
+    options.take_over = arguments.take_over;
+    Ok(options)
+}

@@ -1,0 +1,117 @@
+//! Prints a command's outcome: as one line of JSON, or as tables for people.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use comfy_table::{Table, presets};
+use rowhouse_client::{Result, Row, Source, Status};
+use serde::Serialize;
+
+use super::command::Outcome;
+
+/// Returns the exit code for a command that ran alone.
+pub fn print(outcome: &Result<Outcome>, json: bool) -> io::Result<ExitCode> {
+    let mut out = io::stdout().lock();
+    match (outcome, json) {
+        (Ok(outcome), true) => writeln!(out, "{}", as_json(outcome)?)?,
+        (Ok(outcome), false) => writeln!(out, "{}", for_people(outcome))?,
+        (Err(error), true) => {
+            let line =
+                serde_json::json!({ "error": error.kind().as_str(), "message": error.message() });
+            writeln!(out, "{line}")?;
+        }
+        (Err(error), false) => writeln!(io::stderr(), "error: {}", printable(error.message()))?,
+    }
+    out.flush()?;
+    Ok(if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Whether the reader of standard output has gone, as `head` does. That needs no message.
+pub fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+fn as_json(outcome: &Outcome) -> serde_json::Result<String> {
+    fn line(ok: impl Serialize, source: Option<Source>) -> serde_json::Result<String> {
+        #[derive(Serialize)]
+        struct Line<T> {
+            ok: T,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            source: Option<Source>,
+        }
+        serde_json::to_string(&Line { ok, source })
+    }
+
+    match outcome {
+        Outcome::Row(answer) => line(&answer.value, Some(answer.source)),
+        Outcome::Removed(count) => line(count, None),
+        Outcome::Status(status) => line(status, None),
+        Outcome::Usage(lines) => line(lines, None),
+        Outcome::Done => line(true, None),
+    }
+}
+
+fn for_people(outcome: &Outcome) -> String {
+    match outcome {
+        Outcome::Row(answer) => rows(answer.value.as_slice(), answer.source),
+        Outcome::Removed(count) => format!("removed {}", count_of_rows(*count)),
+        Outcome::Status(report) => status(report),
+        Outcome::Usage(lines) => lines.join("\n"),
+        Outcome::Done => "ok".to_owned(),
+    }
+}
+
+fn rows(rows: &[Row], source: Source) -> String {
+    let summary = format!("{}, from {}", count_of_rows(rows.len() as u64), source_name(source));
+    let Some(first) = rows.first() else { return summary };
+    let cells = rows.iter().map(|row| row.iter().map(|(_, value)| value.to_string()).collect());
+    format!("{}\n{summary}", table(first.iter().map(|(name, _)| name), cells))
+}
+
+fn status(status: &Status) -> String {
+    let nodes = status.nodes.iter().map(|node| {
+        let is_feed = status.feed.as_ref() == Some(&node.address);
+        let state = if node.alive { "alive" } else { "not heard from" };
+        vec![node.address.clone(), format!("{state}{}", if is_feed { ", feed" } else { "" })]
+    });
+    let nodes = table(["node", "state"], nodes);
+    if status.tables.is_empty() {
+        return format!("{nodes}\nno table has been used yet");
+    }
+    let tables = status.tables.iter().map(|table| {
+        let leader = table.leader.clone().unwrap_or_else(|| "none".to_owned());
+        let cached = table.uncached.as_ref().map_or("yes".to_owned(), |why| format!("no: {why}"));
+        vec![table.name.clone(), leader, table.voters.join(" "), cached]
+    });
+    format!("{nodes}\n{}", table(["table", "leader", "voters", "cached"], tables))
+}
+
+pub fn table<'a>(
+    header: impl IntoIterator<Item = &'a str>,
+    rows: impl IntoIterator<Item = Vec<String>>,
+) -> Table {
+    let mut table = Table::new();
+    table.load_style(presets::UTF8_FULL_CONDENSED).set_header(header.into_iter().map(printable));
+    for row in rows {
+        table.add_row(row.iter().map(|cell| printable(cell)));
+    }
+    table
+}
+
+pub fn source_name(source: Source) -> &'static str {
+    match source {
+        Source::Near => "the near cache",
+        Source::Node => "a node",
+        _ => "the origin",
+    }
+}
+
+fn count_of_rows(count: u64) -> String {
+    format!("{count} row{}", if count == 1 { "" } else { "s" })
+}
+
+/// Users' text must not be able to drive the terminal.
+fn printable(text: &str) -> String {
+    let escaped = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+    text.chars().map(escaped).collect()
+}

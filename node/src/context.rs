@@ -1,0 +1,87 @@
+//! What all of a node's parts share.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rowhouse_membership::Gossip;
+use rowhouse_membership::placement::Members;
+use rowhouse_origin::Origin;
+use rowhouse_proto::tasks::Tasks;
+use rowhouse_proto::{Result, TableName, error};
+use rowhouse_raft::catalog::{self, Command};
+use rowhouse_raft::{Groups, Peers};
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
+
+use crate::asks::Asks;
+use crate::coordinator::Running;
+use crate::feed::Followers;
+use crate::holder::Holder;
+use crate::identity::Identity;
+use crate::loads::Loads;
+use crate::schemas::Schemas;
+
+pub(crate) struct Context {
+    pub identity: Identity,
+    pub address: SocketAddr,
+    pub tasks: Tasks,
+    pub origin: Arc<dyn Origin>,
+    pub peers: Arc<Peers>,
+    pub groups: Groups,
+    pub gossip: Gossip,
+    pub holder: Holder,
+    pub asks: Asks,
+    pub schemas: Schemas,
+    pub loads: Loads,
+    pub running: Running,
+    /// Set while this node is the feed.
+    pub followers: watch::Sender<Option<Arc<Followers>>>,
+    /// Set once, when the node is first a member that has caught up.
+    pub ready: watch::Sender<bool>,
+}
+
+impl Context {
+    pub fn max_staleness(&self) -> Duration {
+        self.identity.max_staleness
+    }
+
+    /// How often leases are renewed. Several renewals in a row can fail before one runs out.
+    pub fn renewal_period(&self) -> Duration {
+        self.max_staleness() / 5
+    }
+
+    pub fn members(&self) -> Members {
+        let all: std::collections::BTreeSet<_> =
+            self.groups.catalog().state().members.keys().copied().collect();
+        let alive = self.gossip.alive().into_keys().filter(|node| all.contains(node)).collect();
+        Members { all, alive }
+    }
+
+    /// Whether this node hears from a majority of the catalog's voters.
+    pub fn is_in_touch(&self) -> bool {
+        let (voters, alive) = (self.groups.catalog().voters(), self.gossip.alive());
+        2 * voters.iter().filter(|voter| alive.contains_key(voter)).count() > voters.len()
+    }
+
+    /// A table's entry in the catalog, which is made if it has none.
+    pub async fn register(&self, name: &TableName, deadline: Instant) -> Result<catalog::Table> {
+        let mut catalog = self.groups.catalog().subscribe();
+        let placements: Vec<_> = {
+            let catalog = catalog.borrow();
+            if let Some(table) = catalog.tables.get(name) {
+                return Ok(table.clone());
+            }
+            catalog.tables.values().map(|table| table.placement.clone()).collect()
+        };
+        let founders = self.members().place_new(&placements);
+        let behind = || error!(Unavailable, "this node has not caught up with its cluster");
+        if founders.is_empty() {
+            return Err(behind());
+        }
+        self.groups.propose(Command::Register(name.clone(), founders), deadline).await?;
+        let registered = catalog.wait_for(|catalog| catalog.tables.contains_key(name));
+        let found = timeout_at(deadline, registered).await.ok().and_then(Result::ok);
+        found.map(|catalog| catalog.tables[name].clone()).ok_or_else(behind)
+    }
+}

@@ -1,0 +1,192 @@
+//! Turns one opening of the change stream into marks, and adopts tables as they are wanted.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use rowhouse_origin::{Batch, ChangeStream, Followed, Opened};
+use rowhouse_proto::{Adoption, ErrorKind, Position, Result, TableName};
+use rowhouse_raft::catalog::{Caching, FeedCommand};
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::Feed;
+use super::followers::{Asks, News};
+use super::scribe::Scribe;
+use crate::marks::CachedTable;
+
+const REGISTER_WAIT: Duration = Duration::from_secs(5);
+
+/// The most tables that are adopted at once. Each uses one of the connections that loads need.
+const ADOPTIONS_MAX: usize = 4;
+
+struct Reader<'a> {
+    feed: &'a Feed,
+    scribe: &'a Scribe,
+    stream: Box<dyn ChangeStream>,
+    position: Position,
+    followed: Followed,
+    /// The tables whose adoption is under way, and the tasks that carry it out.
+    adopting: BTreeSet<TableName>,
+    adoptions: FuturesUnordered<BoxFuture<'static, (TableName, Result<Adoption>)>>,
+    turns: std::sync::Arc<Semaphore>,
+}
+
+/// Opens the stream and reads it until it fails.
+pub(super) async fn read(feed: &Feed) -> Result<Infallible> {
+    // Opening ends the other reader's connection, which a deposed feed must not keep doing.
+    feed.confirm_leadership().await?;
+    let (context, catalog) = (&feed.context, feed.context.groups.catalog());
+    let resume = catalog.state().cursor.clone();
+    let Opened { stream, cursor } =
+        context.origin.stream(context.identity.cluster, resume.as_ref()).await?;
+    if resume.as_ref() != Some(&cursor) {
+        feed.record(FeedCommand::Epoch(cursor.clone())).await?;
+        if resume.is_some() {
+            tracing::warn!(
+                "the origin has restarted or lost its stream; dropping every cached row"
+            );
+        }
+    }
+
+    let scribe = Scribe::new(cursor.clone());
+    let position = Position { epoch: catalog.state().epoch, offset: cursor.offset };
+    let (followed, adopting, adoptions) = Default::default();
+    let turns = Semaphore::new(ADOPTIONS_MAX).into();
+    let mut reader =
+        Reader { feed, scribe: &scribe, stream, position, followed, adopting, adoptions, turns };
+    let news = News { tables: Some(reader.follow_catalog()), changes: None };
+    feed.followers.publish(position, news, &Asks::new());
+    let names: Vec<_> = catalog.state().tables.keys().cloned().collect();
+    names.into_iter().for_each(|name| reader.start_adopting(name));
+    tokio::select! {
+        biased;
+        failure = reader.run() => failure,
+        failure = scribe.run(feed, position) => failure,
+    }
+}
+
+impl Reader<'_> {
+    async fn run(&mut self) -> Result<Infallible> {
+        let followers = &self.feed.followers;
+        loop {
+            followers.take_wanted().into_iter().for_each(|name| self.start_adopting(name));
+            let is_adopted = tokio::select! {
+                biased;
+                Some((name, adoption)) = self.adoptions.next() => self.finish_adopting(name, adoption).await?,
+                () = followers.work.notified() => false,
+                ready = self.stream.ready() => ready.map(|()| false)?,
+            };
+            let asks = followers.take_asks();
+            if let Err(error) = self.mark(&asks, is_adopted).await {
+                followers.return_asks(asks);
+                return Err(error);
+            }
+            self.stream.forget(self.scribe.checkpoint()).await?;
+        }
+    }
+
+    /// Reads a batch and publishes it. The asks are answered if it is fresh for them, and a quorum
+    /// has confirmed, since they came, that this node leads.
+    async fn mark(&mut self, asks: &Asks, is_adopted: bool) -> Result<()> {
+        let is_asked = !asks.is_empty();
+        let leads = async { is_asked && self.feed.confirm_leadership().await.is_ok() };
+        // A new adoption takes effect at an offset that only a barrier is sure to pass.
+        let (batch, leads) =
+            tokio::join!(self.stream.read(&self.followed, is_asked || is_adopted), leads);
+        let Batch { mut changes, cursor, fresh, outdated } = batch?;
+
+        let tables_changed = is_adopted || !outdated.is_empty();
+        for name in outdated {
+            tracing::info!(table = %name, "its definition has changed; dropping its rows");
+            self.feed.record(FeedCommand::Suspend(name.clone(), None)).await?;
+            self.followed.remove(&name);
+            self.start_adopting(name);
+        }
+        changes.retain(|c| self.followed.get(&c.table).is_some_and(|table| c.offset > table.since));
+        self.position = self.position.at(cursor.offset);
+        self.scribe.note(&changes, cursor);
+
+        let news =
+            News { tables: tables_changed.then(|| self.follow_catalog()), changes: Some(changes) };
+        self.feed.followers.publish(
+            self.position,
+            news,
+            if fresh && leads { asks } else { const { &Asks::new() } },
+        );
+        if leads && !fresh {
+            self.feed.followers.return_asks(asks.clone());
+        }
+        Ok(())
+    }
+
+    /// Follows the tables that the catalog has as adopted, and describes them for a mark.
+    fn follow_catalog(&mut self) -> Vec<CachedTable> {
+        self.followed.clear();
+        let mut cached = Vec::new();
+        for (name, table) in &self.feed.context.groups.catalog().state().tables {
+            if let Caching::Adopted { adoption, version, last } = &table.caching {
+                let last = self.scribe.follow(name, *version, *last);
+                let (schema, version, since) = (adoption.schema.clone(), *version, adoption.since);
+                cached.push(CachedTable { schema, version, since, last });
+                self.followed.insert(name.clone(), adoption.clone());
+            }
+        }
+        cached
+    }
+
+    fn start_adopting(&mut self, name: TableName) {
+        if self.followed.contains_key(&name) || !self.adopting.insert(name.clone()) {
+            return;
+        }
+        // A task of its own, so that it moves on while the reader is waiting for the stream.
+        let (context, turns, table) = (self.feed.context.clone(), self.turns.clone(), name.clone());
+        let (mut done, adopted) = tokio::sync::oneshot::channel();
+        self.feed.context.tasks.spawn(async move {
+            let adopt = async {
+                context.register(&table, Instant::now() + REGISTER_WAIT).await?;
+                let _turn = turns.acquire().await;
+                context.origin.adopt(&table).await
+            };
+            tokio::select! {
+                biased;
+                () = done.closed() => {}
+                adoption = adopt => drop(done.send(adoption)),
+            }
+        });
+        let stopped = |_| Err(rowhouse_proto::error!(Unavailable, "the node is stopping"));
+        self.adoptions.push(Box::pin(async move { (name, adopted.await.unwrap_or_else(stopped)) }));
+    }
+
+    /// Says whether the table is now followed.
+    async fn finish_adopting(
+        &mut self,
+        name: TableName,
+        adoption: Result<Adoption>,
+    ) -> Result<bool> {
+        self.adopting.remove(&name);
+        let catalog = self.feed.context.groups.catalog();
+        let known = catalog.state().tables.get(&name).map(|table| table.caching.clone());
+        match adoption {
+            Ok(mut adoption) if known.is_some() => {
+                // Changes that were read while it was not followed are gone.
+                adoption.since = adoption.since.max(self.position.offset);
+                self.feed.record(FeedCommand::Adopt(name.clone(), adoption)).await?;
+                self.follow_catalog();
+                tracing::info!(table = %name, "adopted");
+                return Ok(true);
+            }
+            Err(error) if error.kind() == ErrorKind::UnknownTable => {
+                self.feed.record(FeedCommand::Retire(name)).await?;
+            }
+            Err(error) if known != Some(Caching::Refused(error.to_string())) => {
+                tracing::warn!(table = %name, reason = %error, "not cached; its reads go to the origin");
+                self.feed.record(FeedCommand::Suspend(name, Some(error.to_string()))).await?;
+            }
+            _ => {}
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,230 @@
+//! The node as a holder: its store, and the near caches that it grants leases to.
+//!
+//! A mark is applied, and passed on to near caches, under the write lock. A hit is read and sent
+//! under the read lock. So every session sees hits, updates and leases in an order that is true.
+
+mod interest;
+mod near;
+mod pending;
+mod session;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use rowhouse_origin::Lookup;
+use rowhouse_proto::clock::Time;
+use rowhouse_proto::{Change, Position, Result, Row, Schema, TableName, error, pb};
+use rowhouse_store::Store;
+use tokio::sync::{Notify, watch};
+
+use self::near::NearCaches;
+use self::pending::PendingLoads;
+use crate::marks::{CachedTable, Mark};
+
+pub(crate) use self::pending::Taker;
+pub(crate) use self::session::Session;
+
+pub(crate) struct Holder {
+    state: RwLock<State>,
+    /// Locked after `state`, and before any session.
+    near: Mutex<NearCaches>,
+    /// Ticks when a mark has been applied or a load given up.
+    pub changed: watch::Sender<()>,
+    /// Wakes the link to the feed when a near cache has stopped holding a mark back.
+    pub near_confirmed: Notify,
+}
+
+struct State {
+    store: Store,
+    /// The number of the latest feed that has been heard.
+    feed: u64,
+    tables: BTreeMap<TableName, CachedTable>,
+    loads: PendingLoads,
+}
+
+/// What a mark brings with it.
+pub(crate) struct Answered {
+    /// The last ask that it is fresh for, or zero.
+    pub ask: u64,
+    pub lease_end: Option<Time>,
+}
+
+/// A load whose result may be kept. Dropping it gives the load up.
+pub(crate) struct Ticket<'a> {
+    holder: &'a Holder,
+    id: Option<u64>,
+}
+
+impl Holder {
+    pub fn new(budget_bytes: usize) -> Self {
+        let (feed, tables, loads, near, changed, near_confirmed) = Default::default();
+        let state = RwLock::new(State { store: Store::new(budget_bytes), feed, tables, loads });
+        Self { state, near, changed, near_confirmed }
+    }
+
+    pub fn position(&self) -> Position {
+        self.state.read().store.position()
+    }
+
+    pub fn is_leased(&self) -> bool {
+        self.state.read().store.is_leased(Time::now())
+    }
+
+    /// Whether it keeps sets of this version of a table.
+    pub fn has(&self, table: &CachedTable) -> bool {
+        self.state.read().tables.get(&table.schema.name).is_some_and(|t| t.version == table.version)
+    }
+
+    /// A table's schema, if the holder can vouch for it and keep its sets.
+    pub fn schema(&self, name: &TableName) -> Option<Arc<Schema>> {
+        self.state.read().usable(name).cloned()
+    }
+
+    /// Answers a read from memory, if every set is held under just the spelling that it gives.
+    #[inline]
+    pub fn answer(&self, session: &Session, id: u64, request: &pb::ReadRequest) -> bool {
+        let state = self.state.read();
+        let store = &state.store;
+        let is_current =
+            request.at_least.is_none_or(|position| store.position() >= position.into());
+        is_current
+            && store.is_leased(Time::now())
+            && store
+                .table(&request.table)
+                .is_some_and(|table| session.answer(id, request, table, store.position()))
+    }
+
+    /// Whether a read that is not answered now will be in a moment, with no load of its own.
+    pub fn will_answer(&self, lookup: &Lookup, at_least: Option<pb::Position>) -> bool {
+        let state = self.state.read();
+        let name = &lookup.schema.name;
+        let table =
+            state.store.table(name.as_str()).filter(|_| state.usable(name) == Some(&lookup.schema));
+        let Some(table) = table else { return false };
+        let is_coming = |key| state.loads.includes(lookup, key);
+        let is_held =
+            |key: &rowhouse_proto::Key| table.set(&lookup.columns, key.as_bytes()).is_some();
+        let is_behind = at_least.is_some_and(|position| state.store.position() < position.into());
+        lookup.keys.iter().all(|key| is_held(key) || is_coming(key))
+            && (is_behind || lookup.keys.iter().any(is_coming))
+    }
+
+    /// Starts noting the changes that a load, which has yet to begin, may or may not see.
+    pub fn begin_load(&self, lookup: &Arc<Lookup>) -> Ticket<'_> {
+        let mut state = self.state.write();
+        let can_keep = state.usable(&lookup.schema.name) == Some(&lookup.schema);
+        Ticket { holder: self, id: can_keep.then(|| state.loads.begin(lookup.clone())).flatten() }
+    }
+
+    /// Moves to a mark, keeps the loads that it vouches for, and takes its lease. Returns the
+    /// serial by which [`Holder::settled`] knows it.
+    pub fn apply(&self, mark: &Mark, answered: Answered) -> Result<u64> {
+        let mut state = self.state.write();
+        if mark.feed < state.feed {
+            return Err(error!(Unavailable, "a later feed has started"));
+        }
+        state.feed = mark.feed;
+        let dropped = mark.tables.as_deref().map_or_else(Vec::new, |tables| state.redefine(tables));
+
+        // A new feed starts from its checkpoint, which this holder is usually past.
+        let before = state.store.position();
+        let new = mark.changes.iter().flatten().filter(|c| mark.position.at(c.offset) > before);
+        let changes: Vec<(&TableName, &[Change])> =
+            new.map(|c| (&c.table, &c.changes[..])).collect();
+        let State { store, loads, .. } = &mut *state;
+        store.advance(before.max(mark.position), changes.iter().map(|(t, c)| (t.as_str(), *c)));
+        loads.note(&changes);
+
+        let serial = self.near.lock().update(store, &dropped, &changes);
+        loads.keep_vouched(answered.ask, store);
+        if let Some(lease_end) = answered.lease_end {
+            store.renew(lease_end);
+        }
+        drop(state);
+        self.changed.send_replace(());
+        Ok(serial)
+    }
+
+    /// The last mark that no near cache can answer from before, and when that may rise unbidden.
+    pub fn settled(&self) -> (u64, Option<Time>) {
+        self.near.lock().settled()
+    }
+
+    /// Starts telling a session of changes to the sets that it keeps.
+    pub fn attach(&self, session: Arc<Session>) {
+        self.near.lock().attach(session);
+    }
+
+    /// Grants a session what is left of this node's own lease, so that it never outlasts that.
+    pub fn renew(&self, session: &Session, id: u64, mut renewal: pb::Renewal) {
+        let state = self.state.read();
+        let lease_end = state.store.lease_end();
+        self.near.lock().grants.grant(session.id, lease_end);
+        renewal.lease_micros = lease_end.since(Time::now()).as_micros() as u64;
+        renewal.through = Some(state.store.position().into());
+        session.send(id, pb::event::Kind::Renewal(renewal));
+    }
+
+    /// Records that a near cache has applied the updates up to `serial`.
+    pub fn confirm(&self, session: &Session, serial: u64) {
+        self.near.lock().grants.applied(&session.id, serial);
+        self.near_confirmed.notify_one();
+    }
+
+    /// Records that a near cache has stopped answering for good.
+    pub fn release(&self, session: &Session) {
+        self.near.lock().grants.release(&session.id);
+        self.near_confirmed.notify_one();
+    }
+}
+
+impl State {
+    fn usable(&self, name: &TableName) -> Option<&Arc<Schema>> {
+        let table = self.tables.get(name)?;
+        let usable =
+            self.store.is_leased(Time::now()) && self.store.position().offset >= table.since;
+        usable.then_some(&table.schema)
+    }
+
+    /// Makes the tables those of a mark, and returns the ones whose sets were dropped.
+    fn redefine(&mut self, tables: &[CachedTable]) -> Vec<TableName> {
+        let old = std::mem::take(&mut self.tables);
+        self.tables =
+            tables.iter().map(|table| (table.schema.name.clone(), table.clone())).collect();
+        let is_in = |table: &CachedTable, tables: &BTreeMap<TableName, CachedTable>| {
+            tables.get(&table.schema.name).is_some_and(|other| other.version == table.version)
+        };
+        let dropped = old.values().filter(|table| !is_in(table, &self.tables));
+        let dropped: Vec<_> = dropped.map(|table| table.schema.name.clone()).collect();
+        for name in &dropped {
+            self.store.undefine(name.as_str());
+            self.loads.give_up_table(name);
+        }
+        for table in tables.iter().filter(|table| !is_in(table, &old)) {
+            self.store.define(table.schema.clone());
+        }
+        dropped
+    }
+}
+
+impl Ticket<'_> {
+    /// Hands over the result. It is kept when the mark for `ask()`, which must be an ask made
+    /// from now on, has been applied.
+    pub fn finish(mut self, sets: Vec<Vec<Row>>, takers: Vec<Taker>, ask: impl FnOnce() -> u64) {
+        if let Some(id) = self.id
+            && self.holder.state.write().loads.finish(id, sets, takers, ask)
+        {
+            self.id = None;
+        }
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        if let Some(id) = self.id {
+            self.holder.state.write().loads.give_up(id);
+            self.holder.changed.send_replace(());
+        }
+    }
+}

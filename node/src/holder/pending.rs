@@ -1,0 +1,168 @@
+//! Loads that are under way, or are waiting for the mark that lets them be kept.
+//!
+//! A load's snapshot is somewhere between two marks, and nobody knows where:
+//!
+//! 1. The holder is at mark A when the load begins, so the snapshot includes all of A.
+//! 2. After the load, the holder asks for a fresh mark, B, which includes all of the snapshot.
+//! 3. Replaying every change from A to B onto the result gives the sets as of B, because a change
+//!    that the snapshot already had does no harm the second time.
+
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use foldhash::fast::FixedState;
+use rowhouse_origin::Lookup;
+use rowhouse_proto::{Change, Key, Row, TableName};
+use rowhouse_store::{Store, Table};
+
+use super::Session;
+
+/// Past either limit, loads still answer their callers but are not kept.
+const LOADS_MAX: usize = 1024;
+const BYTES_MAX: usize = 64 << 20;
+
+/// A session that wants to keep some of a load's sets.
+pub(crate) struct Taker {
+    pub session: Arc<Session>,
+    /// As the session named them.
+    pub columns: Vec<String>,
+    pub keys: Vec<Key>,
+}
+
+#[derive(Default)]
+pub(super) struct PendingLoads {
+    loads: BTreeMap<u64, Load>,
+    last_id: u64,
+    /// For the hash of each set, how many loads include it. A collision costs only a short wait.
+    coming: HashMap<u64, u32>,
+    bytes: usize,
+}
+
+struct Load {
+    lookup: Arc<Lookup>,
+    /// Every change to the table since the load began.
+    changes: Vec<Change>,
+    result: Option<Loaded>,
+    bytes: usize,
+}
+
+struct Loaded {
+    ask: u64,
+    sets: Table,
+    takers: Vec<Taker>,
+}
+
+impl PendingLoads {
+    pub fn begin(&mut self, lookup: Arc<Lookup>) -> Option<u64> {
+        if self.loads.len() >= LOADS_MAX {
+            return None;
+        }
+        lookup.keys.iter().for_each(|key| *self.coming.entry(hash(&lookup, key)).or_default() += 1);
+        self.last_id += 1;
+        self.loads
+            .insert(self.last_id, Load { lookup, changes: Vec::new(), result: None, bytes: 0 });
+        Some(self.last_id)
+    }
+
+    pub fn includes(&self, lookup: &Lookup, key: &Key) -> bool {
+        self.coming.contains_key(&hash(lookup, key))
+    }
+
+    /// Says whether any of the result may come to be kept.
+    pub fn finish(
+        &mut self,
+        id: u64,
+        rows: Vec<Vec<Row>>,
+        takers: Vec<Taker>,
+        ask: impl FnOnce() -> u64,
+    ) -> bool {
+        let Some(load) = self.loads.get_mut(&id) else { return false };
+        let mut sets = Table::new(load.lookup.schema.clone());
+        for (key, rows) in load.lookup.keys.iter().zip(rows) {
+            sets.keep(&load.lookup.columns, key, &rows, 0);
+        }
+        if sets.set_count() == 0 || self.bytes + sets.bytes() > BYTES_MAX {
+            return false;
+        }
+        load.bytes += sets.bytes();
+        self.bytes += sets.bytes();
+        load.result = Some(Loaded { ask: ask(), sets, takers });
+        true
+    }
+
+    pub fn note(&mut self, changes: &[(&TableName, &[Change])]) {
+        let mut overflowed = Vec::new();
+        for (id, load) in &mut self.loads {
+            let of_table = changes.iter().filter(|(table, _)| **table == load.lookup.schema.name);
+            for change in of_table.flat_map(|(_, changes)| *changes) {
+                if self.bytes > BYTES_MAX {
+                    overflowed.push(*id);
+                    break;
+                }
+                load.changes.push(change.clone());
+                load.bytes += change.size();
+                self.bytes += change.size();
+            }
+        }
+        overflowed.into_iter().for_each(|id| self.give_up(id));
+    }
+
+    /// Keeps the loads that finished before `answered` was asked. The store is at its mark.
+    pub fn keep_vouched(&mut self, answered: u64, store: &mut Store) {
+        for id in self.ids(|load| load.result.as_ref().is_some_and(|result| result.ask <= answered))
+        {
+            let Some(Load { lookup, changes, result: Some(mut loaded), .. }) = self.remove(id)
+            else {
+                continue;
+            };
+            let (position, name) = (store.position(), lookup.schema.name.as_str());
+            changes.iter().for_each(|change| loaded.sets.apply(change, position.offset));
+            store.edit(name, |table| {
+                for key in &lookup.keys {
+                    if let Some(set) = loaded.sets.set(&lookup.columns, key.as_bytes()) {
+                        let rows: Vec<Row> = set.rows().cloned().collect();
+                        table.keep(&lookup.columns, key, &rows, position.offset);
+                    }
+                }
+            });
+            if let Some(table) = store.table(name) {
+                for taker in loaded.takers {
+                    taker.session.fill(table, taker.columns, &taker.keys, position);
+                }
+            }
+        }
+    }
+
+    pub fn give_up(&mut self, id: u64) {
+        self.remove(id);
+    }
+
+    pub fn give_up_table(&mut self, name: &TableName) {
+        self.ids(|load| load.lookup.schema.name == *name)
+            .into_iter()
+            .for_each(|id| self.give_up(id));
+    }
+
+    fn ids(&self, wanted: impl Fn(&Load) -> bool) -> Vec<u64> {
+        self.loads.iter().filter(|(_, load)| wanted(load)).map(|(id, _)| *id).collect()
+    }
+
+    fn remove(&mut self, id: u64) -> Option<Load> {
+        let load = self.loads.remove(&id)?;
+        self.bytes -= load.bytes;
+        for key in &load.lookup.keys {
+            let hash = hash(&load.lookup, key);
+            match self.coming.get_mut(&hash) {
+                Some(count) if *count > 1 => *count -= 1,
+                _ => drop(self.coming.remove(&hash)),
+            }
+        }
+        Some(load)
+    }
+}
+
+fn hash(lookup: &Lookup, key: &Key) -> u64 {
+    FixedState::default().hash_one((&lookup.schema.name, &lookup.columns, key))
+}

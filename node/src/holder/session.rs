@@ -1,0 +1,177 @@
+//! What a node sends to one client, and what it remembers having sent.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use rowhouse_proto::outbox::{self, Batches, Outbox};
+use rowhouse_proto::pb::event::Kind;
+use rowhouse_proto::{Change, Error, Key, Position, Row, Schema, TableName, limits, pb};
+use rowhouse_store::{Store, Table};
+
+use super::interest::Interest;
+
+static LAST_ID: AtomicU64 = AtomicU64::new(0);
+
+pub(crate) struct Session {
+    pub id: u64,
+    /// A client that falls too far behind loses its session, never an event.
+    events: Outbox<pb::Event>,
+    /// Held until the event that it describes has been queued.
+    sent: Mutex<Sent>,
+}
+
+#[derive(Default)]
+struct Sent {
+    schemas: HashMap<TableName, Arc<Schema>>,
+    interest: Interest,
+}
+
+impl Session {
+    pub fn new() -> (Arc<Self>, Batches<pb::Event>) {
+        let (events, batches) = outbox::channel();
+        let id = LAST_ID.fetch_add(1, Relaxed);
+        (Arc::new(Self { id, events, sent: Mutex::default() }), batches)
+    }
+
+    pub fn send(&self, id: u64, kind: Kind) {
+        let bytes = kind.encoded_len();
+        self.events.push_or_close(pb::Event { id, kind: Some(kind) }, bytes);
+    }
+
+    pub fn fail(&self, id: u64, error: Error) {
+        self.send(id, Kind::Error(error.into()));
+    }
+
+    pub fn end(&self) {
+        self.events.close();
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.events.is_closed()
+    }
+
+    /// Replies with sets that the origin gave.
+    pub fn answer_from_origin(&self, id: u64, schema: &Arc<Schema>, sets: Vec<Vec<Row>>) {
+        let set = |rows: Vec<Row>| pb::Set {
+            rows: rows.into_iter().map(Row::into_bytes).collect(),
+            keep_as: None,
+        };
+        let sets = sets.into_iter().map(set).collect();
+        let mut sent = self.sent.lock();
+        let reply = pb::ReadReply { schema: sent.news_of(schema), sets, through: None, since: 0 };
+        self.send(id, Kind::Read(reply));
+    }
+
+    /// Replies from `table`, if it holds every set.
+    #[inline]
+    pub(super) fn answer(
+        &self,
+        id: u64,
+        request: &pb::ReadRequest,
+        table: &Table,
+        at: Position,
+    ) -> bool {
+        let mut sent = self.sent.lock();
+        let reply = sent.held(table, &request.columns, &request.keys, request.keep, at);
+        reply.map(|reply| self.send(id, Kind::Read(reply))).is_some()
+    }
+
+    /// Sends those of `keys` that `table` has come to hold, for the near cache to keep.
+    pub(super) fn fill(&self, table: &Table, columns: Vec<String>, keys: &[Key], at: Position) {
+        let Ok(indexes) = table.schema().indexes_of(&columns) else { return };
+        let held = keys.iter().filter(|key| table.set(&indexes, key.as_bytes()).is_some());
+        let keys: Vec<_> = held.map(Key::to_bytes).collect();
+        let mut sent = self.sent.lock();
+        if let sets @ Some(_) = sent.held(table, &columns, &keys, true, at) {
+            let table = table.schema().name.as_str().to_owned();
+            self.send(0, Kind::Fill(pb::Fill { table, columns, sets }));
+        }
+    }
+
+    /// Sends the changes that touch what the near cache has kept. Says whether there were any.
+    pub(super) fn update(
+        &self,
+        serial: u64,
+        store: &Store,
+        dropped: &[TableName],
+        changes: &[(&TableName, &[Change])],
+    ) -> bool {
+        let mut sent = self.sent.lock();
+        let interest = &mut sent.interest;
+        let of = |table: &TableName, changes| pb::TableChanges {
+            table: table.as_str().to_owned(),
+            changes,
+        };
+        let resets = dropped.iter().filter(|name| interest.has_table(name));
+        let mut tables: Vec<_> =
+            resets.map(|name| of(name, vec![(&Change::Reset).into()])).collect();
+        for (name, changes) in changes {
+            let Some(table) = store.table(name.as_str()) else { continue };
+            let touching = changes.iter().filter(|c| interest.is_touched_by(table.schema(), c));
+            let touching: Vec<pb::Change> = touching.map(Into::into).collect();
+            if !touching.is_empty() {
+                tables.push(of(name, touching));
+            }
+        }
+        if tables.is_empty() {
+            return false;
+        }
+        self.send(
+            0,
+            Kind::Update(pb::Update { position: Some(store.position().into()), tables, serial }),
+        );
+        true
+    }
+}
+
+impl Sent {
+    /// The schema, unless it is the last one that was sent for its table.
+    fn news_of(&mut self, schema: &Arc<Schema>) -> Option<Box<pb::Schema>> {
+        match self.schemas.get_mut(&schema.name) {
+            Some(last) if Arc::ptr_eq(last, schema) => None,
+            Some(last) if last == schema => {
+                *last = schema.clone();
+                None
+            }
+            _ => {
+                self.schemas.insert(schema.name.clone(), schema.clone());
+                Some(Box::new((&**schema).into()))
+            }
+        }
+    }
+
+    /// The reply that gives these sets, if there are some, all are held, and one reply can carry
+    /// them. It must be sent.
+    #[inline]
+    fn held(
+        &mut self,
+        table: &Table,
+        columns: &[String],
+        keys: &[bytes::Bytes],
+        keep: bool,
+        at: Position,
+    ) -> Option<pb::ReadReply> {
+        let schema = table.schema();
+        let columns = schema.indexes_of(columns).ok()?;
+        if !(1..=limits::READ_KEYS).contains(&keys.len()) {
+            return None;
+        }
+        let (mut sets, mut since, mut bytes) = (Vec::with_capacity(keys.len()), 0, 0);
+        for key in keys {
+            let set = table.set(&columns, key)?;
+            let rows: Vec<_> = set.rows().map(|row| row.bytes().clone()).collect();
+            bytes += rows.iter().map(|row| row.len() + 8).sum::<usize>();
+            if bytes > limits::CALL_BYTES {
+                return None;
+            }
+            if keep {
+                self.interest.add(schema, &columns, key, set);
+            }
+            since = since.max(set.since);
+            sets.push(pb::Set { rows, keep_as: keep.then(|| key.clone()) });
+        }
+        Some(pb::ReadReply { schema: self.news_of(schema), sets, through: Some(at.into()), since })
+    }
+}

@@ -1,0 +1,63 @@
+//! Who a node is: the first record in its data directory.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rowhouse_origin::Claim;
+use rowhouse_proto::{ClusterId, Error, NodeId, Result, error};
+use rowhouse_raft::{Disk, Edit, GroupId, Place, Shelf, synced};
+use serde::{Deserialize, Serialize};
+
+const PLACE: Place = Place { shelf: Shelf::Identity, group: GroupId::CATALOG, index: 0 };
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub cluster: ClusterId,
+    pub node: NodeId,
+    /// Counts the node's starts. Leases belong to one run.
+    pub run: u64,
+    pub max_staleness: Duration,
+    /// The origin's address, without any password.
+    pub origin_shown: String,
+    /// The origin's URL, unless it holds a password.
+    pub origin_url: Option<String>,
+    /// Set on the node that founds the cluster: how long an earlier cluster's leases may last.
+    pub founding_wait: Option<Duration>,
+    /// The members that it knew when it joined.
+    pub seeds: Vec<(NodeId, SocketAddr)>,
+}
+
+impl Identity {
+    pub fn read(disk: &Arc<dyn Disk>) -> Result<Option<Self>> {
+        disk.read(PLACE).map_err(unusable)
+    }
+
+    pub async fn save(&self, disk: &dyn Disk) -> Result<()> {
+        disk.write(vec![Edit::put(PLACE, self)]).map_err(unusable)?;
+        synced(disk).await.map_err(unusable)
+    }
+
+    pub fn claim(&self) -> Claim {
+        Claim { cluster: self.cluster, max_staleness: self.max_staleness }
+    }
+}
+
+/// The error for a data directory that cannot be read or written.
+pub(crate) fn unusable(cause: impl std::fmt::Display) -> Error {
+    error!(
+        Internal,
+        "the data directory cannot be used: {cause}. If the disk is full, free some space. If it \
+         is damaged, move it aside and start the node with --join"
+    )
+}
+
+/// The error for an address that cannot be listened on.
+pub(crate) fn unbindable(address: SocketAddr, flag: &str, cause: io::Error) -> Error {
+    let remedy = match cause.kind() {
+        io::ErrorKind::AddrInUse => "stop what is using it, or choose another",
+        _ => "choose another",
+    };
+    error!(Unavailable, "cannot listen on {address}: {cause}; {remedy} with {flag}")
+}

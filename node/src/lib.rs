@@ -1,0 +1,48 @@
+//! A Rowhouse node: the server behind `rowhouse node`, which a program can also embed.
+//!
+//! ```no_run
+//! # async fn example() -> rowhouse::Result<()> {
+//! let mut options = rowhouse::Options::default();
+//! options.origin = Some("postgres://app@127.0.0.1/shop".to_owned());
+//! let node = rowhouse::Node::start(options).await?;
+//! node.ready().await;
+//! # node.stop().await;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Every node plays four parts. It is a *holder*, which answers from memory under a lease; a
+//! *grantor* of leases to near caches; a *coordinator* of writes; and a replica of the catalog
+//! and of some table logs. The catalog's leader is also the *feed*. `docs/architecture.md` follows
+//! a read, a write and a failover through them.
+//!
+//! The network, the disk and the origin each enter through one seam, so that the simulator runs
+//! this code and not a copy of it.
+
+mod admission;
+mod asks;
+mod config;
+mod context;
+mod coordinator;
+mod feed;
+mod follow;
+mod holder;
+mod identity;
+mod loads;
+mod marks;
+mod node;
+mod options;
+mod reads;
+mod reaper;
+mod schemas;
+mod serve;
+mod status;
+mod steward;
+mod writes;
+
+pub use config::Config;
+pub use node::Node;
+#[doc(hidden)]
+pub use node::Seams;
+pub use options::Options;
+pub use rowhouse_proto::{Error, ErrorKind, Result};

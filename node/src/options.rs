@@ -1,0 +1,86 @@
+//! One node's own settings.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use rowhouse_proto::{Result, error, net};
+
+use crate::Config;
+
+/// How to run a node. Start from [`Options::default`] and set what differs.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// gRPC on TCP, and gossip on the same UDP port. `127.0.0.1:7400` by default.
+    pub listen: SocketAddr,
+    /// Where other nodes and clients reach this one, if not at `listen`.
+    pub advertise: Option<SocketAddr>,
+    /// Nodes of the cluster to join, as `HOST:PORT`. With none, and no saved state, the node
+    /// founds a cluster.
+    pub join: Vec<String>,
+    /// `postgres://...` or `sqlite:PATH`. By default it is the one that the node or its cluster
+    /// already has, or else a new SQLite file in the data directory.
+    pub origin: Option<String>,
+    /// Where the node keeps its state. `rowhouse-data/PORT` by default.
+    pub data_dir: Option<PathBuf>,
+    /// The settings of the whole cluster.
+    pub config: Config,
+    /// The most memory for cached rows. 1 GiB by default.
+    pub memory_bytes: usize,
+    /// Where to serve HTTP. By default an embedded node serves none.
+    pub http_listen: Option<SocketAddr>,
+    /// When founding a cluster, take the origin from whichever cluster has it.
+    pub take_over: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 7400).into(),
+            advertise: None,
+            join: Vec::new(),
+            origin: None,
+            data_dir: None,
+            config: Config::default(),
+            memory_bytes: 1 << 30,
+            http_listen: None,
+            take_over: false,
+        }
+    }
+}
+
+impl Options {
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.advertise.unwrap_or(self.listen)
+    }
+
+    pub(crate) fn data_dir(&self) -> PathBuf {
+        let by_port = || ["rowhouse-data", &self.listen.port().to_string()].iter().collect();
+        self.data_dir.clone().unwrap_or_else(by_port)
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.listen.port() == 0 || self.address().port() == 0 {
+            return Err(error!(
+                Invalid,
+                "a node needs a fixed port, not 0; choose one with --listen"
+            ));
+        }
+        if self.address().ip().is_unspecified() {
+            return Err(error!(
+                Invalid,
+                "other nodes cannot reach this one at {}; say where they can with --advertise",
+                self.address()
+            ));
+        }
+        self.join.iter().try_for_each(|seed| net::check_address(seed))
+    }
+}
+
+/// Leaves out the origin, whose URL may hold a password.
+impl std::fmt::Debug for Options {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut options = f.debug_struct("Options");
+        options.field("listen", &self.listen).field("join", &self.join).finish_non_exhaustive()
+    }
+}

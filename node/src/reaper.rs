@@ -1,0 +1,67 @@
+//! Releases the locks of coordinators that have died or frozen, in the logs that this node leads.
+//!
+//! A lock is never released on a timer alone. Its origin connection is ended first, so that a
+//! coordinator which was only slow can no longer commit.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rowhouse_proto::{CommitId, Result};
+use rowhouse_raft::{GroupId, Lock, Route};
+use tokio::time::{Instant, sleep};
+
+use crate::context::Context;
+use crate::serve::NodeRequest;
+
+/// A lock that is there in two looks this far apart is asked about.
+const PERIOD: Duration = Duration::from_millis(250);
+
+/// A coordinator that does not answer in this time is taken to be gone.
+const PROBE_TIMEOUT: Duration = Duration::from_millis(750);
+
+pub(crate) async fn run(context: Arc<Context>) {
+    let mut seen = BTreeMap::<(GroupId, CommitId), Lock>::new();
+    loop {
+        sleep(PERIOD).await;
+        let mut present = BTreeMap::new();
+        for (group, log) in context.groups.logs() {
+            if log.leading_term().is_some() {
+                present.extend(
+                    log.state().locks().iter().map(|lock| ((group, lock.owner), lock.clone())),
+                );
+            }
+        }
+        let lingering = present.iter().filter(|(id, _)| seen.contains_key(id));
+        let outcomes =
+            join_all(lingering.map(|((group, _), lock)| reap(&context, *group, lock))).await;
+        if let Some(error) = outcomes.into_iter().find_map(Result::err) {
+            tracing::warn!(%error, "cannot yet release an abandoned lock");
+        }
+        seen = present;
+    }
+}
+
+async fn reap(context: &Context, group: GroupId, lock: &Lock) -> Result<()> {
+    let me = context.identity.node;
+    let is_running = match lock.coordinator == me {
+        true => context.running.contains(lock.owner),
+        false => {
+            let probe = NodeRequest::IsRunning(lock.owner);
+            context.peers.call(lock.coordinator, None, &probe, PROBE_TIMEOUT).await.unwrap_or(false)
+        }
+    };
+    // Its coordinator may have released it in the ordinary way since it was seen.
+    let is_queued = || {
+        let log = context.groups.log(group);
+        log.is_some_and(|log| log.state().locks().contains(lock))
+    };
+    if is_running || !is_queued() {
+        return Ok(());
+    }
+    tracing::info!(coordinator = %lock.coordinator, commit = %lock.owner, "releasing an abandoned lock");
+    context.origin.end_connection(&lock.connection).await?;
+    let route = Route { group, candidates: vec![me] };
+    context.groups.unlock(&route, lock.owner, Instant::now() + PROBE_TIMEOUT).await
+}

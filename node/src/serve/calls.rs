@@ -1,0 +1,118 @@
+//! Hands each of a client's calls to the part of the node that answers it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rowhouse_proto::pb::call::Request;
+use rowhouse_proto::pb::event::Kind;
+use rowhouse_proto::{Result, error, limits, pb};
+use tokio::sync::Semaphore;
+
+use crate::context::Context;
+use crate::holder::Session;
+use crate::reads::Read;
+use crate::{coordinator, status};
+
+/// The most calls of one session that may be waiting, and their total size, counted in KiB with
+/// at least `CALL_KIB_MIN` each: 16,384 calls, or 128 MiB.
+const WAITING_KIB_MAX: usize = 128 << 10;
+const CALL_KIB_MIN: usize = 8;
+
+/// A miss that has waited this long for the origin has no caller left.
+const READ_TIMEOUT: Duration = limits::TIMEOUT_MAX;
+
+/// The calls of one session.
+pub(super) struct Calls {
+    pub context: Arc<Context>,
+    pub session: Arc<Session>,
+    room: Arc<Semaphore>,
+}
+
+impl Calls {
+    pub fn new(context: Arc<Context>, session: Arc<Session>) -> Self {
+        Self { context, session, room: Arc::new(Semaphore::new(WAITING_KIB_MAX)) }
+    }
+
+    /// Never waits, so that a near cache's confirmations are never stuck behind its reads.
+    #[inline]
+    pub fn dispatch(&self, call: pb::Call) {
+        let (holder, session, id) = (&self.context.holder, &self.session, call.id);
+        match call.request {
+            Some(Request::Read(read))
+                if read.freshness() == pb::Freshness::Plain
+                    && holder.answer(session, id, &read) => {}
+            Some(Request::Renew(_)) => holder.renew(session, id, self.renewal()),
+            Some(Request::Applied(serial)) => holder.confirm(session, serial),
+            Some(Request::Release(_)) => holder.release(session),
+            Some(request) => self.spawn(id, request),
+            None => {
+                session.fail(id, error!(Invalid, "this node does not know that call; upgrade it"))
+            }
+        }
+    }
+
+    /// The task belongs to the node, so a commit runs to its end even if its client goes away.
+    fn spawn(&self, id: u64, request: Request) {
+        let (context, session, bytes) =
+            (self.context.clone(), self.session.clone(), request.encoded_len());
+        if bytes > limits::CALL_BYTES {
+            return session.fail(id, limits::call_too_large());
+        }
+        let cost = CALL_KIB_MIN.max(bytes >> 10) as u32;
+        let Ok(permit) = self.room.clone().try_acquire_many_owned(cost) else {
+            return session
+                .fail(id, error!(Unavailable, "too many of this client's calls are waiting"));
+        };
+        self.context.tasks.spawn(async move {
+            if let Err(error) = answer(context, &session, id, request).await {
+                session.fail(id, error);
+            }
+            drop(permit);
+        });
+    }
+
+    fn renewal(&self) -> pb::Renewal {
+        let context = &self.context;
+        let in_touch = context.is_in_touch();
+        let catalog = context.groups.catalog().state();
+        let members = catalog.members.iter();
+        pb::Renewal {
+            period_micros: context.renewal_period().as_micros() as u64,
+            members: members
+                .map(|(id, at)| pb::Member { id: id.0, address: at.to_string() })
+                .collect(),
+            node: context.identity.node.0,
+            in_touch,
+            ..Default::default()
+        }
+    }
+}
+
+async fn answer(
+    context: Arc<Context>,
+    session: &Arc<Session>,
+    id: u64,
+    request: Request,
+) -> Result<()> {
+    let reply = match request {
+        Request::Read(request) => {
+            let read = Box::pin(Read { context, session: session.clone(), id, request }.run());
+            let late = |_| error!(Unavailable, "the origin is too slow to answer");
+            return tokio::time::timeout(READ_TIMEOUT, read).await.map_err(late)?;
+        }
+        Request::Commit(request) => {
+            Kind::Commit(Box::pin(coordinator::commit(&context, &request)).await?)
+        }
+        Request::Resolve(request) => Kind::Resolve(coordinator::resolve(&context, &request).await?),
+        Request::Invalidate(request) => {
+            coordinator::invalidate(&context, &request).await?;
+            Kind::Done(pb::Done {})
+        }
+        Request::Status(_) => Kind::Status(status::report(&context).await),
+        Request::Renew(_) | Request::Applied(_) | Request::Release(_) => {
+            unreachable!("these are answered without a task")
+        }
+    };
+    session.send(id, reply);
+    Ok(())
+}

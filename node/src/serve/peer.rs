@@ -1,0 +1,89 @@
+//! The gRPC service between nodes.
+
+use std::future::ready;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream::{BoxStream, StreamExt};
+use rowhouse_proto::outbox::Batches;
+use rowhouse_proto::peer::peer_server::Peer;
+use rowhouse_proto::peer::{Frame, Frames};
+use rowhouse_proto::{CommitId, codec};
+use rowhouse_raft::serve_exchange;
+use serde::{Deserialize, Serialize};
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::admission::Introduction;
+use crate::context::Context;
+use crate::{feed, status};
+
+/// A request to a node itself, and not to one of its groups.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum NodeRequest {
+    /// Answered with whether the node is still coordinating this commit.
+    IsRunning(CommitId),
+    /// Answered with the logs that the node leads, and their terms.
+    Leading,
+}
+
+pub(super) struct PeerService(pub Arc<Context>);
+
+type FrameStream = BoxStream<'static, Result<Frames, Status>>;
+
+#[tonic::async_trait]
+impl Peer for PeerService {
+    type ExchangeStream = FrameStream;
+    type FollowStream = FrameStream;
+
+    async fn greet(&self, _: Request<Frame>) -> Result<Response<Frame>, Status> {
+        let payload = codec::encode(&Introduction::of(&self.0).await);
+        Ok(Response::new(Frame { payload, ..Frame::default() }))
+    }
+
+    async fn exchange(
+        &self,
+        request: Request<Streaming<Frames>>,
+    ) -> Result<Response<FrameStream>, Status> {
+        self.0.peers.admit(&request)?;
+        let context = self.0.clone();
+        Ok(respond(serve_exchange(&self.0.tasks, request.into_inner(), move |group, request| {
+            let context = context.clone();
+            async move {
+                match group {
+                    Some(group) => context.groups.handle(group, &request).await,
+                    None => answer(&context, &request),
+                }
+            }
+        })))
+    }
+
+    async fn follow(
+        &self,
+        request: Request<Streaming<Frames>>,
+    ) -> Result<Response<FrameStream>, Status> {
+        self.0.peers.admit(&request)?;
+        let down = feed::accept(&self.0, frames(request.into_inner())).await;
+        down.map(respond).map_err(|error| Status::unavailable(error.message()))
+    }
+}
+
+fn answer(context: &Context, request: &[u8]) -> Bytes {
+    fn encode<T: Serialize>(result: rowhouse_proto::Result<T>) -> Bytes {
+        codec::encode(&result)
+    }
+
+    match codec::decode(request) {
+        Ok(NodeRequest::IsRunning(commit)) => encode(Ok(context.running.contains(commit))),
+        Ok(NodeRequest::Leading) => encode(Ok(status::leading(context))),
+        Err(error) => encode::<()>(Err(error)),
+    }
+}
+
+fn respond(batches: Batches<Frame>) -> Response<FrameStream> {
+    Response::new(batches.map(|frames| Ok(Frames { frames })).boxed())
+}
+
+/// A peer's batches, up to the first failure.
+pub(crate) fn frames(stream: Streaming<Frames>) -> BoxStream<'static, Vec<Frame>> {
+    stream.scan((), |(), batch| ready(batch.ok().map(|batch| batch.frames))).boxed()
+}

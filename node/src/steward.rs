@@ -1,0 +1,176 @@
+//! Keeps this node's replicas as the catalog says, and on leaders, the voters too.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rowhouse_membership::placement::VOTERS;
+use rowhouse_proto::{NodeId, Result};
+use rowhouse_raft::catalog::{Command, Table};
+use rowhouse_raft::{Group, GroupId, TableLog};
+use tokio::time::{Instant, timeout};
+
+use crate::context::Context;
+
+const PERIOD: Duration = Duration::from_millis(250);
+const PERIOD_UNTIL_READY: Duration = Duration::from_millis(20);
+const CHORE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A log's other founders leave it to the first for this long, so that the first comes to lead.
+const FOUNDING_DELAY: Duration = Duration::from_secs(1);
+
+/// A leader that has handed a log over, or tried to, does not try again for this long.
+const HAND_OVER_PAUSE: Duration = Duration::from_secs(2);
+
+struct Steward {
+    context: Arc<Context>,
+    /// The groups with a chore under way. Each has one at a time.
+    busy: Arc<Mutex<BTreeSet<GroupId>>>,
+    first_seen: BTreeMap<GroupId, Instant>,
+}
+
+pub(crate) async fn run(context: Arc<Context>) {
+    let mut catalog = context.groups.catalog().subscribe();
+    let mut steward = Steward { context, busy: Arc::default(), first_seen: BTreeMap::new() };
+    loop {
+        let tables: Vec<Table> = catalog.borrow_and_update().tables.values().cloned().collect();
+        steward.tend_membership();
+        steward.tend_logs(tables);
+        let period = if steward.check_ready() { PERIOD } else { PERIOD_UNTIL_READY };
+        drop(timeout(period, catalog.changed()).await);
+    }
+}
+
+impl Steward {
+    fn tend_membership(&self) {
+        let context = self.context.clone();
+        let (me, catalog) = (context.identity.node, context.groups.catalog());
+        let members = catalog.state().members.clone();
+        let is_listed = members.get(&me) == Some(&context.address);
+        // Gossip hears of a node's new address before a quorum can record it.
+        context.peers.learn(members.into_iter().chain(context.gossip.alive()));
+        if !is_listed {
+            self.chore(GroupId::CATALOG, async move {
+                let mut route = context.groups.catalog_route();
+                route.candidates.extend(context.identity.seeds.iter().map(|(node, _)| *node));
+                let join = Command::Join(me, context.address);
+                context.groups.propose_at(&route, join, deadline()).await?;
+                let mut catalog = context.groups.catalog().subscribe();
+                drop(catalog.wait_for(|c| c.members.get(&me) == Some(&context.address)).await);
+                Ok(())
+            });
+        } else if catalog.leading_term().is_some() {
+            self.chore(GroupId::CATALOG, lead_catalog(context));
+        }
+    }
+
+    fn tend_logs(&mut self, tables: Vec<Table>) {
+        let me = self.context.identity.node;
+        let mut unwanted: BTreeMap<_, _> = self.context.groups.logs().into_iter().collect();
+        for table in tables {
+            if !table.placement.contains(&me) && !table.voters.contains(&me) {
+                continue;
+            }
+            let first_seen = *self.first_seen.entry(table.log).or_insert_with(Instant::now);
+            let may_found = table.founders.first() == Some(&me)
+                || table.founders.contains(&me) && first_seen.elapsed() > FOUNDING_DELAY;
+            let log = unwanted.remove(&table.log);
+            let is_idle = log.is_some_and(|log| match log.leading_term() {
+                Some(_) => is_settled(&log, &table) && table.placement.first() == Some(&me),
+                None => !may_found || !log.voters().is_empty(),
+            });
+            if !is_idle {
+                self.chore(table.log, tend_log(self.context.clone(), table, may_found));
+            }
+        }
+        for (group, log) in unwanted {
+            let (context, catalog) = (self.context.clone(), self.context.groups.catalog().state());
+            // A leader can know of a log, or of this node's place in it, before this catalog does.
+            let has_left = catalog.tables.values().any(|table| table.log == group)
+                && log.leading_term().is_none()
+                && self.first_seen.contains_key(&group);
+            if has_left || catalog.has_retired(group) {
+                self.first_seen.remove(&group);
+                self.chore(group, async move { context.groups.close_log(group).await });
+            }
+        }
+    }
+
+    /// A node is ready once it has a lease, and losing another would not strand it.
+    fn check_ready(&self) -> bool {
+        let context = &self.context;
+        if !*context.ready.borrow() {
+            let voters = context.groups.catalog().settled_voters().unwrap_or_default();
+            let members = context.members();
+            let is_placed = voters.len() >= VOTERS || voters.contains(&context.identity.node);
+            let is_member = members.all.contains(&context.identity.node);
+            if is_member && is_placed && context.is_in_touch() && context.holder.is_leased() {
+                tracing::info!(members = members.all.len(), "ready");
+                context.ready.send_replace(true);
+            }
+        }
+        *context.ready.borrow()
+    }
+
+    fn chore(&self, group: GroupId, chore: impl Future<Output = Result<()>> + Send + 'static) {
+        if self.busy.lock().insert(group) {
+            let busy = self.busy.clone();
+            self.context.tasks.spawn(async move {
+                if let Ok(Err(error)) = timeout(2 * CHORE_TIMEOUT, chore).await {
+                    tracing::debug!(group = group.0, %error, "a chore will be tried again");
+                }
+                busy.lock().remove(&group);
+            });
+        }
+    }
+}
+
+/// Every member follows the catalog, and three vote in it.
+async fn lead_catalog(context: Arc<Context>) -> Result<()> {
+    let (catalog, members) = (context.groups.catalog(), context.members());
+    let learners: Vec<NodeId> = members.all.iter().copied().collect();
+    catalog.converge(&members.fill(&catalog.voters(), &[]), &learners).await?;
+
+    let (logs, before): (Vec<_>, Vec<_>) =
+        catalog.state().tables.values().map(|table| (table.log, table.placement.clone())).unzip();
+    let mut after = before.clone();
+    members.rebalance(&mut after);
+    let moved =
+        logs.into_iter().zip(after).zip(before).filter(|((_, after), before)| after != before);
+    let moved: Vec<_> = moved.map(|(placement, _)| placement).collect();
+    if !moved.is_empty() {
+        context.groups.propose(Command::Place(moved), deadline()).await?;
+    }
+    Ok(())
+}
+
+async fn tend_log(context: Arc<Context>, table: Table, may_found: bool) -> Result<()> {
+    let log = context.groups.open_log(table.log).await?;
+    if may_found {
+        log.found(&table.founders).await?;
+    }
+    if log.leading_term().is_none() || !log.converge(&table.placement, &[]).await? {
+        return Ok(());
+    }
+    if !is_settled(&log, &table) {
+        context.groups.propose(Command::Settle(table.log, log.voters()), deadline()).await?;
+    }
+    let preferred = table.placement.first().filter(|node| **node != context.identity.node);
+    if let Some(&preferred) = preferred.filter(|node| log.is_caught_up(**node)) {
+        log.hand_over(preferred).await?;
+        tokio::time::sleep(HAND_OVER_PAUSE).await;
+    }
+    Ok(())
+}
+
+/// Whether the log has the voters that it should, and the catalog knows it.
+fn is_settled(log: &Group<TableLog>, table: &Table) -> bool {
+    let set = |nodes: &[NodeId]| nodes.iter().copied().collect::<BTreeSet<_>>();
+    let voters = set(&log.settled_voters().unwrap_or_default());
+    voters == set(&table.placement) && voters == set(&table.voters)
+}
+
+fn deadline() -> Instant {
+    Instant::now() + CHORE_TIMEOUT
+}

@@ -1,0 +1,229 @@
+//! Promises 2 and 3, and that hits are hits.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rowhouse_client::{Client, ErrorKind, Source, ValueRef};
+use rowhouse_scratch::Postgres;
+use tokio::time::Instant;
+
+use crate::rig::*;
+
+on_both_origins!(
+    rows_and_their_absence_are_read_from_the_origin_once,
+    an_outside_write_shows_in_time_and_at_once_to_a_strict_read,
+    get_many_never_shows_half_of_a_transaction,
+    loads_that_race_with_writes_leave_nothing_stale,
+    a_schema_change_shows_in_time,
+    a_key_that_the_origin_matches_loosely_is_never_stale,
+    a_wrong_read_names_its_cause,
+);
+
+async fn rows_and_their_absence_are_read_from_the_origin_once(db: Database) {
+    let cluster = Cluster::start(db, 3, ITEMS).await;
+    let (first, second) = (cluster.table("item").await, cluster.table("item").await);
+    for id in 1..=301 {
+        let answer = first.get_sourced(id).await.unwrap();
+        let expected = (id <= 300).then(|| (id, 0, format!("item {id}")));
+        assert_eq!(answer.value.map(|row| row.decode::<(i64, i64, String)>().unwrap()), expected);
+        assert_eq!(answer.source, Source::Origin);
+    }
+    // Leases must be renewed for this to go on.
+    tokio::time::sleep(STALENESS).await;
+    for (table, source) in
+        [(&first, Source::Near), (&second, Source::Node), (&second, Source::Near)]
+    {
+        for id in 1..=301 {
+            assert_eq!(table.get_sourced(id).await.unwrap().source, source, "row {id}");
+        }
+    }
+    let many = second.get_many_sourced([301, 7, 7, 250]).await.unwrap();
+    let ids: Vec<_> = many.value.iter().map(|row| row.as_ref().map(|row| int(row, "id"))).collect();
+    assert_eq!((ids, many.source), (vec![None, Some(7), Some(7), Some(250)], Source::Near));
+}
+
+async fn an_outside_write_shows_in_time_and_at_once_to_a_strict_read(db: Database) {
+    let cluster = Cluster::start(db, 3, ITEMS).await;
+    let items = cluster.table("item").await;
+    for (sql, id, expected) in [
+        ("update item set v = 5 where id = 1", 1, Some(5)),
+        ("insert into item (id, v) values (900, 6)", 900, Some(6)),
+        ("update item set id = 901 where id = 900", 900, None),
+        ("delete from item", 2, None),
+    ] {
+        warm(&items, id, Source::Near).await;
+        cluster.db.run(sql).await;
+        until(sql, STALENESS, async || v(&items, id).await == expected).await;
+    }
+    for round in 0..30 {
+        cluster
+            .db
+            .run(&format!("delete from item; insert into item (id, v) values (1, {round})"))
+            .await;
+        assert_eq!(v(&items.strict(), 1).await, Some(round));
+    }
+}
+
+async fn get_many_never_shows_half_of_a_transaction(db: Database) {
+    let cluster = Cluster::start(db, 3, ITEMS).await;
+    let end = Instant::now() + Duration::from_secs(3);
+    let write = async {
+        while Instant::now() < end {
+            cluster.db.run("begin; update item set v = v + 1 where id <= 6; update item set v = v + 1 where id between 7 and 12; commit").await;
+            tokio::time::sleep(Duration::from_millis(4)).await;
+        }
+    };
+    let read = async |items: rowhouse_client::Table| {
+        let (mut hits, mut last) = (0, 0);
+        while Instant::now() < end {
+            let answer = items.get_many_sourced(1..=12).await.unwrap();
+            let values: Vec<_> = answer.value.iter().flatten().map(|row| int(row, "v")).collect();
+            assert_eq!(values, [values[0]; 12], "from {:?}", answer.source);
+            (hits, last) = (hits + usize::from(answer.source != Source::Origin), values[0]);
+            tokio::task::yield_now().await;
+        }
+        assert!(hits > 10 && last > 10, "{hits} hits, up to {last}");
+    };
+    tokio::join!(write, read(cluster.table("item").await), read(cluster.far_table("item").await));
+}
+
+async fn loads_that_race_with_writes_leave_nothing_stale(db: Database) {
+    let cluster = Cluster::start(db, 3, ITEMS).await;
+    let items = cluster.table("item").await;
+    warm(&items, 300, Source::Near).await;
+    for id in 1..=150 {
+        let sql = format!("update item set v = 1 where id = {id}");
+        tokio::join!(v(&items, id), cluster.db.run(&sql));
+    }
+    items.update(item(300, 1)).await.unwrap();
+    for id in 1..=150 {
+        assert_eq!(v(&items, id).await, Some(1), "row {id}");
+    }
+}
+
+async fn a_schema_change_shows_in_time(db: Database) {
+    let cluster = Cluster::start(db, 2, ITEMS).await;
+    let items = cluster.table("item").await;
+    warm(&items, 1, Source::Near).await;
+    cluster.db.run("alter table item add extra int default 7").await;
+    items.update(item(2, 1).set("extra", 8)).await.unwrap();
+    assert_eq!(items.get(1).await.unwrap().unwrap().get("extra"), Some(ValueRef::Int(7)));
+
+    warm(&items, 1, Source::Near).await;
+    cluster.db.run("alter table item drop note").await;
+    assert_eq!(v(&items, 3).await, Some(0));
+    until("the column is gone", STALENESS, async || {
+        items.get(1).await.unwrap().unwrap().get("note").is_none()
+    })
+    .await;
+
+    warm(&items, 1, Source::Near).await;
+    cluster.db.run("drop table item; create table item (id int primary key, v int)").await;
+    items.put(item(5, 5)).await.unwrap();
+    assert_eq!((v(&items, 1).await, v(&items, 5).await), (None, Some(5)));
+
+    warm(&items, 5, Source::Near).await;
+    cluster.db.run("drop table item").await;
+    until("the table is gone", STALENESS, async || items.get(5).await.is_err()).await;
+    let client = cluster.client().await;
+    until("its log is gone", EVENTUALLY, async || client.status().await.unwrap().tables.is_empty())
+        .await;
+}
+
+async fn a_key_that_the_origin_matches_loosely_is_never_stale(db: Database) {
+    let kind = if db.is_postgres() { "citext" } else { "text collate nocase" };
+    let extension = if db.is_postgres() { "create extension citext;" } else { "" };
+    let cluster = Cluster::start(
+        db,
+        1,
+        &format!("{extension} create table person (k {kind} primary key, v int)"),
+    )
+    .await;
+    let people = cluster.table("person").await;
+    let read = async |key| people.get(key).await.unwrap().map(|row| int(&row, "v"));
+    for round in 1..=3 {
+        let person = rowhouse_client::Record::new().set("k", "Bob").set("v", round);
+        people.put(person).await.unwrap();
+        assert_eq!([read("bob").await, read("Bob").await, read("BOB").await], [Some(round); 3]);
+        until("a hit", EVENTUALLY, async || {
+            people.get_sourced("Bob").await.unwrap().source == Source::Near
+        })
+        .await;
+        assert!(people.remove("bOB").await.unwrap());
+        assert_eq!([read("bob").await, read("Bob").await], [None; 2]);
+    }
+}
+
+async fn a_wrong_read_names_its_cause(db: Database) {
+    let cluster = Cluster::start(db, 1, &format!("{ITEMS} create table loose (v int)")).await;
+    let (client, items) = (cluster.client().await, cluster.table("item").await);
+    let read = async |table| client.table(table).unwrap().get(1).await.unwrap_err();
+    for (error, kind, words) in [
+        (read("absent").await, ErrorKind::UnknownTable, "no table public.absent"),
+        (read("ITEM").await, ErrorKind::UnknownTable, "did you mean public.item?"),
+        (read("item; drop table item").await, ErrorKind::UnknownTable, "no table"),
+        (read("loose").await, ErrorKind::Invalid, "no primary key"),
+        (items.get("one").await.unwrap_err(), ErrorKind::Invalid, "give a 64-bit integer"),
+        (items.get((1, 2)).await.unwrap_err(), ErrorKind::Invalid, "one value for each of (id)"),
+        (items.get_many(0..10_001).await.unwrap_err(), ErrorKind::TooLarge, "10000 keys at most"),
+    ] {
+        assert_eq!(error.kind(), kind, "{error}");
+        assert!(error.message().contains(words), "{error}");
+    }
+    cluster.db.run("create table absent (id int primary key, v int)").await;
+    assert_eq!(v(&client.table("absent").unwrap(), 1).await, None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn concurrent_misses_share_loads_and_one_bad_key_spoils_no_other() {
+    let server = Postgres::start_with("-c shared_preload_libraries=pg_stat_statements");
+    let direct = server.connect().await;
+    let sql = "create extension pg_stat_statements; create table day (d date primary key); insert into day values ('2020-01-01')";
+    let cluster =
+        Cluster::start(Database::Postgres(server, direct), 1, &format!("{ITEMS} {sql}")).await;
+    let (items, days) = (cluster.far_table("item").await, cluster.far_table("day").await);
+    warm(&items, 300, Source::Node).await;
+
+    let loads = "select sum(calls) from pg_stat_statements where query like 'select k.n%'";
+    let before = cluster.db.int(loads).await;
+    assert_eq!(join_all((0..200).map(|_| v(&items, 1))).await, [Some(0); 200]);
+    assert!(cluster.db.int(loads).await - before <= 8);
+
+    let answers = join_all(["Jan 1 2020", "never", "2020-1-1"].map(|day| days.get(day))).await;
+    let found: Vec<_> =
+        answers.iter().map(|a| a.as_ref().map(Option::is_some).map_err(|e| e.kind())).collect();
+    assert_eq!(found, [Ok(true), Err(ErrorKind::Invalid), Ok(true)]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn both_caches_stay_within_their_bounds() {
+    let mut cluster = Cluster::start(Database::sqlite(), 0, ITEMS).await;
+    cluster.add(&["--memory", "30KiB"]).await;
+    let client =
+        Client::builder().near_cache_bytes(10_000).connect(&cluster.addresses()).await.unwrap();
+    let items = client.table("item").unwrap();
+    for id in 1..=300 {
+        warm(&items, id, Source::Near).await;
+    }
+    let mut sources = Vec::new();
+    for id in (1..=300).rev() {
+        sources.push(items.get_sourced(id).await.unwrap().source);
+    }
+    let count = |source| sources.iter().filter(|found| **found == source).count();
+    assert!((1..60).contains(&count(Source::Near)) && count(Source::Origin) > 130, "{sources:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_table_that_cannot_be_cached_is_passed_on_and_status_says_why() {
+    let sql = "create unlogged table item (id int primary key, v int)";
+    let cluster = Cluster::start(Database::postgres().await, 1, sql).await;
+    let (client, items) = (cluster.client().await, cluster.table("item").await);
+    for round in 0..5 {
+        items.put(item(1, round)).await.unwrap();
+        assert_eq!(v(&items, 1).await, Some(round));
+    }
+    let reason = client.status().await.unwrap().tables.remove(0).uncached.unwrap();
+    assert!(reason.contains("not logged"), "{reason}");
+    cluster.db.run("alter table item set logged").await;
+    warm(&items, 1, Source::Near).await;
+}

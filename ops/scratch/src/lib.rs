@@ -1,0 +1,130 @@
+//! Scratch PostgreSQL servers for tests, on loopback, as root or not.
+//!
+//! This crate is internal. It panics when it cannot do its job, so that no test is skipped.
+
+use std::fs::File;
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::Mutex;
+
+use nix::unistd::{Uid, User};
+use tempfile::TempDir;
+use tokio_postgres::{Client, NoTls};
+
+/// A server of its own, which stops and is deleted when this is dropped.
+pub struct Postgres {
+    folder: TempDir,
+    port: u16,
+    settings: String,
+    /// PostgreSQL refuses to run as root.
+    user: Option<User>,
+}
+
+impl Postgres {
+    /// Starts a server that can be an origin.
+    pub fn start() -> Self {
+        Self::start_with("")
+    }
+
+    /// Starts a server with further settings, written as `-c name=value`.
+    pub fn start_with(settings: &str) -> Self {
+        let folder = tempfile::Builder::new().prefix("rowhouse-pg-").tempdir().unwrap();
+        let user = Uid::effective().is_root().then(|| {
+            let found =
+                ["postgres", "nobody"].iter().find_map(|name| User::from_name(name).unwrap());
+            found.expect("no user to run PostgreSQL as")
+        });
+        if let Some(user) = &user {
+            std::os::unix::fs::chown(&folder, Some(user.uid.into()), Some(user.gid.into()))
+                .unwrap();
+        }
+        let port = free_ports(1);
+        let settings = format!(
+            "-p {port} -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c fsync=off \
+             -c wal_level=logical -c max_connections=200 -c shared_buffers=32MB {settings}"
+        );
+        let server = Self { folder, port, settings, user };
+        server.run("initdb", &["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "-N"]);
+        server.resume();
+        server
+    }
+
+    /// The URL for the superuser.
+    pub fn url(&self) -> String {
+        self.url_for("postgres")
+    }
+
+    /// The URL for a role.
+    pub fn url_for(&self, role: &str) -> String {
+        format!("postgres://{role}@127.0.0.1:{}/postgres", self.port)
+    }
+
+    /// A connection as the superuser.
+    pub async fn connect(&self) -> Client {
+        let (client, driver) = tokio_postgres::connect(&self.url(), NoTls).await.unwrap();
+        tokio::spawn(driver);
+        client
+    }
+
+    /// Stops the server as a crash does.
+    pub fn crash(&self) {
+        self.run("pg_ctl", &["-w", "-m", "immediate", "stop"]);
+    }
+
+    /// Starts the server again.
+    pub fn resume(&self) {
+        self.run("pg_ctl", &["-w", "-l", "server.log", "-o", &self.settings, "start"]);
+    }
+
+    fn run(&self, program: &str, arguments: &[&str]) {
+        let log = |name| std::fs::read_to_string(self.folder.path().join(name)).unwrap_or_default();
+        let succeeded = self.try_run(program, arguments).unwrap_or_else(|cause| {
+            panic!("cannot run PostgreSQL's {program}: {cause}; run ops/test, which installs it")
+        });
+        assert!(succeeded, "{program} failed:\n{}{}", log("program.log"), log("server.log"));
+    }
+
+    fn try_run(&self, program: &str, arguments: &[&str]) -> std::io::Result<bool> {
+        let log = File::create(self.folder.path().join("program.log"))?;
+        let mut command = Command::new(locate(program));
+        command.current_dir(&self.folder).args(["-D", "data"]).args(arguments);
+        if let Some(user) = &self.user {
+            command.uid(user.uid.into()).gid(user.gid.into());
+        }
+        Ok(command.stdout(log.try_clone()?).stderr(log).status()?.success())
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        // This fails for a server that a test has left stopped.
+        drop(self.try_run("pg_ctl", &["-w", "-m", "immediate", "stop"]));
+    }
+}
+
+/// Debian keeps the server's programs off the `PATH`, in a folder for each version.
+fn locate(program: &str) -> PathBuf {
+    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let programs = versions.map(|version| version.path().join("bin").join(program));
+    programs.filter(|path| path.exists()).max().unwrap_or_else(|| program.into())
+}
+
+/// The first of `count` free ports in a row, which this process is never given again. They lie
+/// below the range that the system hands to outgoing connections.
+pub fn free_ports(count: u16) -> u16 {
+    static NEXT: Mutex<Option<u16>> = Mutex::new(None);
+    let mut next = NEXT.lock().unwrap();
+    let next = next.get_or_insert_with(|| rand::random_range(15_000..28_000));
+    let is_free = |port| {
+        let address = (Ipv4Addr::LOCALHOST, port);
+        TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok()
+    };
+    loop {
+        let first = std::mem::replace(next, *next + count);
+        if (first..first + count).all(is_free) {
+            return first;
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! The origin seam: how Rowhouse reads a database, writes it and follows its changes.
+//!
+//! This crate is internal. PostgreSQL and SQLite implement [`Origin`] here, and the simulator
+//! has a third; all pass the `conformance` suite. The rest of Rowhouse relies on three things:
+//!
+//! - A [`Batch`] ends between transactions, and every load that starts later sees all of it.
+//! - A fresh batch covers every commit that any earlier load could have seen.
+//! - A change that the stream cannot report makes its table [`Batch::outdated`], in the first
+//!   batch that could otherwise hide it.
+
+mod address;
+mod collector;
+#[cfg(feature = "conformance")]
+pub mod conformance;
+mod pool;
+mod postgres;
+mod sqlite;
+mod statement;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use rowhouse_proto::{
+    Adoption, ClusterId, Columns, CommitId, ConnectionId, Cursor, Error, Key, Result, Row, Schema,
+    TableChanges, TableName, Value, error,
+};
+
+pub use address::Address;
+
+/// The version of the tables and triggers that Rowhouse puts in an origin.
+const FORMAT: i32 = 1;
+
+/// How long a commit's receipt is kept. A client resolves a commit well within this.
+const RECEIPT_LIFE: Duration = Duration::from_secs(600);
+
+/// A database that Rowhouse caches.
+#[async_trait]
+pub trait Origin: Send + Sync + 'static {
+    /// Checks that the database can serve as an origin, and says who caches it.
+    async fn inspect(&self) -> Result<Standing>;
+
+    /// Installs what Rowhouse needs and records the claim, unless another cluster has one and
+    /// `take_over` is false. Returns the claim that was there before.
+    async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>>;
+
+    /// Removes all that Rowhouse put in the database.
+    async fn uninstall(&self) -> Result<()>;
+
+    /// A table's shape at this moment.
+    async fn describe(&self, table: &TableName) -> Result<Schema>;
+
+    /// For each key, the rows whose `columns` equal it, all from one snapshot.
+    async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>>;
+
+    /// A connection for one transaction.
+    async fn writer(&self) -> Result<Box<dyn Writer>>;
+
+    /// Returns once a writer's connection can no longer commit anything that it has begun.
+    async fn end_connection(&self, connection: &ConnectionId) -> Result<()>;
+
+    /// Decides a commit for good: returns the rows that it removed if it was applied, and
+    /// otherwise makes sure that it never will be.
+    async fn resolve(&self, commit: CommitId) -> Result<Option<u64>>;
+
+    /// Deletes the receipts of commits that are too old to be resolved.
+    async fn expire_receipts(&self) -> Result<()>;
+
+    /// Puts a change in the stream that drops copies of one row, or of the whole table.
+    async fn invalidate(&self, schema: &Schema, key: Option<&Key>) -> Result<()>;
+
+    /// Starts streaming a table's changes, or says why it cannot be cached.
+    async fn adopt(&self, table: &TableName) -> Result<Adoption>;
+
+    /// Opens the change stream, ending any other reader's. It goes on from `resume` if it can.
+    async fn stream(&self, cluster: ClusterId, resume: Option<&Cursor>) -> Result<Opened>;
+}
+
+/// One connection, and one transaction on it. Dropping it rolls back what is not committed.
+#[async_trait]
+pub trait Writer: Send {
+    /// The name by which [`Origin::end_connection`] knows this.
+    fn connection(&self) -> ConnectionId;
+
+    /// Starts the transaction.
+    async fn begin(&mut self) -> Result<()>;
+
+    /// Applies one write, and returns the number of rows that it matched.
+    async fn write(&mut self, write: &Write) -> Result<u64>;
+
+    /// Commits, with a receipt for [`Origin::resolve`]. The error is `OutcomeUnknown` if the
+    /// commit may have happened, now or earlier under the same id.
+    async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()>;
+
+    /// Undoes the transaction, if one is open.
+    async fn rollback(&mut self) -> Result<()>;
+}
+
+/// The committed changes of adopted tables, in order. After an error it must be opened anew.
+#[async_trait]
+pub trait ChangeStream: Send {
+    /// Waits until there may be something to read. It is safe to cancel.
+    async fn ready(&mut self) -> Result<()>;
+
+    /// Reads what has arrived. With `fresh`, it waits for every commit made before this call,
+    /// unless the batch fills up first. It is not safe to cancel.
+    async fn read(&mut self, tables: &Followed, fresh: bool) -> Result<Batch>;
+
+    /// Lets the origin discard the stream up to `offset`.
+    async fn forget(&mut self, offset: u64) -> Result<()>;
+}
+
+/// The tables whose changes are wanted.
+pub type Followed = BTreeMap<TableName, Adoption>;
+
+/// What [`Origin::inspect`] found.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Standing {
+    /// The same for two nodes only if they reach the same running database, not a copy of it.
+    pub identity: String,
+    /// The cluster that caches the database.
+    pub claim: Option<Claim>,
+}
+
+/// A cluster's record in its origin.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Claim {
+    /// The cluster.
+    pub cluster: ClusterId,
+    /// How long its leases last, and so how long a cluster that takes over must wait.
+    pub max_staleness: Duration,
+}
+
+/// Some sets of one table.
+#[derive(Debug, Clone)]
+pub struct Lookup {
+    /// The table.
+    pub schema: Arc<Schema>,
+    /// The columns that name the sets.
+    pub columns: Columns,
+    /// Their values, for each set.
+    pub keys: Vec<Key>,
+}
+
+/// What a [`Write`] does.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    /// Inserts a row.
+    Insert,
+    /// Inserts a row, or replaces the one with its key.
+    Put,
+    /// Changes some columns of the row with a key.
+    Update,
+    /// Deletes the rows that have the given values.
+    Remove,
+}
+
+/// One statement of a transaction, already checked against its table's schema.
+#[derive(Debug, Clone)]
+pub struct Write {
+    /// The table.
+    pub schema: Arc<Schema>,
+    /// What to do.
+    pub action: Action,
+    /// The columns that are given. A put and an update give the whole key.
+    pub columns: Columns,
+    /// A value for each of them.
+    pub values: Vec<Value>,
+}
+
+/// A change stream that has just been opened.
+pub struct Opened {
+    /// The stream.
+    pub stream: Box<dyn ChangeStream>,
+    /// Where it starts. If this is not where it was asked to resume, a new epoch must begin.
+    pub cursor: Cursor,
+}
+
+/// Whole transactions from the change stream.
+#[derive(Debug, Clone, Default)]
+pub struct Batch {
+    /// In commit order.
+    pub changes: Vec<TableChanges>,
+    /// Where the batch ends.
+    pub cursor: Cursor,
+    /// Whether it covers every commit made before it was asked for.
+    pub fresh: bool,
+    /// The tables that are no longer as they were adopted. Their changes cannot be trusted.
+    pub outdated: Vec<TableName>,
+}
+
+/// Fails unless `recorded` is the claim of `cluster`.
+pub fn check_claim(recorded: Option<ClusterId>, cluster: ClusterId) -> Result<()> {
+    match recorded {
+        Some(recorded) if recorded == cluster => Ok(()),
+        Some(other) => Err(claimed_by(other)),
+        None => Err(error!(Unavailable, "the origin no longer records which cluster caches it")),
+    }
+}
+
+/// The error for an origin that another cluster caches.
+pub fn claimed_by(other: ClusterId) -> Error {
+    error!(
+        Denied,
+        "another Rowhouse cluster ({other}) caches this origin; join that cluster with --join, or, \
+         if it is gone for good, start a new one with --take-over"
+    )
+}
+
+/// Reads the claim as both real origins store it.
+fn stored_claim(format: i32, cluster: i64, max_staleness_ms: i64) -> Result<Claim> {
+    if format != FORMAT {
+        return Err(error!(
+            Invalid,
+            "the origin holds Rowhouse's tables in format {format}, but this release reads format \
+             {FORMAT}; run a newer release"
+        ));
+    }
+    let max_staleness = Duration::from_millis(max_staleness_ms as u64);
+    Ok(Claim { cluster: ClusterId(cluster as u64), max_staleness })
+}
+
+/// Counts the bytes of a load, and fails it once no reply could carry them.
+fn count_loaded(total_bytes: &mut usize, row: &Row, schema: &Schema) -> Result<()> {
+    use rowhouse_proto::limits::CALL_BYTES;
+    *total_bytes += row.bytes().len() + 8;
+    if *total_bytes > CALL_BYTES {
+        return Err(error!(
+            TooLarge,
+            "the rows asked of {} come to more than {} MiB; ask for fewer at a time",
+            schema.name,
+            CALL_BYTES >> 20
+        ));
+    }
+    Ok(())
+}

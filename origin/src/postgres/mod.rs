@@ -1,0 +1,99 @@
+//! PostgreSQL as an origin, followed by logical replication.
+
+mod adopt;
+mod connection;
+mod describe;
+mod install;
+mod pgoutput;
+mod rows;
+mod slot;
+mod stream;
+mod writer;
+
+use async_trait::async_trait;
+use rowhouse_proto::{
+    Adoption, ClusterId, CommitId, ConnectionId, Cursor, Key, Result, Row, Schema, TableName,
+};
+use tokio_postgres::Config;
+
+use self::connection::{Connection, Connector};
+use crate::pool::{Pool, READERS, WRITERS};
+use crate::{Claim, Lookup, Opened, Origin, Standing, Writer};
+
+pub(crate) use self::connection::parse_url;
+
+pub(crate) struct Postgres {
+    readers: Pool<Connector>,
+    writers: Pool<Connector>,
+}
+
+impl Postgres {
+    pub fn new(config: &Config, shown: String) -> Self {
+        // A load's plan does not depend on its keys, and planning costs more than running it.
+        let reader = Connector::new(config, shown.clone(), "-c plan_cache_mode=force_generic_plan");
+        Self {
+            readers: Pool::new(reader, READERS),
+            writers: Pool::new(Connector::new(config, shown, ""), WRITERS),
+        }
+    }
+
+    /// Runs `work`, which must leave no transaction open when it succeeds, on a pooled connection.
+    async fn run<T>(&self, work: impl AsyncFnOnce(&mut Connection) -> Result<T>) -> Result<T> {
+        let mut loan = self.readers.get().await?;
+        let result = connection::limited(work(&mut loan)).await;
+        loan.idle = result.is_ok() || loan.reset().await;
+        result
+    }
+}
+
+#[async_trait]
+impl Origin for Postgres {
+    async fn inspect(&self) -> Result<Standing> {
+        self.run(install::inspect).await
+    }
+
+    async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>> {
+        self.run(async move |connection| install::claim(connection, claim, take_over).await).await
+    }
+
+    async fn uninstall(&self) -> Result<()> {
+        self.run(install::uninstall).await
+    }
+
+    async fn describe(&self, table: &TableName) -> Result<Schema> {
+        self.run(async |connection| Ok(describe::describe(connection, table).await?.1)).await
+    }
+
+    async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
+        self.run(async |connection| rows::load(connection, lookup, "").await).await
+    }
+
+    async fn writer(&self) -> Result<Box<dyn Writer>> {
+        Ok(Box::new(writer::PostgresWriter::new(self.writers.get().await?)))
+    }
+
+    async fn end_connection(&self, id: &ConnectionId) -> Result<()> {
+        self.run(async |connection| writer::end_connection(connection, id).await).await
+    }
+
+    async fn resolve(&self, commit: CommitId) -> Result<Option<u64>> {
+        self.run(async move |connection| writer::resolve(connection, commit).await).await
+    }
+
+    async fn expire_receipts(&self) -> Result<()> {
+        self.run(writer::expire_receipts).await
+    }
+
+    async fn invalidate(&self, schema: &Schema, key: Option<&Key>) -> Result<()> {
+        let message = stream::Message::Invalidate { table: schema.name.clone(), key: key.cloned() };
+        self.run(async |connection| message.emit(connection).await).await
+    }
+
+    async fn adopt(&self, table: &TableName) -> Result<Adoption> {
+        adopt::adopt(self, table).await
+    }
+
+    async fn stream(&self, cluster: ClusterId, resume: Option<&Cursor>) -> Result<Opened> {
+        slot::open(self.readers.manager(), cluster, resume).await
+    }
+}

@@ -1,0 +1,97 @@
+//! Values to and from PostgreSQL's text format, which loads, writes and the stream all use.
+
+use std::pin::pin;
+
+use futures_util::TryStreamExt;
+use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, ValueRef, error};
+
+use super::connection::{Connection, failure};
+use crate::statement::{Dialect, join, quote};
+use crate::{Lookup, count_loaded};
+
+pub(super) const DIALECT: Dialect = Dialect {
+    table,
+    parameter: |number, column| format!("${number}::text::{}", cast_type(column)),
+    overriding: "overriding system value ",
+};
+
+fn table(schema: &Schema) -> String {
+    let (namespace, name) = schema.name.parts();
+    format!("{}.{}", quote(&namespace), quote(&name))
+}
+
+/// Integers are cast to the widest type, so that a key out of its column's range is just absent.
+fn cast_type(column: &Column) -> &str {
+    if column.kind == Kind::Int { "bigint" } else { &column.type_name }
+}
+
+/// The parameter for a value.
+pub(super) fn text(value: ValueRef<'_>) -> Option<String> {
+    (!value.is_null()).then(|| value.to_string())
+}
+
+/// Appends a cell as the type's output function spelled it. Fails if it is not of this column.
+pub(super) fn push_cell(row: &mut RowBuilder, column: &Column, text: Option<&str>) -> Option<()> {
+    match (column.kind, text) {
+        (_, None) => row.push(ValueRef::Null),
+        (Kind::Int, Some(text)) => row.push(ValueRef::Int(text.parse().ok()?)),
+        (Kind::Float, Some(text)) => row.push(ValueRef::Float(text.parse().ok()?)),
+        (Kind::Decimal, Some(text)) => row.push(ValueRef::Decimal(text)),
+        (Kind::Bool, Some(text @ ("t" | "f"))) => row.push(ValueRef::Bool(text == "t")),
+        (Kind::Bool, Some(_)) => return None,
+        (Kind::Bytes, Some(text)) => {
+            row.push(ValueRef::Bytes(&hex::decode(text.strip_prefix("\\x")?).ok()?));
+        }
+        (Kind::Text | Kind::Other, Some(text)) => row.push(ValueRef::Text(text)),
+    }
+    Some(())
+}
+
+/// Loads sets in one statement, which ends with `locking`.
+pub(super) async fn load(
+    connection: &mut Connection,
+    lookup: &Lookup,
+    locking: &str,
+) -> Result<Vec<Vec<Row>>> {
+    let schema = &*lookup.schema;
+    let mut arrays = vec![Vec::with_capacity(lookup.keys.len()); lookup.columns.len()];
+    for key in &lookup.keys {
+        arrays.iter_mut().zip(key.values()).for_each(|(array, value)| array.push(text(value)));
+    }
+    let statement = connection.prepare(&load_sql(schema, &lookup.columns, locking)).await?;
+    let mut found = pin!(connection.client.query_raw(&statement, arrays).await.map_err(failure)?);
+
+    let mut sets = vec![Vec::new(); lookup.keys.len()];
+    let mut total_bytes = 0;
+    while let Some(cells) = found.try_next().await.map_err(failure)? {
+        let mut row = RowBuilder::default();
+        for (index, column) in schema.columns.iter().enumerate() {
+            push_cell(&mut row, column, cells.get(index + 1))
+                .ok_or_else(|| error!(Invalid, "the columns of {} have changed", schema.name))?;
+        }
+        let row = row.into_row();
+        count_loaded(&mut total_bytes, &row, schema)?;
+        sets[cells.get::<_, i64>(0) as usize - 1].push(row);
+    }
+    Ok(sets)
+}
+
+/// The server itself pairs rows with keys, because only it knows which values are equal.
+fn load_sql(schema: &Schema, columns: &[u16], locking: &str) -> String {
+    // `concat` calls the output function, as the stream does. A cast to text differs from it for
+    // booleans, padded strings and network addresses. `is null` would match a row of NULLs.
+    let cells = schema.columns.iter().map(|column| {
+        format!("case when num_nulls(t.{0}) = 0 then concat(t.{0}) end", quote(&column.name))
+    });
+    let numbered = || (1..).zip(columns.iter().map(|&index| schema.column(index)));
+    let matches = numbered()
+        .map(|(n, column)| format!("t.{} = k.v{n}::{}", quote(&column.name), cast_type(column)));
+    format!(
+        "select k.n, {} from unnest({}) with ordinality k({}, n) join {} t on {} {locking}",
+        join(cells, ", "),
+        join(numbered().map(|(n, _)| format!("${n}::text[]")), ", "),
+        join(numbered().map(|(n, _)| format!("v{n}")), ", "),
+        table(schema),
+        join(matches, " and "),
+    )
+}

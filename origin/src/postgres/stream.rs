@@ -1,0 +1,235 @@
+//! Reads whole transactions from the slot, and vouches for them before they are used.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::FutureExt;
+use pgwire_replication::{Lsn, PgWireError, ReplicationClient, ReplicationEvent};
+use rowhouse_proto::{Change, ClusterId, Cursor, Error, Key, Result, TableName, codec, error};
+use serde::{Deserialize, Serialize};
+
+use super::adopt::{PART_HASHES, fingerprint};
+use super::connection::{Connection, limited};
+use super::install::{PUBLICATION, SCHEMA, unfit_published};
+use super::pgoutput::Decoder;
+use crate::collector::Collector;
+use crate::{Batch, ChangeStream, Followed, check_claim};
+
+const MESSAGE_PREFIX: &str = "rowhouse";
+
+/// A batch takes no further transaction once it has this many bytes, or this many transactions.
+const BATCH_BYTES: usize = 4 << 20;
+const BATCH_TRANSACTIONS: usize = 10_000;
+
+/// What Rowhouse itself writes into the stream.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Message {
+    /// Every commit made before this was written comes before it in the stream.
+    Barrier(u64),
+    Invalidate {
+        table: TableName,
+        key: Option<Key>,
+    },
+}
+
+impl Message {
+    pub async fn emit(&self, connection: &mut Connection) -> Result<()> {
+        let sql = format!("select pg_logical_emit_message(true, '{MESSAGE_PREFIX}', $1::bytea)");
+        connection.execute(&sql, &[&&codec::encode(self)[..]]).await.map(drop)
+    }
+}
+
+pub(super) struct PostgresStream {
+    client: ReplicationClient,
+    control: Connection,
+    cluster: ClusterId,
+    cursor: Cursor,
+    decoder: Decoder,
+    /// The id of a transaction whose start has been read, and nothing more.
+    begun: Option<u32>,
+    vouch_sql: String,
+}
+
+impl PostgresStream {
+    pub fn new(
+        client: ReplicationClient,
+        control: Connection,
+        cluster: ClusterId,
+        cursor: Cursor,
+    ) -> Self {
+        let vouch_sql = format!(
+            "select pg_current_snapshot()::text, (select id from {SCHEMA}.cluster),
+                    {PART_HASHES}, array({})",
+            unfit_published()
+        );
+        Self {
+            client,
+            control,
+            cluster,
+            cursor,
+            decoder: Decoder::default(),
+            begun: None,
+            vouch_sql,
+        }
+    }
+
+    async fn next_event(&mut self) -> Result<ReplicationEvent> {
+        let event = self.client.recv().await.map_err(broken)?;
+        event.ok_or_else(|| error!(Unavailable, "the origin ended the change stream"))
+    }
+
+    /// Reads the rest of a transaction into `batch`. Says whether it held the given barrier.
+    async fn read_transaction(
+        &mut self,
+        tables: &Followed,
+        barrier: Option<u64>,
+        batch: &mut Batch,
+    ) -> Result<bool> {
+        let (mut collector, mut reached) = (Collector::default(), false);
+        loop {
+            match limited(self.next_event()).await? {
+                ReplicationEvent::XLogData { data, .. } => {
+                    self.decoder.decode(&data, tables, &mut collector)?;
+                }
+                ReplicationEvent::Message { transactional: true, prefix, content, .. }
+                    if prefix == MESSAGE_PREFIX =>
+                {
+                    // Any role may write a message, so one that makes no sense is passed over.
+                    match codec::decode(&content) {
+                        Ok(Message::Barrier(token)) => reached |= barrier == Some(token),
+                        Ok(Message::Invalidate { table, key }) => {
+                            if let Some(adoption) = tables.get(&table) {
+                                let change = Change::invalidate(&adoption.schema, key.as_ref());
+                                collector.push(&table, change);
+                            }
+                        }
+                        Err(_) => {}
+                    }
+                }
+                ReplicationEvent::Commit { end_lsn, .. } => {
+                    self.cursor.offset = end_lsn.as_u64();
+                    batch.changes.extend(collector.commit(self.cursor.offset));
+                    return Ok(reached);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Waits until new snapshots see the transactions, and returns the tables that are outdated.
+    ///
+    /// A commit is streamed once it is flushed, but seen only after any wait for a standby. A
+    /// load that began in between would miss it, and no later change would put that right.
+    async fn vouch(&mut self, tables: &Followed, xids: &[u32]) -> Result<Vec<TableName>> {
+        let parts: Vec<u32> = tables.values().flat_map(|table| &table.parts).copied().collect();
+        let found = loop {
+            let found = self.control.one(&self.vouch_sql, &[&parts]).await?;
+            if sees_all(found.get(0), xids) {
+                break found;
+            }
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        };
+        let recorded = found.get::<_, Option<i64>>(1).map(|id| ClusterId(id as u64));
+        check_claim(recorded, self.cluster)?;
+        for unfit in found.get::<_, Vec<String>>(3) {
+            self.unpublish(&unfit).await;
+        }
+
+        let hashes: Vec<Option<i64>> = found.get(2);
+        let mut hashes = &hashes[..];
+        let outdated = tables.iter().filter(|(_, table)| {
+            hashes.split_off(..table.parts.len()).map(fingerprint) != Some(table.fingerprint)
+        });
+        Ok(outdated.map(|(name, _)| name.clone()).collect())
+    }
+
+    /// Makes a table that has lost its key writable again. If it is locked, the next mark retries.
+    async fn unpublish(&mut self, table: &str) {
+        let sql = format!(
+            "set local lock_timeout = '100ms';
+             alter publication {PUBLICATION} drop table only {table}"
+        );
+        if let Err(error) = self.control.script(&sql).await {
+            tracing::warn!(table, %error, "cannot unpublish a table that lost its key");
+        }
+    }
+}
+
+#[async_trait]
+impl ChangeStream for PostgresStream {
+    async fn ready(&mut self) -> Result<()> {
+        while self.begun.is_none() {
+            if let ReplicationEvent::Begin { xid, .. } = self.next_event().await? {
+                self.begun = Some(xid);
+            }
+        }
+        Ok(())
+    }
+
+    async fn read(&mut self, tables: &Followed, fresh: bool) -> Result<Batch> {
+        let barrier = fresh.then(rand::random);
+        if let Some(token) = barrier {
+            limited(Message::Barrier(token).emit(&mut self.control)).await?;
+        }
+        let (mut batch, mut xids, mut bytes) = (Batch::default(), Vec::new(), 0);
+        while bytes < BATCH_BYTES && xids.len() < BATCH_TRANSACTIONS {
+            if fresh && !batch.fresh {
+                limited(self.ready()).await?;
+            } else if self.ready().now_or_never().transpose()?.is_none() {
+                break;
+            }
+            xids.extend(self.begun.take());
+            let before = batch.changes.len();
+            batch.fresh |= self.read_transaction(tables, barrier, &mut batch).await?;
+            bytes += batch.changes[before..].iter().map(|changes| changes.size()).sum::<usize>();
+        }
+        batch.outdated = limited(self.vouch(tables, &xids)).await?;
+        batch.cursor = self.cursor.clone();
+        Ok(batch)
+    }
+
+    async fn forget(&mut self, offset: u64) -> Result<()> {
+        self.client.update_applied_lsn(Lsn::from_u64(offset));
+        Ok(())
+    }
+}
+
+impl Drop for PostgresStream {
+    fn drop(&mut self) {
+        // Left to itself, the client would wait for a server that may never answer.
+        self.client.abort();
+    }
+}
+
+pub(super) fn broken(cause: PgWireError) -> Error {
+    error!(Unavailable, "the origin's change stream failed: {cause}")
+}
+
+/// Whether a snapshot, spelled `xmin:xmax:xid,xid`, sees these committed transactions. Its ids
+/// have 64 bits; the stream's have the low 32, and wrap around.
+fn sees_all(snapshot: &str, xids: &[u32]) -> bool {
+    let mut ids = snapshot.split([':', ',']).filter_map(|id| id.parse::<u64>().ok()).skip(1);
+    let Some(xmax) = ids.next() else { return false };
+    let running: Vec<u32> = ids.map(|id| id as u32).collect();
+    xids.iter().all(|xid| (xid.wrapping_sub(xmax as u32) as i32) < 0 && !running.contains(xid))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::sees_all;
+
+    #[test]
+    fn a_snapshot_sees_what_is_below_its_xmax_and_not_running() {
+        assert!(sees_all("10:20:10,15", &[9, 14, 19]));
+        assert!(!sees_all("10:20:10,15", &[15]));
+        assert!(!sees_all("20:20:", &[20]));
+    }
+
+    #[test]
+    fn ids_compare_across_a_wraparound() {
+        let snapshot = format!("{0}:{1}:{0}", (1u64 << 32) - 2, (1u64 << 32) + 5);
+        assert!(sees_all(&snapshot, &[u32::MAX, 4]));
+        assert!(!sees_all(&snapshot, &[u32::MAX - 1]));
+        assert!(!sees_all(&snapshot, &[5]));
+    }
+}

@@ -1,0 +1,64 @@
+//! Reads a table's shape, and gives SQLite's loose column types a kind.
+
+use rowhouse_proto::{Column, Equality, Kind, Schema, TableName, error};
+use rusqlite::{OptionalExtension, Transaction};
+
+use super::connection::Fallible;
+use super::install::PREFIX;
+
+pub(super) fn describe(transaction: &Transaction<'_>, table: &TableName) -> Fallible<Schema> {
+    let name = table.parts().1;
+    let sql = "select name, type = 'table' from sqlite_schema
+               where type in ('table', 'view') and name = ?1 collate nocase";
+    let found: Option<(String, bool)> =
+        transaction.query_row(sql, [&name], |row| row.try_into()).optional()?;
+    let (stored, is_table) = found.ok_or_else(|| table.unknown(None))?;
+    // One table must have one name, or a change would reach the copies under only one of them.
+    if table.in_default_schema().as_ref() != Some(&stored) {
+        return Err(table.unknown(Some(TableName::new("public", &stored))).into());
+    }
+    if name.starts_with(PREFIX) || name.starts_with("sqlite_") {
+        let reason = "Rowhouse serves only users' tables";
+        return Err(error!(Denied, "{table} is a system table; {reason}").into());
+    }
+    if !is_table {
+        return Err(Schema::keyless(table).into());
+    }
+
+    let sql = "select name, type, pk, hidden > 1 from pragma_table_xinfo(?1) where hidden <> 1";
+    let mut statement = transaction.prepare(sql)?;
+    let (mut columns, mut key) = (Vec::new(), Vec::new());
+    for found in statement.query_map([&name], |row| row.try_into())? {
+        let (column_name, declared, key_place, generated): (String, String, u16, bool) = found?;
+        let (_, collation, ..) = transaction.column_metadata(None, &*name, &*column_name)?;
+        let bytewise = collation.is_none_or(|name| name.to_bytes().eq_ignore_ascii_case(b"binary"));
+        let (kind, equality) = classify(&declared.to_ascii_uppercase());
+        let equality = if bytewise { equality } else { Equality::Opaque };
+        if key_place > 0 {
+            key.push((key_place, columns.len() as u16));
+        }
+        columns.push(Column { generated, ..Column::new(&column_name, kind, equality, &declared) });
+    }
+    if key.is_empty() {
+        return Err(Schema::keyless(table).into());
+    }
+    key.sort_unstable();
+    Ok(Schema { name: table.clone(), columns, key: key.iter().map(|&(_, index)| index).collect() })
+}
+
+/// Follows SQLite's rules for a column's affinity, in their order, then looks closer at NUMERIC.
+fn classify(declared: &str) -> (Kind, Equality) {
+    let has = |words: &[&str]| words.iter().any(|word| declared.contains(word));
+    match () {
+        () if has(&["INTERVAL", "POINT"]) => (Kind::Other, Equality::Spelled),
+        () if has(&["INT"]) => (Kind::Int, Equality::Exact),
+        () if has(&["CHAR", "CLOB", "TEXT"]) => (Kind::Text, Equality::Exact),
+        () if has(&["BLOB"]) => (Kind::Bytes, Equality::Exact),
+        // With no affinity, 1 and 1.0 are stored differently and are still equal.
+        () if declared.is_empty() || declared == "ANY" => (Kind::Other, Equality::Opaque),
+        () if has(&["REAL", "FLOA", "DOUB"]) => (Kind::Float, Equality::Opaque),
+        () if has(&["BOOL"]) => (Kind::Bool, Equality::Exact),
+        () if has(&["NUMERIC", "DECIMAL"]) => (Kind::Decimal, Equality::Spelled),
+        () => (Kind::Other, Equality::Spelled),
+    }
+}

@@ -1,0 +1,93 @@
+//! Values to and from SQLite's storage classes, and loads.
+
+use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, ValueRef, error};
+use rusqlite::types::ValueRef as Stored;
+use rusqlite::{Connection, params_from_iter};
+
+use super::connection::Fallible;
+use crate::statement::{Dialect, join, quote};
+use crate::{Lookup, count_loaded};
+
+pub(super) const DIALECT: Dialect =
+    Dialect { table, parameter: |number, _| format!("?{number}"), overriding: "" };
+
+fn table(schema: &Schema) -> String {
+    quote(&schema.name.parts().1)
+}
+
+pub(super) fn parameter(value: ValueRef<'_>) -> Result<Stored<'_>> {
+    Ok(match value {
+        ValueRef::Bool(value) => Stored::Integer(value.into()),
+        ValueRef::Int(value) => Stored::Integer(value),
+        ValueRef::Float(value) if value.is_nan() => {
+            return Err(error!(Invalid, "SQLite would store NaN as NULL; give a number or null"));
+        }
+        ValueRef::Float(value) => Stored::Real(value),
+        // SQLite has no exact numbers. Where a float would lose digits, its affinity decides.
+        ValueRef::Decimal(text) => match text.parse::<f64>() {
+            Ok(number) if number.fract().abs() > 0.0 && number.to_string() == text => {
+                Stored::Real(number)
+            }
+            _ => Stored::Text(text.as_bytes()),
+        },
+        ValueRef::Text(text) => Stored::Text(text.as_bytes()),
+        ValueRef::Bytes(bytes) => Stored::Blob(bytes),
+        _ => Stored::Null,
+    })
+}
+
+/// Appends a cell. SQLite lets any column hold any value, so one that is not of the column's kind
+/// travels as what it is.
+pub(super) fn push_cell(row: &mut RowBuilder, column: &Column, cell: Stored<'_>) {
+    match (column.kind, cell) {
+        (_, Stored::Null) => row.push(ValueRef::Null),
+        (Kind::Bool, Stored::Integer(number @ (0 | 1))) => row.push(ValueRef::Bool(number == 1)),
+        (Kind::Decimal, Stored::Integer(number)) => {
+            row.push(ValueRef::Decimal(&number.to_string()))
+        }
+        (Kind::Decimal, Stored::Real(number)) => row.push(ValueRef::Decimal(&number.to_string())),
+        (_, Stored::Integer(number)) => row.push(ValueRef::Int(number)),
+        (_, Stored::Real(number)) => row.push(ValueRef::Float(number)),
+        (_, Stored::Text(bytes)) => {
+            row.push(str::from_utf8(bytes).map_or(ValueRef::Bytes(bytes), ValueRef::Text));
+        }
+        (_, Stored::Blob(bytes)) => row.push(ValueRef::Bytes(bytes)),
+    }
+}
+
+/// Selects the rows whose `columns` equal the parameters.
+pub(super) fn select_sql(schema: &Schema, columns: &[u16]) -> String {
+    let matches = columns.iter().map(|&index| format!("{} = ?", quote(&schema.column(index).name)));
+    format!(
+        "select {} from {} where {}",
+        join(schema.columns.iter().map(|column| quote(&column.name)), ", "),
+        table(schema),
+        join(matches, " and "),
+    )
+}
+
+/// A result of [`select_sql`].
+pub(super) fn row(schema: &Schema, cells: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
+    let mut row = RowBuilder::default();
+    for (index, column) in schema.columns.iter().enumerate() {
+        push_cell(&mut row, column, cells.get_ref(index)?);
+    }
+    Ok(row.into_row())
+}
+
+/// Loads sets. The caller's transaction makes them one snapshot.
+pub(super) fn load(connection: &Connection, lookup: &Lookup) -> Fallible<Vec<Vec<Row>>> {
+    let mut select = connection.prepare_cached(&select_sql(&lookup.schema, &lookup.columns))?;
+    let (mut sets, mut total_bytes) = (Vec::with_capacity(lookup.keys.len()), 0);
+    for key in &lookup.keys {
+        let parameters = key.values().map(parameter).collect::<Result<Vec<_>>>()?;
+        let mut set = Vec::new();
+        for found in select.query_map(params_from_iter(parameters), |c| row(&lookup.schema, c))? {
+            let found = found?;
+            count_loaded(&mut total_bytes, &found, &lookup.schema)?;
+            set.push(found);
+        }
+        sets.push(set);
+    }
+    Ok(sets)
+}

@@ -1,0 +1,122 @@
+//! Adopts a table, by giving it triggers that record the key of every row that changes.
+//!
+//! They name no other columns but those of unique indexes, so users can still drop the rest.
+
+use std::sync::Arc;
+
+use rowhouse_proto::{Adoption, Schema, TableName, error};
+use rusqlite::Transaction;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::connection::Fallible;
+use super::describe::describe;
+use super::install::{KEY_COLUMNS_MAX, PREFIX};
+use super::stream::invalidate;
+use crate::statement::{join, quote};
+
+/// The number of schema changes that were not Rowhouse's. It is every table's fingerprint, since
+/// a table's own definition can be the same again after a column is dropped and added back.
+pub(super) fn fingerprint(transaction: &Transaction<'_>) -> Fallible<u64> {
+    let sql = "select schema_version - own_schema_changes
+               from pragma_schema_version, _rowhouse_cluster";
+    Ok(transaction.prepare_cached(sql)?.query_row([], |row| row.get::<_, i64>(0))? as u64)
+}
+
+pub(super) fn adopt(transaction: &Transaction<'_>, table: &TableName) -> Fallible<Adoption> {
+    let schema = describe(transaction, table)?;
+    if schema.key.len() > KEY_COLUMNS_MAX {
+        return Err(error!(TooLarge, "its key has more than {KEY_COLUMNS_MAX} columns").into());
+    }
+    let fingerprint = fingerprint(transaction)?;
+    install(transaction, &schema)?;
+    transaction.execute(
+        "update _rowhouse_cluster
+         set own_schema_changes = (select schema_version from pragma_schema_version) - ?1",
+        [fingerprint as i64],
+    )?;
+    // Rows of this adoption and of the last must never be true at the same position.
+    invalidate(transaction, table, None)?;
+    let since = transaction.last_insert_rowid() as u64;
+    Ok(Adoption { schema: Arc::new(schema), fingerprint, since, parts: Vec::new() })
+}
+
+fn install(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<()> {
+    let name = schema.name.parts().1;
+    let prefix = format!("{PREFIX}{:016x}", xxh3_64(name.as_bytes()));
+    // Triggers follow a renamed table, so old ones may have this table or this name.
+    let sql = "select name from sqlite_schema where type = 'trigger'
+               and (tbl_name = ?1 and name glob ?2 || '*' or name glob ?3 || '*')";
+    let old: Vec<String> = transaction
+        .prepare(sql)?
+        .query_map((&name, PREFIX, &prefix), |row| row.get(0))?
+        .collect::<Result<_, _>>()?;
+    for trigger in old {
+        transaction.execute_batch(&format!("drop trigger {}", quote(&trigger)))?;
+    }
+
+    let (table, literal) =
+        (quote(&name), format!("'{}'", schema.name.as_str().replace('\'', "''")));
+    let record = |row: &str, source: &str| {
+        let key = schema.key.iter().map(|&i| format!("{row}.{}", quote(&schema.column(i).name)));
+        format!(
+            "insert into _rowhouse_changes (name, kind, {}) select {literal}, 'row', {} {source};",
+            join((0..schema.key.len()).map(|index| format!("k{index}")), ", "),
+            join(key, ", "),
+        )
+    };
+    let displaced = match conflicts(transaction, &name)? {
+        Some(conflicts) => {
+            let source = |conflict| format!("from {table} as other where {conflict}");
+            join(conflicts.into_iter().map(|conflict| record("other", &source(conflict))), "")
+        }
+        None => format!("insert into _rowhouse_changes (name, kind) values ({literal}, 'reset');"),
+    };
+    let (old, new) = (record("old", ""), record("new", ""));
+    for (when, event, body) in [
+        ("before", "insert", &displaced),
+        ("before", "update", &displaced),
+        ("after", "insert", &new),
+        ("after", "update", &format!("{old}{new}")),
+        ("after", "delete", &old),
+    ] {
+        if !body.is_empty() {
+            transaction.execute_batch(&format!(
+                "create trigger {prefix}_{when}_{event} {when} {event} on {table} begin {body} end"
+            ))?;
+        }
+    }
+    Ok(())
+}
+
+/// For each way in which `new` can collide with a row `other`, the condition that finds it.
+///
+/// `INSERT OR REPLACE` deletes such rows and fires no trigger for them. `None` if a unique index
+/// is partial or has an expression, so that they cannot be found cheaply.
+fn conflicts(transaction: &Transaction<'_>, table: &str) -> Fallible<Option<Vec<String>>> {
+    let sql = r#"select name, partial, origin = 'pk' from pragma_index_list(?1) where "unique""#;
+    let indexes: Vec<(String, bool, bool)> = transaction
+        .prepare(sql)?
+        .query_map([table], |row| row.try_into())?
+        .collect::<Result<_, _>>()?;
+    let sql = "select not wr from pragma_table_list(?1) where schema = 'main'";
+    let has_rowid: bool = transaction.query_row(sql, [table], |row| row.get(0))?;
+
+    let mut conflicts = Vec::new();
+    let mut columns =
+        transaction.prepare("select name, coll from pragma_index_xinfo(?1) where key")?;
+    for (index, partial, is_key) in indexes {
+        let mut equalities = Vec::new();
+        for column in columns.query_map([index], |row| row.try_into())? {
+            let (name, collation): (Option<String>, String) = column?;
+            let Some(name) = name.filter(|_| !partial) else { return Ok(None) };
+            let (name, collation) = (quote(&name), quote(&collation));
+            equalities.push(format!("other.{name} = new.{name} collate {collation}"));
+        }
+        conflicts.push(equalities.join(" and "));
+        // A key with an index of its own is not the rowid, which is then unique as well.
+        if is_key && has_rowid {
+            conflicts.push("other._rowid_ = new._rowid_".to_owned());
+        }
+    }
+    Ok(Some(conflicts))
+}

@@ -1,0 +1,110 @@
+//! Transactions and their receipts.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use rowhouse_proto::{CommitId, ConnectionId, ErrorKind, Result, error};
+use rusqlite::{Connection, Transaction, params_from_iter};
+use tokio::sync::{Mutex, OwnedMutexGuard};
+
+use super::connection::{Fallible, Opener};
+use super::rows::{DIALECT, parameter};
+use crate::pool::Loan;
+use crate::{RECEIPT_LIFE, Write, Writer, statement};
+
+pub(super) struct SqliteWriter {
+    loan: Loan<Opener>,
+    turns: Arc<Mutex<()>>,
+    turn: Option<OwnedMutexGuard<()>>,
+}
+
+impl SqliteWriter {
+    pub fn new(mut loan: Loan<Opener>, turns: Arc<Mutex<()>>) -> Self {
+        loan.idle = true;
+        Self { loan, turns, turn: None }
+    }
+
+    fn finish(&mut self) {
+        (self.loan.idle, self.turn) = (true, None);
+    }
+}
+
+#[async_trait]
+impl Writer for SqliteWriter {
+    fn connection(&self) -> ConnectionId {
+        ConnectionId(String::new())
+    }
+
+    async fn begin(&mut self) -> Result<()> {
+        self.turn = Some(self.turns.clone().lock_owned().await);
+        self.loan.idle = false;
+        self.loan.run(|connection| Ok(connection.execute_batch("begin immediate")?)).await
+    }
+
+    async fn write(&mut self, write: &Write) -> Result<u64> {
+        let (sql, values) = (statement::write(write, &DIALECT), write.values.clone());
+        let execute = move |connection: &mut Connection| {
+            let values = values.iter().map(|value| parameter(value.as_ref()));
+            let parameters = params_from_iter(values.collect::<Result<Vec<_>>>()?);
+            Ok(connection.prepare_cached(&sql)?.execute(parameters)? as u64)
+        };
+        self.loan.run(execute).await
+    }
+
+    async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()> {
+        let finish = move |connection: &mut Connection| {
+            if !insert_receipt(connection, commit, Some(removed as i64))? {
+                return Err(
+                    error!(OutcomeUnknown, "commit {commit} has been decided before").into()
+                );
+            }
+            Ok(connection.execute_batch("commit")?)
+        };
+        self.loan.run(finish).await.map_err(|error| match error.kind() {
+            ErrorKind::Unavailable => error!(OutcomeUnknown, "{error}"),
+            _ => error,
+        })?;
+        self.finish();
+        Ok(())
+    }
+
+    async fn rollback(&mut self) -> Result<()> {
+        let undo = |connection: &mut Connection| match connection.is_autocommit() {
+            true => Ok(()),
+            false => Ok(connection.execute_batch("rollback")?),
+        };
+        self.loan.run(undo).await?;
+        self.finish();
+        Ok(())
+    }
+}
+
+/// Says whether the receipt is new.
+fn insert_receipt(
+    connection: &Connection,
+    commit: CommitId,
+    removed: Option<i64>,
+) -> Fallible<bool> {
+    let sql = "insert or ignore into _rowhouse_receipts values (?1, ?2, unixepoch())";
+    Ok(connection.prepare_cached(sql)?.execute((commit.to_string(), removed))? == 1)
+}
+
+pub(super) fn resolve(transaction: &Transaction<'_>, commit: CommitId) -> Fallible<Option<u64>> {
+    insert_receipt(transaction, commit, None)?;
+    let sql = "select removed from _rowhouse_receipts where id = ?1";
+    let removed: Option<i64> =
+        transaction.query_row(sql, [commit.to_string()], |row| row.get(0))?;
+    Ok(removed.map(|removed| removed as u64))
+}
+
+fn expired() -> String {
+    format!("from _rowhouse_receipts where at < unixepoch() - {}", RECEIPT_LIFE.as_secs())
+}
+
+pub(super) fn has_expired_receipts(transaction: &Transaction<'_>) -> Fallible<bool> {
+    Ok(transaction.prepare(&format!("select 1 {}", expired()))?.exists([])?)
+}
+
+pub(super) fn expire_receipts(transaction: &Transaction<'_>) -> Fallible<()> {
+    Ok(transaction.execute_batch(&format!("delete {}", expired()))?)
+}

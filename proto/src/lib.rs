@@ -1,0 +1,45 @@
+//! What both ends of a Rowhouse connection share: values, rows, schemas and the gRPC contract,
+//! with the clock, the routing rule and the network seam that the contract depends on.
+//!
+//! This crate is internal. Only what `rowhouse-client` re-exports, and `schema/rowhouse.proto`,
+//! stay compatible between releases.
+//!
+//! A row has one encoding, protobuf's, in memory and on the wire. A [`Key`] has one spelling, so
+//! sets are found by comparing bytes.
+
+mod change;
+pub mod clock;
+pub mod codec;
+mod coerce;
+mod error;
+mod ids;
+pub mod limits;
+mod name;
+pub mod net;
+pub mod outbox;
+pub mod routing;
+mod row;
+mod schema;
+pub mod tasks;
+mod value;
+mod wire;
+
+pub use change::{Adoption, Change, Cursor, Position, TableChanges};
+pub use error::{Error, ErrorKind, Result};
+pub use ids::{ClusterId, CommitId, ConnectionId, NodeId};
+pub use name::TableName;
+pub use row::{Key, Row, RowBuilder};
+pub use schema::{Column, Columns, Equality, Kind, Schema};
+pub use value::{Value, ValueRef};
+
+/// The public gRPC contract.
+#[allow(missing_docs, clippy::large_enum_variant)]
+pub mod pb {
+    tonic::include_proto!("rowhouse.v1");
+}
+
+/// The gRPC service between nodes.
+#[allow(missing_docs)]
+pub mod peer {
+    tonic::include_proto!("rowhouse.peer");
+}

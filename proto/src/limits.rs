@@ -1,0 +1,42 @@
+//! Limits that clients and nodes both know. `docs/limits.md` lists them for users.
+
+use std::time::Duration;
+
+use crate::{Error, Result, error};
+
+/// The largest request, and the largest reply.
+pub const CALL_BYTES: usize = 32 << 20;
+
+/// The largest gRPC message: a batch that ends with the largest call.
+pub const MESSAGE_BYTES: usize = 2 * CALL_BYTES;
+
+/// The largest row that is cached. A larger one is read from the origin every time.
+pub const CACHED_ROW_BYTES: usize = 1 << 20;
+
+/// The most keys in one read.
+pub const READ_KEYS: usize = 10_000;
+
+/// The most writes in one commit.
+pub const COMMIT_WRITES: usize = 10_000;
+
+/// The longest that a call may be given. It is far below the life of a commit's receipt.
+pub const TIMEOUT_MAX: Duration = Duration::from_secs(60);
+
+/// How long a call is given unless its caller says otherwise.
+pub const TIMEOUT_DEFAULT: Duration = Duration::from_secs(10);
+
+/// The error for a request over [`CALL_BYTES`].
+pub fn call_too_large() -> Error {
+    error!(TooLarge, "a call may have {} MiB at most; send less at a time", CALL_BYTES >> 20)
+}
+
+/// Fails if a read has more than [`READ_KEYS`].
+pub fn check_read_keys(count: usize) -> Result<()> {
+    match count <= READ_KEYS {
+        true => Ok(()),
+        false => Err(error!(
+            TooLarge,
+            "a read may have {READ_KEYS} keys at most; ask for fewer at a time"
+        )),
+    }
+}

@@ -1,0 +1,167 @@
+//! A bounded queue whose reader takes everything that is waiting as one batch.
+//!
+//! Every stream between processes sends through one. Under load, batches grow by themselves.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use futures_util::Stream;
+use parking_lot::Mutex;
+
+/// An outbox refuses more once this much is waiting.
+pub const QUEUED_BYTES_MAX: usize = 64 << 20;
+
+/// A batch ends with the item that takes it past this size.
+const BATCH_BYTES: usize = 256 << 10;
+
+/// Why an item was not queued.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Refused {
+    /// The reader is too far behind.
+    Full,
+    /// Nothing more will be sent.
+    Closed,
+}
+
+/// The sending end.
+pub struct Outbox<T>(Arc<Mutex<Queue<T>>>);
+
+/// The reading end. Dropping it closes the outbox.
+pub struct Batches<T> {
+    queue: Arc<Mutex<Queue<T>>>,
+    yielded: bool,
+}
+
+struct Queue<T> {
+    items: VecDeque<(T, usize)>,
+    bytes: usize,
+    reader: Option<Waker>,
+    closed: bool,
+}
+
+/// A new outbox and its reader.
+pub fn channel<T>() -> (Outbox<T>, Batches<T>) {
+    let queue = Queue { items: VecDeque::new(), bytes: 0, reader: None, closed: false };
+    let queue = Arc::new(Mutex::new(queue));
+    (Outbox(queue.clone()), Batches { queue, yielded: false })
+}
+
+impl<T> Outbox<T> {
+    /// Queues an item that takes `bytes` on the wire.
+    pub fn push(&self, item: T, bytes: usize) -> Result<(), Refused> {
+        let mut queue = self.0.lock();
+        if queue.closed {
+            return Err(Refused::Closed);
+        }
+        if queue.bytes >= QUEUED_BYTES_MAX {
+            return Err(Refused::Full);
+        }
+        let bytes = bytes + size_of::<T>();
+        queue.items.push_back((item, bytes));
+        queue.bytes += bytes;
+        let reader = queue.reader.take();
+        drop(queue);
+        if let Some(reader) = reader {
+            reader.wake();
+        }
+        Ok(())
+    }
+
+    /// Queues an item on a stream that must have no gaps: if it does not fit, the stream ends.
+    pub fn push_or_close(&self, item: T, bytes: usize) {
+        if self.push(item, bytes).is_err() {
+            self.close();
+        }
+    }
+
+    /// Ends the stream once what is queued has been read.
+    pub fn close(&self) {
+        let mut queue = self.0.lock();
+        queue.closed = true;
+        if let Some(reader) = queue.reader.take() {
+            reader.wake();
+        }
+    }
+
+    /// Whether nothing more can be queued.
+    pub fn is_closed(&self) -> bool {
+        self.0.lock().closed
+    }
+}
+
+impl<T> Drop for Outbox<T> {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl<T> Stream for Batches<T> {
+    type Item = Vec<T>;
+
+    fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Vec<T>>> {
+        let this = self.get_mut();
+        let mut queue = this.queue.lock();
+        if queue.items.is_empty() {
+            if queue.closed {
+                return Poll::Ready(None);
+            }
+            queue.reader = Some(context.waker().clone());
+            return Poll::Pending;
+        }
+        // Tokio runs a woken task next, ahead of the others that are about to push. Going to the
+        // back of its queue once lets them all into this batch.
+        if !std::mem::replace(&mut this.yielded, true) {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        this.yielded = false;
+        let mut batch = Vec::with_capacity(queue.items.len().min(1024));
+        let mut taken = 0;
+        while taken < BATCH_BYTES
+            && let Some((item, bytes)) = queue.items.pop_front()
+        {
+            batch.push(item);
+            taken += bytes;
+        }
+        queue.bytes -= taken;
+        Poll::Ready(Some(batch))
+    }
+}
+
+impl<T> Drop for Batches<T> {
+    fn drop(&mut self) {
+        let mut queue = self.queue.lock();
+        queue.closed = true;
+        queue.items = VecDeque::new();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::StreamExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn waiting_items_travel_together_and_outlive_the_sender() {
+        let (outbox, batches) = channel();
+        for (item, bytes) in [(1, 1), (2, BATCH_BYTES), (3, 1)] {
+            outbox.push(item, bytes).unwrap();
+        }
+        drop(outbox);
+        assert_eq!(batches.collect::<Vec<_>>().await, [vec![1, 2], vec![3]]);
+    }
+
+    #[tokio::test]
+    async fn a_stream_ends_rather_than_skip_an_item() {
+        let (outbox, mut batches) = channel();
+        outbox.push(1, QUEUED_BYTES_MAX).unwrap();
+        assert_eq!(outbox.push(2, 1), Err(Refused::Full));
+        outbox.push_or_close(2, 1);
+        assert_eq!(batches.next().await, Some(vec![1]));
+        assert_eq!(outbox.push(3, 1), Err(Refused::Closed));
+        assert_eq!(batches.next().await, None);
+    }
+}

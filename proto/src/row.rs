@@ -1,0 +1,298 @@
+//! Rows and keys, kept in their wire encoding: protobuf's `rowhouse.v1.Row`.
+
+use std::borrow::Borrow;
+use std::fmt;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::{Result, Value, ValueRef, error};
+
+// Each tag is a field number times eight, plus a wire type.
+const TAG_VALUE: u8 = 0x0a;
+const TAG_INT: u8 = 0x08;
+const TAG_TEXT: u8 = 0x12;
+const TAG_FLOAT: u8 = 0x19;
+const TAG_BOOL: u8 = 0x20;
+const TAG_DECIMAL: u8 = 0x2a;
+const TAG_BYTES: u8 = 0x32;
+
+/// The values of one row, in its table's column order. A clone shares the bytes.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Row(Bytes);
+
+impl Row {
+    /// Wraps bytes that a node encoded.
+    pub fn trusted(bytes: Bytes) -> Self {
+        Self(bytes)
+    }
+
+    /// Wraps bytes that came from a caller.
+    pub fn checked(bytes: Bytes) -> Result<Self> {
+        let mut rest = &bytes[..];
+        while !rest.is_empty() {
+            take_value(&mut rest)
+                .ok_or_else(|| error!(Invalid, "a row is not a valid rowhouse.v1.Row message"))?;
+        }
+        Ok(Self(bytes))
+    }
+
+    /// The values, in order.
+    pub fn values(&self) -> impl Iterator<Item = ValueRef<'_>> + Clone {
+        values(&self.0)
+    }
+
+    /// The value of one column: NULL if there is no such column.
+    pub fn value(&self, column: usize) -> ValueRef<'_> {
+        let mut rest = &self.0[..];
+        for _ in 0..column {
+            take_cell(&mut rest);
+        }
+        take_value(&mut rest).unwrap_or(ValueRef::Null)
+    }
+
+    /// The encoding.
+    pub fn bytes(&self) -> &Bytes {
+        &self.0
+    }
+
+    /// The encoding, without a copy.
+    pub fn into_bytes(self) -> Bytes {
+        self.0
+    }
+
+    /// A copy that does not keep alive the network buffer that this row arrived in.
+    pub fn detached(&self) -> Self {
+        Self(Bytes::copy_from_slice(&self.0))
+    }
+}
+
+impl<'a> FromIterator<ValueRef<'a>> for Row {
+    fn from_iter<I: IntoIterator<Item = ValueRef<'a>>>(values: I) -> Self {
+        let mut row = RowBuilder::default();
+        values.into_iter().for_each(|value| row.push(value));
+        row.into_row()
+    }
+}
+
+impl FromIterator<Value> for Row {
+    fn from_iter<I: IntoIterator<Item = Value>>(values: I) -> Self {
+        let mut row = RowBuilder::default();
+        values.into_iter().for_each(|value| row.push(value.as_ref()));
+        row.into_row()
+    }
+}
+
+impl fmt::Debug for Row {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.values()).finish()
+    }
+}
+
+/// The values that name a set, in the one spelling that [`crate::Schema::key_from`] gives them.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Key(SmallVec<[u8; 16]>);
+
+impl Key {
+    /// Copies a key that a node encoded.
+    pub fn trusted(bytes: &[u8]) -> Self {
+        Self(SmallVec::from_slice(bytes))
+    }
+
+    /// The values, in order.
+    pub fn values(&self) -> impl Iterator<Item = ValueRef<'_>> + Clone {
+        values(&self.0)
+    }
+
+    /// The encoding.
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// The encoding, for a message.
+    pub fn to_bytes(&self) -> Bytes {
+        Bytes::copy_from_slice(&self.0)
+    }
+}
+
+impl Borrow<[u8]> for Key {
+    #[inline]
+    fn borrow(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// The values with spaces between them, as the shell takes them.
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, value) in self.values().enumerate() {
+            write!(f, "{}{value}", if index == 0 { "" } else { " " })?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.values()).finish()
+    }
+}
+
+/// Encodes values one at a time. Short rows need no allocation.
+#[derive(Debug, Default)]
+pub struct RowBuilder(SmallVec<[u8; 64]>);
+
+impl RowBuilder {
+    /// Appends a value.
+    #[inline]
+    pub fn push(&mut self, value: ValueRef<'_>) {
+        self.0.push(TAG_VALUE);
+        match value {
+            ValueRef::Null => self.0.push(0),
+            ValueRef::Bool(value) => self.0.extend_from_slice(&[2, TAG_BOOL, value.into()]),
+            ValueRef::Int(value) => {
+                let zigzag = ((value << 1) ^ (value >> 63)) as u64;
+                self.0.push(1 + prost::encoding::encoded_len_varint(zigzag) as u8);
+                self.0.push(TAG_INT);
+                self.push_varint(zigzag);
+            }
+            ValueRef::Float(value) => {
+                self.0.extend_from_slice(&[9, TAG_FLOAT]);
+                self.0.extend_from_slice(&value.to_le_bytes());
+            }
+            ValueRef::Decimal(value) => self.push_string(TAG_DECIMAL, value.as_bytes()),
+            ValueRef::Text(value) => self.push_string(TAG_TEXT, value.as_bytes()),
+            ValueRef::Bytes(value) => self.push_string(TAG_BYTES, value),
+        }
+    }
+
+    fn push_string(&mut self, tag: u8, bytes: &[u8]) {
+        let length = bytes.len() as u64;
+        self.push_varint(1 + prost::encoding::encoded_len_varint(length) as u64 + length);
+        self.0.push(tag);
+        self.push_varint(length);
+        self.0.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    fn push_varint(&mut self, mut value: u64) {
+        while value >= 0x80 {
+            self.0.push(value as u8 | 0x80);
+            value >>= 7;
+        }
+        self.0.push(value as u8);
+    }
+
+    /// The encoding so far.
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// The row, in an allocation of just its size.
+    pub fn into_row(self) -> Row {
+        Row(Bytes::copy_from_slice(&self.0))
+    }
+}
+
+#[inline]
+pub(crate) fn values(mut bytes: &[u8]) -> impl Iterator<Item = ValueRef<'_>> + Clone {
+    std::iter::from_fn(move || take_value(&mut bytes))
+}
+
+#[inline]
+fn take_value<'a>(bytes: &mut &'a [u8]) -> Option<ValueRef<'a>> {
+    let Some((&tag, mut rest)) = take_cell(bytes)?.split_first() else {
+        return Some(ValueRef::Null);
+    };
+    let value = match tag {
+        TAG_INT => {
+            let zigzag = take_varint(&mut rest)?;
+            ValueRef::Int((zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
+        }
+        TAG_TEXT => ValueRef::Text(str::from_utf8(take_string(&mut rest)?).ok()?),
+        TAG_FLOAT => ValueRef::Float(f64::from_le_bytes(rest.split_off(..8)?.try_into().ok()?)),
+        TAG_BOOL => ValueRef::Bool(take_varint(&mut rest)? != 0),
+        TAG_DECIMAL => ValueRef::Decimal(str::from_utf8(take_string(&mut rest)?).ok()?),
+        TAG_BYTES => ValueRef::Bytes(take_string(&mut rest)?),
+        _ => return None,
+    };
+    rest.is_empty().then_some(value)
+}
+
+#[inline]
+fn take_cell<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+    bytes.split_off_first().filter(|tag| **tag == TAG_VALUE)?;
+    take_string(bytes)
+}
+
+#[inline]
+fn take_string<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let length = usize::try_from(take_varint(bytes)?).ok()?;
+    bytes.split_off(..length)
+}
+
+#[inline]
+fn take_varint(bytes: &mut &[u8]) -> Option<u64> {
+    prost::encoding::decode_varint(bytes).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use prost::Message;
+
+    use super::*;
+    use crate::pb;
+
+    fn any_value() -> impl Strategy<Value = Value> {
+        prop_oneof![
+            Just(Value::Null),
+            any::<bool>().prop_map(Value::Bool),
+            any::<i64>().prop_map(Value::Int),
+            any::<f64>().prop_map(Value::Float),
+            "-?[0-9]{1,30}".prop_map(Value::Decimal),
+            ".{0,200}".prop_map(Value::Text),
+            any::<Vec<u8>>().prop_map(Value::Bytes),
+        ]
+    }
+
+    fn generated(value: &Value) -> pb::Value {
+        use pb::value::Kind;
+        let kind = match value.clone() {
+            Value::Null => None,
+            Value::Bool(value) => Some(Kind::Bool(value)),
+            Value::Int(value) => Some(Kind::Int(value)),
+            Value::Float(value) => Some(Kind::Float(value)),
+            Value::Decimal(value) => Some(Kind::Decimal(value)),
+            Value::Text(value) => Some(Kind::Text(value)),
+            Value::Bytes(value) => Some(Kind::Bytes(value.into())),
+        };
+        pb::Value { kind }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn a_row_is_plain_protobuf(values in prop::collection::vec(any_value(), 0..8)) {
+            let row: Row = values.iter().cloned().collect();
+            let message = pb::Row { values: values.iter().map(generated).collect() };
+            prop_assert_eq!(row.bytes(), &message.encode_to_vec());
+            prop_assert!(Row::checked(row.bytes().clone()).is_ok());
+            for (index, value) in values.iter().enumerate() {
+                prop_assert_eq!(row.value(index), value.as_ref());
+            }
+        }
+
+        #[test]
+        fn a_row_cut_inside_a_value_is_refused(value in any_value(), cut in 1..300usize) {
+            let bytes = Row::from_iter([value]).into_bytes();
+            let cut = 1 + cut % (bytes.len() - 1);
+            prop_assert!(Row::checked(bytes.slice(..cut)).is_err());
+        }
+    }
+}

@@ -1,0 +1,235 @@
+//! The catalog's state machine: members, tables, where their logs live, and the feed's place.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use rowhouse_proto::{Adoption, Cursor, NodeId, Result, TableName, error};
+use serde::{Deserialize, Serialize};
+
+use crate::machine::Machine;
+use crate::{GroupId, Route};
+
+/// The most nodes in a cluster.
+pub const MEMBERS_MAX: usize = 128;
+
+/// The most tables in use at once.
+pub const TABLES_MAX: usize = 1024;
+
+/// What the whole cluster agrees on.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Catalog {
+    /// Every member and its address.
+    pub members: BTreeMap<NodeId, SocketAddr>,
+    /// Every table that has been used.
+    pub tables: BTreeMap<TableName, Table>,
+    /// Counts the feeds that have started. Only the last may change the catalog.
+    pub feed: u64,
+    /// The current epoch.
+    pub epoch: u64,
+    /// Where a new feed resumes. The origin forgets nothing after it.
+    pub cursor: Option<Cursor>,
+    last_log: GroupId,
+    last_version: u64,
+}
+
+/// One table.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Table {
+    /// Its log.
+    pub log: GroupId,
+    /// The log's first voters, any of whom may start it.
+    pub founders: Vec<NodeId>,
+    /// The voters that the log should have. The first should lead.
+    pub placement: Vec<NodeId>,
+    /// The voters that its leader last reported.
+    pub voters: Vec<NodeId>,
+    /// Whether holders may keep its rows.
+    pub caching: Caching,
+}
+
+/// Whether a table is cached.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Caching {
+    /// The feed has yet to adopt it.
+    Pending,
+    /// The feed could not adopt it, for this reason. It tries again when the table is read.
+    Refused(String),
+    /// Its changes are streamed.
+    Adopted {
+        /// The origin's terms.
+        adoption: Adoption,
+        /// Differs for every adoption of every table. Rows kept under another are void.
+        version: u64,
+        /// The offset of its last change up to the catalog's cursor, or of its adoption.
+        last: u64,
+    },
+}
+
+/// An entry of the catalog's log. Each but `StartFeed` is safe to repeat.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Command {
+    /// Adds a member or moves it. Whichever member had the address is gone.
+    Join(NodeId, SocketAddr),
+    /// Gives a table a log with these voters, unless it has one.
+    Register(TableName, Vec<NodeId>),
+    /// Says where logs should live.
+    Place(Vec<(GroupId, Vec<NodeId>)>),
+    /// Reports a log's voters.
+    Settle(GroupId, Vec<NodeId>),
+    /// Starts a feed, whose number is the output.
+    StartFeed,
+    /// From the feed with this number.
+    Feed(u64, FeedCommand),
+}
+
+/// What only the current feed may record.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum FeedCommand {
+    /// Starts an epoch here. Every table must be adopted again.
+    Epoch(Cursor),
+    /// Starts caching a table.
+    Adopt(TableName, Adoption),
+    /// Stops caching a table, for a reason or until it is adopted again.
+    Suspend(TableName, Option<String>),
+    /// Drops a table that the origin no longer has, and its log.
+    Retire(TableName),
+    /// Moves the cursor, and gives the last changes up to it of the tables that have any.
+    Checkpoint(Cursor, Vec<(TableName, u64)>),
+}
+
+impl Table {
+    /// How to find its log's leader.
+    pub fn route(&self) -> Route {
+        let mut candidates = self.placement.clone();
+        candidates.extend(self.voters.iter().filter(|node| !self.placement.contains(node)));
+        Route { group: self.log, candidates }
+    }
+}
+
+impl Catalog {
+    /// Whether this was once a table's log, and never will be again.
+    pub fn has_retired(&self, log: GroupId) -> bool {
+        log <= self.last_log && self.tables.values().all(|table| table.log != log)
+    }
+
+    fn join(&mut self, node: NodeId, address: SocketAddr) -> Result<()> {
+        self.members.retain(|member, at| *member != node && *at != address);
+        if self.members.len() >= MEMBERS_MAX {
+            return Err(error!(TooLarge, "a cluster may have {MEMBERS_MAX} nodes at most"));
+        }
+        self.members.insert(node, address);
+        Ok(())
+    }
+
+    fn register(&mut self, name: TableName, founders: Vec<NodeId>) -> Result<()> {
+        if self.tables.contains_key(&name) {
+            return Ok(());
+        }
+        if self.tables.len() >= TABLES_MAX {
+            return Err(error!(TooLarge, "a cluster may use {TABLES_MAX} tables at most"));
+        }
+        self.last_log.0 += 1;
+        let (placement, voters) = (founders.clone(), founders.clone());
+        let table =
+            Table { log: self.last_log, founders, placement, voters, caching: Caching::Pending };
+        self.tables.insert(name, table);
+        Ok(())
+    }
+
+    fn edit_log(&mut self, log: GroupId, edit: impl FnOnce(&mut Table)) {
+        if let Some(table) = self.tables.values_mut().find(|table| table.log == log) {
+            edit(table);
+        }
+    }
+
+    fn set_caching(&mut self, name: &TableName, caching: Caching) {
+        if let Some(table) = self.tables.get_mut(name) {
+            table.caching = caching;
+        }
+    }
+
+    fn apply_feed(&mut self, command: FeedCommand) {
+        match command {
+            FeedCommand::Epoch(cursor) => {
+                (self.epoch, self.cursor) = (self.epoch + 1, Some(cursor));
+                self.tables.values_mut().for_each(|table| table.caching = Caching::Pending);
+            }
+            FeedCommand::Adopt(name, adoption) => {
+                self.last_version += 1;
+                let (version, last) = (self.last_version, adoption.since);
+                self.set_caching(&name, Caching::Adopted { adoption, version, last });
+            }
+            FeedCommand::Suspend(name, reason) => {
+                self.set_caching(&name, reason.map_or(Caching::Pending, Caching::Refused));
+            }
+            FeedCommand::Retire(name) => drop(self.tables.remove(&name)),
+            FeedCommand::Checkpoint(cursor, lasts) => {
+                self.cursor = Some(cursor);
+                for (name, offset) in lasts {
+                    let caching = self.tables.get_mut(&name).map(|table| &mut table.caching);
+                    if let Some(Caching::Adopted { last, .. }) = caching {
+                        *last = offset.max(*last);
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Machine for Catalog {
+    type Command = Command;
+    /// The number of the current feed.
+    type Output = Result<u64>;
+
+    fn apply(&mut self, command: Command) -> Result<u64> {
+        match command {
+            Command::Join(node, address) => self.join(node, address)?,
+            Command::Register(name, founders) => self.register(name, founders)?,
+            Command::Place(placements) => {
+                for (log, placement) in placements {
+                    self.edit_log(log, |table| table.placement = placement);
+                }
+            }
+            Command::Settle(log, voters) => self.edit_log(log, |table| table.voters = voters),
+            Command::StartFeed => self.feed += 1,
+            Command::Feed(feed, command) if feed == self.feed => self.apply_feed(command),
+            Command::Feed(..) => return Err(error!(Unavailable, "a later feed has started")),
+        }
+        Ok(self.feed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_replaced_feed_changes_nothing() {
+        let mut catalog = Catalog::default();
+        let old = catalog.apply(Command::StartFeed).unwrap();
+        catalog.apply(Command::StartFeed).unwrap();
+        assert!(catalog.apply(Command::Feed(old, FeedCommand::Epoch(Cursor::default()))).is_err());
+        assert_eq!(catalog.epoch, 0);
+    }
+
+    #[test]
+    fn a_new_node_at_an_old_address_replaces_the_member_there() {
+        let (mut catalog, address) = (Catalog::default(), "127.0.0.1:7400".parse().unwrap());
+        for node in [1, 2] {
+            catalog.apply(Command::Join(NodeId(node), address)).unwrap();
+        }
+        assert_eq!(catalog.members, [(NodeId(2), address)].into());
+    }
+
+    #[test]
+    fn a_table_that_comes_back_gets_a_new_log() {
+        let (mut catalog, name) = (Catalog::default(), TableName::new("a", "b"));
+        let register = Command::Register(name.clone(), vec![NodeId(1)]);
+        let retire = Command::Feed(0, FeedCommand::Retire(name.clone()));
+        for command in [register.clone(), register.clone(), retire, register] {
+            catalog.apply(command).unwrap();
+        }
+        assert_eq!(catalog.tables[&name].log, GroupId(2));
+        assert_eq!([1, 2, 3].map(|log| catalog.has_retired(GroupId(log))), [true, false, false]);
+    }
+}

@@ -1,0 +1,303 @@
+//! All of a node's groups, and requests to whichever node leads one.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rowhouse_proto::{CommitId, NodeId, Position, Result, codec, error};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use crate::log_store::LogStore;
+use crate::table_log::Command as LogCommand;
+use crate::{
+    Append, Catalog, Commit, Disk, Group, GroupId, Lock, Peers, TableLog, catalog, network,
+};
+
+/// How long one node is given to answer before another is tried.
+const TRY_TIMEOUT: Duration = Duration::from_millis(700);
+
+/// How long a leader keeps a request that is waiting for its log. Shorter than [`TRY_TIMEOUT`].
+const POLL_WAIT: Duration = Duration::from_millis(400);
+
+const RETRY_PAUSE: Duration = Duration::from_millis(15);
+
+/// Every request is safe to repeat.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Request {
+    Raft(network::Message),
+    /// Answered with the command's output.
+    Catalog(catalog::Command),
+    /// Answered with `Result<bool>`: whether the lock is granted yet.
+    Lock(Lock),
+    /// Answered with `()`.
+    Log(LogCommand),
+    /// Answered with `Option<Vec<Commit>>`.
+    History {
+        after: Position,
+        through: Position,
+    },
+}
+
+/// How to find a group's leader.
+#[derive(Debug, Clone)]
+pub struct Route {
+    /// The group.
+    pub group: GroupId,
+    /// The nodes that may lead it.
+    pub candidates: Vec<NodeId>,
+}
+
+/// The catalog and the table logs that this node has replicas of.
+pub struct Groups {
+    disk: Arc<dyn Disk>,
+    peers: Arc<Peers>,
+    catalog: Group<Catalog>,
+    logs: Mutex<BTreeMap<GroupId, Group<TableLog>>>,
+    /// Held to open or close a log, so that one never runs twice. True once all are shut down.
+    closed: tokio::sync::Mutex<bool>,
+    /// Who last answered for each group.
+    leaders: Mutex<BTreeMap<GroupId, NodeId>>,
+}
+
+impl Groups {
+    /// Opens the catalog.
+    pub async fn open(disk: Arc<dyn Disk>, peers: Arc<Peers>) -> Result<Self> {
+        let store = LogStore { disk: disk.clone(), group: GroupId::CATALOG };
+        let catalog = Group::open(store, peers.clone()).await?;
+        let (logs, closed, leaders) = Default::default();
+        Ok(Self { disk, peers, catalog, logs, closed, leaders })
+    }
+
+    /// This node's replica of the catalog. Every member has one.
+    pub fn catalog(&self) -> &Group<Catalog> {
+        &self.catalog
+    }
+
+    /// The table logs that are open here.
+    pub fn logs(&self) -> Vec<(GroupId, Group<TableLog>)> {
+        self.logs.lock().iter().map(|(id, log)| (*id, log.clone())).collect()
+    }
+
+    /// This node's replica of a table log, opened or created if need be.
+    pub async fn open_log(&self, group: GroupId) -> Result<Group<TableLog>> {
+        if let Some(log) = self.log(group) {
+            return Ok(log);
+        }
+        let closed = self.closed.lock().await;
+        if *closed || self.catalog.state().has_retired(group) {
+            return Err(error!(Unavailable, "this table log is closed"));
+        }
+        if let Some(log) = self.log(group) {
+            return Ok(log);
+        }
+        let log = Group::open(self.store(group), self.peers.clone()).await?;
+        self.logs.lock().insert(group, log.clone());
+        Ok(log)
+    }
+
+    /// Stops a replica. Its vote stays on disk, unless the log is gone for good.
+    pub async fn close_log(&self, group: GroupId) -> Result<()> {
+        let _opening = self.closed.lock().await;
+        let log = self.logs.lock().remove(&group);
+        if let Some(log) = log {
+            log.close().await;
+        }
+        if self.catalog.state().has_retired(group) {
+            self.leaders.lock().remove(&group);
+            self.store(group).erase().map_err(|cause| error!(Internal, "{cause}"))?;
+        }
+        Ok(())
+    }
+
+    /// Stops every replica.
+    pub async fn close(&self) {
+        let mut closed = self.closed.lock().await;
+        *closed = true;
+        let logs = std::mem::take(&mut *self.logs.lock());
+        for log in logs.values() {
+            log.close().await;
+        }
+        self.catalog.close().await;
+    }
+
+    /// Why some replica has stopped by itself, if one has.
+    pub fn failure(&self) -> Option<String> {
+        self.catalog.failure().or_else(|| self.logs.lock().values().find_map(Group::failure))
+    }
+
+    /// How to find the catalog's leader, as far as this replica knows.
+    pub fn catalog_route(&self) -> Route {
+        Route { group: GroupId::CATALOG, candidates: self.catalog.voters() }
+    }
+
+    /// Commits a command to the catalog, from any member.
+    pub async fn propose(&self, command: catalog::Command, deadline: Instant) -> Result<()> {
+        self.propose_at(&self.catalog_route(), command, deadline).await
+    }
+
+    /// Commits a command to the catalog, from a node that may not have heard from it.
+    pub async fn propose_at(
+        &self,
+        route: &Route,
+        command: catalog::Command,
+        deadline: Instant,
+    ) -> Result<()> {
+        self.ask::<Result<u64>>(route, &Request::Catalog(command), deadline).await?.map(drop)
+    }
+
+    /// Queues a lock and waits until it is granted. After an error it may still be queued.
+    pub async fn lock(&self, route: &Route, lock: Lock, deadline: Instant) -> Result<()> {
+        let request = Request::Lock(lock);
+        while !self.ask::<Result<bool>>(route, &request, deadline).await?? {
+            if Instant::now() + POLL_WAIT >= deadline {
+                return Err(error!(Unavailable, "other writers held the lock for too long"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Releases a lock, or takes it out of the queue.
+    pub async fn unlock(&self, route: &Route, owner: CommitId, deadline: Instant) -> Result<()> {
+        self.change_log(route, LogCommand::Unlock(owner), deadline).await
+    }
+
+    /// Adds changes to a table's history.
+    pub async fn append(&self, route: &Route, append: Append, deadline: Instant) -> Result<()> {
+        self.change_log(route, LogCommand::Append(append), deadline).await
+    }
+
+    /// A table's changes after one position, through a later one at which it changed. `None` if
+    /// its log does not have them all.
+    pub async fn history(
+        &self,
+        route: &Route,
+        after: Position,
+        through: Position,
+        deadline: Instant,
+    ) -> Option<Vec<Commit>> {
+        self.ask(route, &Request::History { after, through }, deadline).await.ok()?
+    }
+
+    /// Answers a peer's request to a group, with an encoded `Result`.
+    pub async fn handle(&self, group: GroupId, request: &[u8]) -> Bytes {
+        let answer = async {
+            match codec::decode(request)? {
+                Request::Raft(message) if group == GroupId::CATALOG => {
+                    Ok(network::receive(&self.catalog.raft, message).await)
+                }
+                // The leader may know of a log before this node's catalog does.
+                Request::Raft(message) => {
+                    Ok(network::receive(&self.open_log(group).await?.raft, message).await)
+                }
+                request => self.answer(group, request).await,
+            }
+        };
+        answer.await.unwrap_or_else(|error| codec::encode(&Err::<(), _>(error)))
+    }
+
+    async fn answer(&self, group: GroupId, request: Request) -> Result<Bytes> {
+        fn ok<T: Serialize>(value: T) -> Result<Bytes> {
+            Ok(codec::encode(&Result::<T>::Ok(value)))
+        }
+
+        if let Request::Catalog(command) = request {
+            return ok(self.catalog.propose(&command).await?);
+        }
+        let log = self.log(group).filter(|log| log.leading_term().is_some());
+        let log = log.ok_or_else(|| error!(Unavailable, "this node does not lead the log"))?;
+        match request {
+            Request::Lock(lock) => {
+                let owner = lock.owner;
+                let queued = log.state().is_granted(owner).is_some();
+                if !queued && let Err(full) = log.propose(&LogCommand::Lock(lock)).await? {
+                    return ok(Result::<bool>::Err(full));
+                }
+                wait(&log, |state| state.is_granted(owner) != Some(false)).await;
+                let granted = log.state().is_granted(owner) == Some(true);
+                ok(Result::<bool>::Ok(granted))
+            }
+            Request::Log(command) => ok(log.propose(&command).await??),
+            Request::History { after, through } => {
+                wait(&log, |state| state.history().last() >= through).await;
+                ok(log.state().history().between(after, through))
+            }
+            Request::Raft(_) | Request::Catalog(_) => unreachable!("answered before this"),
+        }
+    }
+
+    async fn change_log(
+        &self,
+        route: &Route,
+        command: LogCommand,
+        deadline: Instant,
+    ) -> Result<()> {
+        self.ask(route, &Request::Log(command), deadline).await
+    }
+
+    /// Tries the likeliest leader first, then each candidate in turn, until one answers.
+    async fn ask<T: DeserializeOwned>(
+        &self,
+        route: &Route,
+        request: &Request,
+        deadline: Instant,
+    ) -> Result<T> {
+        let mut others = route.candidates.iter().cycle();
+        let mut failed = None;
+        let tries = async {
+            loop {
+                let likeliest = self.likeliest_leader(route.group).filter(|n| Some(*n) != failed);
+                if let Some(node) = likeliest.or_else(|| others.next().copied()) {
+                    if let Ok(answer) = self.ask_node(node, route.group, request).await {
+                        self.leaders.lock().insert(route.group, node);
+                        return answer;
+                    }
+                    self.leaders.lock().remove(&route.group);
+                    failed = likeliest.or(failed);
+                }
+                sleep(RETRY_PAUSE).await;
+            }
+        };
+        timeout_at(deadline, tries).await.map_err(|_| {
+            error!(Unavailable, "the cluster has no quorum; bring a majority of its nodes back")
+        })
+    }
+
+    async fn ask_node<T: DeserializeOwned>(
+        &self,
+        node: NodeId,
+        group: GroupId,
+        request: &Request,
+    ) -> Result<T> {
+        if node != self.peers.me() {
+            return self.peers.call(node, Some(group), request, TRY_TIMEOUT).await;
+        }
+        let answer = timeout(TRY_TIMEOUT, self.handle(group, &codec::encode(request))).await;
+        codec::decode(&answer.map_err(|_| error!(Unavailable, "the log has no quorum"))?)?
+    }
+
+    fn likeliest_leader(&self, group: GroupId) -> Option<NodeId> {
+        let local = match group {
+            GroupId::CATALOG => self.catalog.leader(),
+            _ => self.log(group).and_then(|log| log.leader()),
+        };
+        local.or_else(|| self.leaders.lock().get(&group).copied())
+    }
+
+    /// A table log, if it is open here.
+    pub fn log(&self, group: GroupId) -> Option<Group<TableLog>> {
+        self.logs.lock().get(&group).cloned()
+    }
+
+    fn store(&self, group: GroupId) -> LogStore {
+        LogStore { disk: self.disk.clone(), group }
+    }
+}
+
+/// Waits until `holds` does, for [`POLL_WAIT`] at most.
+async fn wait(log: &Group<TableLog>, holds: impl FnMut(&TableLog) -> bool) {
+    drop(timeout(POLL_WAIT, log.subscribe().wait_for(holds)).await);
+}

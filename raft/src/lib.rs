@@ -1,0 +1,53 @@
+//! Many Raft groups on one disk, with one connection to each peer: the catalog, and a log for
+//! each table.
+//!
+//! This crate is internal, and the only one that names openraft. What it stores and sends are its
+//! own types, so that a new openraft changes no format. The state machines are synchronous and
+//! pure. No entry or vote is acknowledged before [`Disk::sync`] has made it durable.
+//!
+//! Left out: appends to one follower are not pipelined. Entries that arrive during a round trip
+//! travel together in the next, which costs a busy log up to one round trip of latency.
+
+pub mod catalog;
+mod disk;
+mod group;
+mod groups;
+mod history;
+mod locks;
+mod log_store;
+mod machine;
+mod network;
+mod peers;
+mod records;
+mod sled_disk;
+mod table_log;
+
+pub use catalog::Catalog;
+pub use disk::{Disk, Edit, Place, Shelf, Synced, synced};
+pub use group::Group;
+pub use groups::{Groups, Route};
+pub use history::{Append, Commit};
+pub use locks::{Lock, Mode, Wanted};
+pub use peers::{Peers, serve_exchange};
+pub use sled_disk::SledDisk;
+pub use table_log::TableLog;
+
+/// Names a Raft group. A table log's id is never reused.
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    serde::Serialize,
+    serde::Deserialize,
+)]
+pub struct GroupId(pub u64);
+
+impl GroupId {
+    /// The catalog's.
+    pub const CATALOG: Self = Self(0);
+}

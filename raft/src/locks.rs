@@ -1,0 +1,170 @@
+//! A table's locks. The log's order is the queue.
+//!
+//! A request is granted when no earlier one that is still queued conflicts with it, granted or
+//! not. So nothing overtakes and nothing starves. A commit asks each table once, in the order of
+//! their names, so there is no deadlock either.
+
+use std::collections::BTreeMap;
+
+use rowhouse_proto::{CommitId, ConnectionId, NodeId, Result, error};
+use serde::{Deserialize, Serialize};
+
+/// Each request holds an origin connection, so a healthy cluster stays far below this.
+const QUEUE_MAX: usize = 1024;
+
+/// How much a lock excludes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Mode {
+    /// Writers.
+    Shared,
+    /// Everyone.
+    Exclusive,
+}
+
+/// All that one commit needs of one table.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Wanted {
+    /// A lock on every row, present or not.
+    pub table: Option<Mode>,
+    /// Locks on rows, by the hashes of their keys. A collision costs only a wait.
+    pub rows: BTreeMap<u64, Mode>,
+}
+
+/// One commit's place in a table's queue.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lock {
+    /// The commit.
+    pub owner: CommitId,
+    /// Who is asked whether the commit is still under way.
+    pub coordinator: NodeId,
+    /// What must be ended before anyone but the coordinator releases the lock.
+    pub connection: ConnectionId,
+    /// What it locks.
+    pub wanted: Wanted,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Locks {
+    queue: Vec<Lock>,
+}
+
+impl Wanted {
+    /// Adds a lock on one row, or on the whole table.
+    pub fn add(&mut self, row: Option<u64>, mode: Mode) {
+        let held = match row {
+            Some(row) => self.rows.entry(row).or_insert(mode),
+            None => self.table.get_or_insert(mode),
+        };
+        *held = mode.max(*held);
+    }
+
+    fn conflicts_with(&self, other: &Self) -> bool {
+        let clash = |a: Option<&Mode>, b: Option<&Mode>| {
+            a.zip(b).is_some_and(|(a, b)| *a.max(b) == Mode::Exclusive)
+        };
+        let covers = |a: &Self, b: &Self| {
+            a.table.is_some() && clash(a.table.as_ref(), b.rows.values().chain(&b.table).max())
+        };
+        covers(self, other)
+            || covers(other, self)
+            || self.rows.iter().any(|(row, mode)| clash(Some(mode), other.rows.get(row)))
+    }
+}
+
+impl Locks {
+    pub fn lock(&mut self, lock: Lock) -> Result<()> {
+        if self.queue.iter().any(|queued| queued.owner == lock.owner) {
+            return Ok(());
+        }
+        if self.queue.len() >= QUEUE_MAX {
+            return Err(error!(
+                Unavailable,
+                "{QUEUE_MAX} writers are already queued for the table"
+            ));
+        }
+        self.queue.push(lock);
+        Ok(())
+    }
+
+    pub fn unlock(&mut self, owner: CommitId) {
+        self.queue.retain(|lock| lock.owner != owner);
+    }
+
+    pub fn is_granted(&self, owner: CommitId) -> Option<bool> {
+        let place = self.queue.iter().position(|lock| lock.owner == owner)?;
+        let wanted = &self.queue[place].wanted;
+        Some(!self.queue[..place].iter().any(|earlier| wanted.conflicts_with(&earlier.wanted)))
+    }
+
+    pub fn queue(&self) -> &[Lock] {
+        &self.queue
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::Mode::{Exclusive, Shared};
+    use super::*;
+
+    const ROWS: u64 = 4;
+
+    fn lock(owner: u128, parts: &[(Option<u64>, Mode)]) -> Lock {
+        let mut wanted = Wanted::default();
+        parts.iter().for_each(|&(row, mode)| wanted.add(row, mode));
+        let connection = ConnectionId(String::new());
+        Lock { owner: CommitId(owner), coordinator: NodeId(1), connection, wanted }
+    }
+
+    fn granted(locks: &Locks) -> Vec<u128> {
+        let owners = locks.queue.iter().map(|lock| lock.owner);
+        owners.filter(|&owner| locks.is_granted(owner) == Some(true)).map(|owner| owner.0).collect()
+    }
+
+    #[test]
+    fn a_reader_does_not_overtake_a_waiting_writer() {
+        let mut locks = Locks::default();
+        for (owner, row, mode) in
+            [(1, 7, Shared), (2, 7, Exclusive), (3, 7, Shared), (4, 8, Exclusive)]
+        {
+            locks.lock(lock(owner, &[(Some(row), mode)])).unwrap();
+        }
+        assert_eq!(granted(&locks), [1, 4]);
+        locks.unlock(CommitId(1));
+        assert_eq!(granted(&locks), [2, 4]);
+        locks.unlock(CommitId(2));
+        assert_eq!(granted(&locks), [3, 4]);
+    }
+
+    #[test]
+    fn a_repeated_request_keeps_its_place_and_a_full_queue_refuses() {
+        let mut locks = Locks::default();
+        for owner in (0..QUEUE_MAX as u128).chain([0]) {
+            locks.lock(lock(owner, &[(None, Exclusive)])).unwrap();
+        }
+        assert_eq!(granted(&locks), [0]);
+        assert!(locks.lock(lock(u128::MAX, &[])).is_err());
+    }
+
+    fn any_parts() -> impl Strategy<Value = Vec<(Option<u64>, Mode)>> {
+        let mode = prop_oneof![Just(Shared), Just(Exclusive)];
+        prop::collection::vec((prop::option::weighted(0.8, 0..ROWS), mode), 0..4)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn two_requests_conflict_just_when_they_do_on_some_row(a in any_parts(), b in any_parts()) {
+            let on = |parts: &[(Option<u64>, Mode)], row| {
+                parts.iter().filter(|(r, _)| r.is_none_or(|r| r == row)).map(|(_, mode)| *mode).max()
+            };
+            let naive = (0..ROWS).any(|row| {
+                on(&a, row).zip(on(&b, row)).is_some_and(|modes| modes != (Shared, Shared))
+            });
+            prop_assert_eq!(lock(1, &a).wanted.conflicts_with(&lock(2, &b).wanted), naive);
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! The simulator's binary, run as a user runs it.
+
+use std::process::Command;
+
+fn run(arguments: &[&str]) -> String {
+    let output = Command::new(env!("CARGO_BIN_EXE_rowhouse-sim")).args(arguments).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn a_seed_gives_the_same_run_in_two_processes() {
+    let [first, again, other] = ["1", "1", "2"]
+        .map(|seed| run(&["--seed", seed]).split_whitespace().last().map(str::to_owned));
+    assert_eq!(first, again);
+    assert_ne!(first, other);
+}
+
+#[test]
+fn the_promises_hold_on_a_fixed_batch_of_seeds() {
+    assert!(run(&["--seeds", "3..7"]).ends_with("4 passed, 0 failed\n"));
+}

@@ -1,0 +1,185 @@
+//! The store against a naive model of the origin: a map that holds every row.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use rowhouse_proto::{
+    Change, Column, Equality, Key, Kind, Position, Row, Schema, TableName, Value, ValueRef,
+};
+use rowhouse_store::{Store, Table};
+
+const TABLE: &str = "public.t";
+const LOOKUPS: [&[u16]; 4] = [&[0], &[1], &[2], &[1, 2]];
+const VALUES: i64 = 4;
+
+fn schema() -> Arc<Schema> {
+    let columns = ["id", "a", "b"].map(|name| Column::new(name, Kind::Int, Equality::Exact, "int"));
+    Arc::new(Schema {
+        name: TableName::parse(TABLE).unwrap(),
+        columns: columns.into(),
+        key: [0].into_iter().collect(),
+    })
+}
+
+fn key(values: &[i64]) -> Key {
+    Key::trusted(values.iter().map(|&value| ValueRef::Int(value)).collect::<Row>().bytes())
+}
+
+fn row(values: [Option<i64>; 3]) -> Row {
+    values.into_iter().map(Value::from).collect()
+}
+
+fn at(offset: u64) -> Position {
+    Position { epoch: 1, offset }
+}
+
+fn store(budget_bytes: usize) -> Store {
+    let mut store = Store::new(budget_bytes);
+    store.define(schema());
+    store.advance(at(1), []);
+    store
+}
+
+#[derive(Debug, Clone, Default)]
+struct Origin(BTreeMap<Key, Row>);
+
+#[derive(Debug, Clone)]
+enum Write {
+    Put { id: i64, a: Option<i64>, b: Option<i64>, unknown: Option<u16> },
+    Remove(i64),
+    Truncate,
+}
+
+impl Origin {
+    fn write(&mut self, write: &Write) -> Change {
+        match *write {
+            Write::Put { id, a, b, unknown } => {
+                let mut values = [Some(id), a, b];
+                self.0.insert(key(&[id]), row(values));
+                let Some(column) = unknown else { return Change::Put(row(values)) };
+                values[usize::from(column)] = None;
+                Change::Partial { row: row(values), unknown: [column].into_iter().collect() }
+            }
+            Write::Remove(id) => {
+                self.0.remove(&key(&[id]));
+                Change::Remove(key(&[id]))
+            }
+            Write::Truncate => {
+                self.0.clear();
+                Change::Reset
+            }
+        }
+    }
+
+    fn set(&self, columns: &[u16], key: &Key) -> Vec<Row> {
+        let schema = schema();
+        self.0.values().filter(|row| schema.key_in(columns, row) == *key).cloned().collect()
+    }
+}
+
+fn every_set() -> impl Iterator<Item = (&'static [u16], Key)> {
+    LOOKUPS.into_iter().flat_map(|columns| {
+        (0..VALUES * VALUES)
+            .map(move |n| (columns, key(&[n % VALUES, n / VALUES][..columns.len()])))
+    })
+}
+
+fn held(table: &Table, columns: &[u16], key: &Key) -> Option<Vec<Row>> {
+    table.set(columns, key.as_bytes()).map(|set| set.rows().cloned().collect())
+}
+
+fn any_write() -> impl Strategy<Value = Write> {
+    let value = || prop::option::weighted(0.9, 0..VALUES);
+    prop_oneof![
+        20 => (0..VALUES, value(), value(), prop::option::weighted(0.1, 1..3u16))
+            .prop_map(|(id, a, b, unknown)| Write::Put { id, a, b, unknown }),
+        6 => (0..VALUES).prop_map(Write::Remove),
+        1 => Just(Write::Truncate),
+    ]
+}
+
+fn writes() -> impl Strategy<Value = Vec<Write>> {
+    prop::collection::vec(any_write(), 0..5)
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+    #[test]
+    fn every_held_set_equals_the_origins_through_loads_writes_and_evictions(
+        steps in prop::collection::vec((writes(), 0..64usize), 1..40),
+        budget_bytes in 300..6000usize,
+    ) {
+        let (mut origin, mut store) = (Origin::default(), store(budget_bytes));
+        let mut history = vec![Origin::default(); 2];
+        for (writes, load) in steps {
+            let offset = history.len() as u64;
+            let changes: Vec<_> = writes.iter().map(|write| origin.write(write)).collect();
+            store.advance(at(offset), [(TABLE, &changes[..])]);
+            history.push(origin.clone());
+            let (columns, key) = every_set().nth(load).unwrap();
+            let rows = origin.set(columns, &key);
+            store.edit(TABLE, |table| assert!(table.keep(columns, &key, &rows, offset)));
+
+            prop_assert!(store.bytes() <= budget_bytes);
+            for (columns, key) in every_set() {
+                let Some(set) = store.table(TABLE).unwrap().set(columns, key.as_bytes()) else {
+                    continue;
+                };
+                for moment in &history[set.since as usize..] {
+                    prop_assert_eq!(set.rows().cloned().collect::<Vec<_>>(), moment.set(columns, &key));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn replaying_changes_that_a_load_already_saw_does_no_harm(
+        before in writes(), seen in writes(), unseen in writes(),
+    ) {
+        let mut origin = Origin::default();
+        before.iter().for_each(|write| drop(origin.write(write)));
+        let mut changes: Vec<_> = seen.iter().map(|write| origin.write(write)).collect();
+        let mut table = Table::new(schema());
+        for (columns, key) in every_set() {
+            table.keep(columns, &key, &origin.set(columns, &key), 0);
+        }
+        changes.extend(unseen.iter().map(|write| origin.write(write)));
+        changes.iter().for_each(|change| table.apply(change, 1));
+
+        let exact = changes.iter().all(|c| matches!(c, Change::Put(_) | Change::Remove(_)));
+        for (columns, key) in every_set() {
+            match held(&table, columns, &key) {
+                Some(rows) => prop_assert_eq!(rows, origin.set(columns, &key)),
+                None => prop_assert!(!exact, "an exact change dropped a set"),
+            }
+        }
+    }
+}
+
+#[test]
+fn a_new_epoch_drops_every_set() {
+    let mut store = store(usize::MAX);
+    store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[1]), &[], 1)));
+    store.advance(at(2), []);
+    assert_eq!(store.table(TABLE).unwrap().row(key(&[1]).as_bytes()), Some(None));
+    store.advance(Position { epoch: 2, offset: 0 }, []);
+    assert_eq!(store.bytes(), 0);
+}
+
+#[test]
+fn a_set_that_keeps_being_read_outlives_those_that_are_not() {
+    let mut store = store(20_000);
+    let mut misses = 0;
+    for id in 1..2000 {
+        if store.table(TABLE).unwrap().row(key(&[0]).as_bytes()).is_none() {
+            store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[0]), &[], 1)));
+            misses += 1;
+        }
+        store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[id]), &[], 1)));
+    }
+    assert!(misses <= 2, "{misses} misses");
+    assert!(store.table(TABLE).unwrap().set_count() < 200);
+}
