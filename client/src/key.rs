@@ -1,5 +1,6 @@
 //! What can be given as a key.
 
+use bytes::Bytes;
 use rowhouse_proto::{RowBuilder, Value, ValueRef};
 
 /// One value of a key: an integer, a string, a boolean, bytes or a [`Value`].
@@ -16,11 +17,10 @@ pub trait IntoKey {
     fn push_values(&self, push: impl FnMut(ValueRef<'_>));
 }
 
-#[inline]
-pub(crate) fn encode(key: &impl IntoKey) -> RowBuilder {
+pub(crate) fn encode(key: &impl IntoKey) -> Bytes {
     let mut encoded = RowBuilder::default();
     key.push_values(|value| encoded.push(value));
-    encoded
+    Bytes::copy_from_slice(encoded.as_bytes())
 }
 
 macro_rules! key_parts {

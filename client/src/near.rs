@@ -48,7 +48,7 @@ impl Near {
         let columns = table.schema().indexes_of(columns).ok()?;
         let mut span = Span { since: 0, through: store.position() };
         let rows = keys.iter().map(|key| {
-            let key = table.schema().key_from(&columns, Row::trusted(key.clone()).values()).ok()?;
+            let key = table.schema().key_from(&columns, Row::trusted(key).values()).ok()?;
             let set = table.set(&columns, key.as_bytes())?;
             span.since = span.since.max(set.since);
             Some(set.rows().cloned().collect())
@@ -85,8 +85,7 @@ impl Editor<'_> {
         for set in &reply.sets {
             let Some(key) = &set.keep_as else { continue };
             let columns = schema.indexes_of(columns)?;
-            let rows: Vec<Row> =
-                set.rows.iter().map(|row| Row::trusted(row.clone()).detached()).collect();
+            let rows: Vec<Row> = set.rows.iter().map(|row| Row::trusted(row)).collect();
             self.edit(|store| {
                 store.advance(position(reply.through), []);
                 store.edit(schema.name.as_str(), |table| {

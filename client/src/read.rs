@@ -142,7 +142,7 @@ impl Read<'_> {
         match self.cluster.call(routing::hash(&keys[0]), self.deadline, request).await? {
             Reply::Read(schema, reply) if reply.sets.len() == keys.len() => {
                 let span = reply.through.map(|at| Span { since: reply.since, through: at.into() });
-                let rows = |set: pb::Set| set.rows.into_iter().map(Row::trusted).collect();
+                let rows = |set: pb::Set| set.rows.iter().map(|row| Row::trusted(row)).collect();
                 let source = span.map_or(Source::Origin, |_| Source::Node);
                 Ok(Sets { schema, rows: reply.sets.into_iter().map(rows).collect(), source, span })
             }

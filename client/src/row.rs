@@ -22,6 +22,7 @@ impl Row {
     }
 
     /// A column's value, or `None` if the row has no such column.
+    #[inline]
     pub fn get(&self, column: &str) -> Option<ValueRef<'_>> {
         let index = self.schema.columns.iter().position(|known| known.name == column)?;
         Some(self.cells.value(index))

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use rowhouse_proto::pb::{Action, Freshness};
-use rowhouse_proto::{Result, TableName, pb, routing};
+use rowhouse_proto::{Result, RowBuilder, TableName, pb, routing};
 use serde::de::DeserializeOwned;
 
 use crate::link::Subject;
@@ -58,10 +58,9 @@ impl Table {
         // A loop of hits must yield now and then, or it would starve the tasks that confirm
         // updates, and so delay other clients' writes.
         tokio::task::coop::consume_budget().await;
-        let key = key::encode(&key);
-        match self.near(key.as_bytes()) {
+        match self.near(&key) {
             Some(value) => Ok(Answer { value, source: Source::Near }),
-            None => self.far(key.as_bytes()).await,
+            None => self.far(key::encode(&key)).await,
         }
     }
 
@@ -84,7 +83,7 @@ impl Table {
         &self,
         keys: impl IntoIterator<Item: IntoKey>,
     ) -> Result<Answer<Vec<Option<Row>>>> {
-        let keys: Vec<Bytes> = keys.into_iter().map(|key| encoded(&key)).collect();
+        let keys: Vec<Bytes> = keys.into_iter().map(|key| key::encode(&key)).collect();
         if keys.is_empty() {
             return Ok(Answer { value: Vec::new(), source: Source::Near });
         }
@@ -108,13 +107,13 @@ impl Table {
     /// Removes the row with this key, and says whether there was one.
     pub async fn remove(&self, key: impl IntoKey) -> Result<bool> {
         let (table, action) = (self.name().to_owned(), Action::Remove.into());
-        let write = pb::Write { table, action, columns: Vec::new(), values: encoded(&key) };
+        let write = pb::Write { table, action, columns: Vec::new(), values: key::encode(&key) };
         Ok(self.write(write).await? > 0)
     }
 
     /// Drops every copy of one row, on all nodes and clients. The table is untouched.
     pub async fn invalidate(&self, key: impl IntoKey) -> Result<()> {
-        self.drop_copies(Some(encoded(&key))).await
+        self.drop_copies(Some(key::encode(&key))).await
     }
 
     /// Drops every copy of every row, on all nodes and clients. The table is untouched.
@@ -124,19 +123,23 @@ impl Table {
 
     /// The whole of the hit path.
     #[inline]
-    fn near(&self, key: &[u8]) -> Option<Option<Row>> {
+    fn near(&self, key: &impl IntoKey) -> Option<Option<Row>> {
         let cluster = self.client.cluster();
         if self.freshness != Freshness::Plain || cluster.options.near_cache_bytes == 0 {
             return None;
         }
-        routing::owner(routing::hash(key), &cluster.routes.load())?.1.near.row(&self.name, key)
+        let (mut encoded, mut hash) = (RowBuilder::default(), 0);
+        key.push_values(|value| {
+            encoded.push(value);
+            hash = routing::hash_next(hash, value);
+        });
+        routing::owner(hash, &cluster.routes.load())?.1.near.row(&self.name, encoded.as_bytes())
     }
 
     /// Boxed, so that a hit does not pay for the size of a miss's future.
-    fn far(&self, key: &[u8]) -> impl Future<Output = Result<Answer<Option<Row>>>> {
-        let keys = [Bytes::copy_from_slice(key)];
+    fn far(&self, key: Bytes) -> impl Future<Output = Result<Answer<Option<Row>>>> {
         Box::pin(async move {
-            let mut sets = self.read(Vec::new()).sets(&keys).await?;
+            let mut sets = self.read(Vec::new()).sets(&[key]).await?;
             let cells = sets.rows.pop().and_then(|mut set| set.pop());
             Ok(Answer {
                 value: cells.map(|cells| Row::new(sets.schema, cells)),
@@ -163,8 +166,4 @@ impl Table {
         let request = pb::InvalidateRequest { table: self.name().to_owned(), key };
         self.client.call(pb::call::Request::Invalidate(request)).await.map(drop)
     }
-}
-
-fn encoded(key: &impl IntoKey) -> Bytes {
-    key::encode(key).into_row().into_bytes()
 }

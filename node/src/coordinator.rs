@@ -86,7 +86,10 @@ pub(crate) async fn resolve(
 pub(crate) async fn invalidate(context: &Context, request: &pb::InvalidateRequest) -> Result<()> {
     let schema = schemas::fresh(context, &TableName::parse(&request.table)?).await?;
     let key = |key| schema.key_from(&schema.key, Row::checked(key)?.values());
-    context.origin.invalidate(&schema, request.key.clone().map(key).transpose()?.as_ref()).await?;
+    context
+        .origin
+        .invalidate(&schema, request.key.as_deref().map(key).transpose()?.as_ref())
+        .await?;
     context.asks.spread(context.max_staleness()).await;
     Ok(())
 }

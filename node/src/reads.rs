@@ -53,8 +53,7 @@ impl Read {
     async fn answer(&self, schema: Arc<Schema>, use_memory: bool) -> Result<()> {
         let Self { context, session, id, request } = self;
         let columns = schema.indexes_of(&request.columns)?;
-        let key =
-            |key: &bytes::Bytes| schema.key_from(&columns, Row::checked(key.clone())?.values());
+        let key = |key: &bytes::Bytes| schema.key_from(&columns, Row::checked(key)?.values());
         let keys = request.keys.iter().map(key).collect::<Result<_>>()?;
         let lookup = Lookup { schema: schema.clone(), columns, keys };
         if use_memory && self.answer_from_memory(&lookup).await {

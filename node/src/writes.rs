@@ -21,7 +21,7 @@ pub(crate) fn plan(schema: Arc<Schema>, request: &pb::Write) -> Result<Planned> 
         pb::Action::Remove => Action::Remove,
         pb::Action::Unspecified => return Err(error!(Invalid, "a write needs an action")),
     };
-    let given = Row::checked(request.values.clone())?;
+    let given = Row::checked(&request.values)?;
     let (columns, values): (Columns, Vec<Value>) = if action == Action::Remove {
         let columns = schema.indexes_of(&request.columns)?;
         let values = schema.key_from(&columns, given.values())?.values().map(Into::into).collect();

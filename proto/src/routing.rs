@@ -8,23 +8,28 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::{NodeId, ValueRef, row};
 
 /// Hashes an encoded key. It needs no schema: `7` and `"7"` hash alike, whatever the column.
-#[inline]
 pub fn hash(key: &[u8]) -> u64 {
-    row::values(key).fold(0, |hash, value| {
-        let part = match value {
-            ValueRef::Int(number) => number as u64,
-            ValueRef::Text(text) | ValueRef::Decimal(text) => hash_text(text),
-            ValueRef::Bytes(bytes) => xxh3_64(bytes),
-            other => hash_text(&other.to_string()),
-        };
-        mix(hash ^ part)
-    })
+    row::values(key).fold(0, hash_next)
+}
+
+/// Adds a key's next value to the [`hash`] of those before it, which starts at zero.
+#[inline]
+pub fn hash_next(hash: u64, value: ValueRef<'_>) -> u64 {
+    mix(hash ^ value.as_int().map_or_else(|| hash_other(value), |number| number as u64))
 }
 
 /// The candidate that owns the set with this [`hash`].
 #[inline]
 pub fn owner<T>(hash: u64, candidates: &[(NodeId, T)]) -> Option<&(NodeId, T)> {
     candidates.iter().max_by_key(|(node, _)| mix(hash ^ node.0))
+}
+
+fn hash_other(value: ValueRef<'_>) -> u64 {
+    match value {
+        ValueRef::Text(text) | ValueRef::Decimal(text) => hash_text(text),
+        ValueRef::Bytes(bytes) => xxh3_64(bytes),
+        other => hash_text(&other.to_string()),
+    }
 }
 
 fn hash_text(text: &str) -> u64 {

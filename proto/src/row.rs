@@ -2,10 +2,12 @@
 
 use std::borrow::Borrow;
 use std::fmt;
+use std::sync::atomic::AtomicU32;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use smallvec::SmallVec;
+use triomphe::ThinArc;
 
 use crate::{Result, Value, ValueRef, error};
 
@@ -19,52 +21,116 @@ const TAG_DECIMAL: u8 = 0x2a;
 const TAG_BYTES: u8 = 0x32;
 
 /// The values of one row, in its table's column order. A clone shares the bytes.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Row(Bytes);
+///
+/// A row is one pointer to one allocation, which has room for a store's label and stamp. They are
+/// no part of the row's value. With a row's key beside it, a store's table needs only pointers,
+/// and so a hit waits for memory once and not four times.
+#[derive(Clone)]
+pub struct Row(ThinArc<Header, u8>);
+
+struct Header {
+    label_bytes: u16,
+    stamp: AtomicU32,
+}
 
 impl Row {
-    /// Wraps bytes that a node encoded.
-    pub fn trusted(bytes: Bytes) -> Self {
-        Self(bytes)
+    /// Copies bytes that a node encoded.
+    pub fn trusted(bytes: &[u8]) -> Self {
+        Self::assemble(0, bytes)
     }
 
-    /// Wraps bytes that came from a caller.
-    pub fn checked(bytes: Bytes) -> Result<Self> {
-        let mut rest = &bytes[..];
+    /// Copies bytes that came from a caller.
+    pub fn checked(bytes: &[u8]) -> Result<Self> {
+        let mut rest = bytes;
         while !rest.is_empty() {
             take_value(&mut rest)
                 .ok_or_else(|| error!(Invalid, "a row is not a valid rowhouse.v1.Row message"))?;
         }
-        Ok(Self(bytes))
+        Ok(Self::trusted(bytes))
+    }
+
+    /// A row with a label made of two parts. `None` if the label would be over 64 KiB.
+    pub fn labelled(label: [&[u8]; 2], bytes: &[u8]) -> Option<Self> {
+        let label_bytes = u16::try_from(label[0].len() + label[1].len()).ok()?;
+        Some(Self::assemble(label_bytes, &[label[0], label[1], bytes].concat()))
+    }
+
+    /// The label, and the encoding.
+    #[inline]
+    pub fn parts(&self) -> (&[u8], &[u8]) {
+        self.0.slice.split_at(self.0.header.header.label_bytes.into())
+    }
+
+    /// A number that a store's readers may change. It starts at zero.
+    #[inline]
+    pub fn stamp(&self) -> &AtomicU32 {
+        &self.0.header.header.stamp
+    }
+
+    /// The encoding.
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        self.parts().1
     }
 
     /// The values, in order.
+    #[inline]
     pub fn values(&self) -> impl Iterator<Item = ValueRef<'_>> + Clone {
-        values(&self.0)
+        values(self.bytes())
     }
 
     /// The value of one column: NULL if there is no such column.
+    #[inline]
     pub fn value(&self, column: usize) -> ValueRef<'_> {
-        let mut rest = &self.0[..];
+        let mut rest = self.bytes();
         for _ in 0..column {
             take_cell(&mut rest);
         }
         take_value(&mut rest).unwrap_or(ValueRef::Null)
     }
 
-    /// The encoding.
-    pub fn bytes(&self) -> &Bytes {
-        &self.0
-    }
-
-    /// The encoding, without a copy.
+    /// The encoding, for a message. It is shared, not copied.
     pub fn into_bytes(self) -> Bytes {
-        self.0
+        Bytes::from_owner(self)
     }
 
-    /// A copy that does not keep alive the network buffer that this row arrived in.
-    pub fn detached(&self) -> Self {
-        Self(Bytes::copy_from_slice(&self.0))
+    /// The memory that the row takes: its allocation, with the allocator's rounding.
+    pub fn size(&self) -> usize {
+        let counts = 2 * size_of::<usize>();
+        (counts + size_of::<Header>() + self.0.slice.len()).next_multiple_of(16) * 17 / 16
+    }
+
+    fn assemble(label_bytes: u16, whole: &[u8]) -> Self {
+        Self(ThinArc::from_header_and_slice(
+            Header { label_bytes, stamp: AtomicU32::new(0) },
+            whole,
+        ))
+    }
+}
+
+impl AsRef<[u8]> for Row {
+    fn as_ref(&self) -> &[u8] {
+        self.bytes()
+    }
+}
+
+impl PartialEq for Row {
+    fn eq(&self, other: &Self) -> bool {
+        self.bytes() == other.bytes()
+    }
+}
+
+impl Eq for Row {}
+
+impl Serialize for Row {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.bytes())
+    }
+}
+
+impl<'de> Deserialize<'de> for Row {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        <&[u8]>::deserialize(deserializer).map(Self::trusted)
     }
 }
 
@@ -148,18 +214,32 @@ impl RowBuilder {
     /// Appends a value.
     #[inline]
     pub fn push(&mut self, value: ValueRef<'_>) {
-        self.0.push(TAG_VALUE);
         match value {
-            ValueRef::Null => self.0.push(0),
-            ValueRef::Bool(value) => self.0.extend_from_slice(&[2, TAG_BOOL, value.into()]),
-            ValueRef::Int(value) => {
-                let zigzag = ((value << 1) ^ (value >> 63)) as u64;
-                self.0.push(1 + prost::encoding::encoded_len_varint(zigzag) as u8);
-                self.0.push(TAG_INT);
-                self.push_varint(zigzag);
+            ValueRef::Int(value) => self.push_int(value),
+            other => self.push_other(other),
+        }
+    }
+
+    /// Most keys are integers, so this is apart from the rest, to be inlined into a hit.
+    #[inline]
+    fn push_int(&mut self, value: i64) {
+        let zigzag = ((value << 1) ^ (value >> 63)) as u64;
+        let length = 1 + prost::encoding::encoded_len_varint(zigzag) as u8;
+        for byte in [TAG_VALUE, length, TAG_INT] {
+            self.0.push(byte);
+        }
+        self.push_varint(zigzag);
+    }
+
+    fn push_other(&mut self, value: ValueRef<'_>) {
+        match value {
+            ValueRef::Int(value) => self.push_int(value),
+            ValueRef::Null => self.0.extend_from_slice(&[TAG_VALUE, 0]),
+            ValueRef::Bool(value) => {
+                self.0.extend_from_slice(&[TAG_VALUE, 2, TAG_BOOL, value.into()])
             }
             ValueRef::Float(value) => {
-                self.0.extend_from_slice(&[9, TAG_FLOAT]);
+                self.0.extend_from_slice(&[TAG_VALUE, 9, TAG_FLOAT]);
                 self.0.extend_from_slice(&value.to_le_bytes());
             }
             ValueRef::Decimal(value) => self.push_string(TAG_DECIMAL, value.as_bytes()),
@@ -170,6 +250,7 @@ impl RowBuilder {
 
     fn push_string(&mut self, tag: u8, bytes: &[u8]) {
         let length = bytes.len() as u64;
+        self.0.push(TAG_VALUE);
         self.push_varint(1 + prost::encoding::encoded_len_varint(length) as u64 + length);
         self.0.push(tag);
         self.push_varint(length);
@@ -193,7 +274,7 @@ impl RowBuilder {
 
     /// The row, in an allocation of just its size.
     pub fn into_row(self) -> Row {
-        Row(Bytes::copy_from_slice(&self.0))
+        Row::trusted(&self.0)
     }
 }
 
@@ -236,7 +317,15 @@ fn take_string<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
 
 #[inline]
 fn take_varint(bytes: &mut &[u8]) -> Option<u64> {
-    prost::encoding::decode_varint(bytes).ok()
+    let mut value = 0;
+    for shift in (0..64).step_by(7) {
+        let byte = *bytes.split_off_first()?;
+        value |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Some(value);
+        }
+    }
+    None
 }
 
 #[cfg(test)]
@@ -281,8 +370,8 @@ mod tests {
         fn a_row_is_plain_protobuf(values in prop::collection::vec(any_value(), 0..8)) {
             let row: Row = values.iter().cloned().collect();
             let message = pb::Row { values: values.iter().map(generated).collect() };
-            prop_assert_eq!(row.bytes(), &message.encode_to_vec());
-            prop_assert!(Row::checked(row.bytes().clone()).is_ok());
+            prop_assert_eq!(row.bytes(), message.encode_to_vec());
+            prop_assert!(Row::checked(row.bytes()).is_ok());
             for (index, value) in values.iter().enumerate() {
                 prop_assert_eq!(row.value(index), value.as_ref());
             }
@@ -292,7 +381,7 @@ mod tests {
         fn a_row_cut_inside_a_value_is_refused(value in any_value(), cut in 1..300usize) {
             let bytes = Row::from_iter([value]).into_bytes();
             let cut = 1 + cut % (bytes.len() - 1);
-            prop_assert!(Row::checked(bytes.slice(..cut)).is_err());
+            prop_assert!(Row::checked(&bytes[..cut]).is_err());
         }
     }
 }

@@ -69,6 +69,7 @@ impl<'a> ValueRef<'a> {
     }
 
     /// The integer, if this is one.
+    #[inline]
     pub fn as_int(self) -> Option<i64> {
         match self {
             Self::Int(value) => Some(value),

@@ -112,10 +112,10 @@ impl From<&Change> for pb::Change {
     fn from(change: &Change) -> Self {
         use pb::change::Kind;
         let kind = match change {
-            Change::Put(row) => Kind::Put(row.bytes().clone()),
+            Change::Put(row) => Kind::Put(row.clone().into_bytes()),
             Change::Remove(key) => Kind::Remove(key.to_bytes()),
             Change::Partial { row, unknown } => Kind::Partial(pb::PartialRow {
-                row: row.bytes().clone(),
+                row: row.clone().into_bytes(),
                 unknown: unknown.iter().map(|&index| index.into()).collect(),
             }),
             Change::Reset => Kind::Reset(pb::Done {}),
@@ -128,10 +128,10 @@ impl From<pb::Change> for Change {
     fn from(change: pb::Change) -> Self {
         use pb::change::Kind;
         match change.kind {
-            Some(Kind::Put(row)) => Self::Put(Row::trusted(row).detached()),
+            Some(Kind::Put(row)) => Self::Put(Row::trusted(&row)),
             Some(Kind::Remove(key)) => Self::Remove(Key::trusted(&key)),
             Some(Kind::Partial(partial)) => Self::Partial {
-                row: Row::trusted(partial.row),
+                row: Row::trusted(&partial.row),
                 unknown: partial.unknown.iter().map(|&index| index as u16).collect(),
             },
             // A kind from a later release is safe to take as a reset.

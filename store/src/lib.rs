@@ -9,6 +9,7 @@
 
 mod grants;
 mod sets;
+mod single;
 mod table;
 
 use std::sync::Arc;

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 use foldhash::HashMap;
 use rowhouse_proto::{Change, Columns, Key, Row, Schema, limits};
 
-use crate::sets::{Sets, Weigh};
-
-/// The allocator's header and rounding, and the count that lets clones share a row.
-const ROW_OVERHEAD_BYTES: usize = 40;
+use crate::sets::{Set, Sets};
+use crate::single::Single;
 
 /// A row's place in its set and in [`Index::homes`], with their spare capacity.
 const MEMBER_BYTES: usize = 160;
@@ -21,7 +20,7 @@ const INDEXES_MAX: usize = 16;
 #[derive(Debug)]
 pub struct Table {
     schema: Arc<Schema>,
-    by_key: Sets<Option<Row>>,
+    by_key: Sets<Single>,
     indexes: Vec<Index>,
 }
 
@@ -29,14 +28,17 @@ pub struct Table {
 #[derive(Debug)]
 struct Index {
     columns: Columns,
-    sets: Sets<Members>,
+    sets: Sets<Box<Members>>,
     /// For each row in `sets`, by primary key, the set that it is in. The origin does not say
     /// what a changed row was before, so this is how a row is found to leave its set.
     homes: HashMap<Key, Key>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Members {
+    key: Key,
+    since: u64,
+    stamp: AtomicU32,
     rows: BTreeMap<Key, Row>,
     bytes: usize,
 }
@@ -73,19 +75,18 @@ impl Table {
     /// The row with this encoded key: `Some(None)` if it is known to be absent.
     #[inline]
     pub fn row(&self, key: &[u8]) -> Option<Option<&Row>> {
-        self.by_key.get(key).map(|entry| entry.contents.as_ref())
+        self.by_key.get(key).map(Single::row)
     }
 
     /// The set in which `columns` have the values of this encoded key.
     #[inline]
     pub fn set(&self, columns: &[u16], key: &[u8]) -> Option<Held<'_>> {
         if columns == &self.schema.key[..] {
-            let entry = self.by_key.get(key)?;
-            return Some(Held { one: entry.contents.as_ref(), many: None, since: entry.since });
+            let set = self.by_key.get(key)?;
+            return Some(Held { one: set.row(), many: None, since: set.since() });
         }
-        let entry =
-            self.indexes.iter().find(|index| index.columns[..] == *columns)?.sets.get(key)?;
-        Some(Held { one: None, many: Some(&entry.contents.rows), since: entry.since })
+        let set = self.indexes.iter().find(|index| index.columns[..] == *columns)?.sets.get(key)?;
+        Some(Held { one: None, many: Some(&set.rows), since: set.since })
     }
 
     /// Holds a set that has been `rows` from the offset `since` up to the store's position.
@@ -96,10 +97,11 @@ impl Table {
             return false;
         }
         if columns == &self.schema.key[..] {
-            self.by_key.insert(key.clone(), rows.first().cloned(), since);
-            return true;
+            let set = Single::new(key, rows.first(), since);
+            return set.map(|set| self.by_key.insert(set)).is_some();
         }
-        let mut members = Members::default();
+        let mut members =
+            Members { key: key.clone(), since, stamp: 0.into(), rows: BTreeMap::new(), bytes: 0 };
         rows.iter().for_each(|row| members.insert(self.schema.key_of(row), row.clone()));
         // SQLite lets many rows have a NULL key.
         if members.rows.len() != rows.len() {
@@ -108,7 +110,7 @@ impl Table {
         let Some(index) = self.index_mut(columns) else { return false };
         index.drop_set(key);
         index.homes.extend(members.rows.keys().map(|member| (member.clone(), key.clone())));
-        index.sets.insert(key.clone(), members, since);
+        index.sets.insert(Box::new(members));
         true
     }
 
@@ -117,10 +119,10 @@ impl Table {
         let Some(key) = change.key(&self.schema) else { return self.clear() };
         match change {
             Change::Put(row) => {
-                self.by_key.update(&key, offset, |held| *held = Some(row.clone()));
+                self.by_key.update(&key, |set| set.replace(Some(row), offset));
             }
             Change::Remove(_) if self.schema.is_exact(&self.schema.key) => {
-                self.by_key.update(&key, offset, |held| *held = None);
+                self.by_key.update(&key, |set| set.replace(None, offset));
             }
             // Without exact equality, a row could come back under another spelling of its key.
             _ => drop(self.by_key.remove(&key)),
@@ -179,12 +181,15 @@ impl Index {
 
     fn apply(&mut self, schema: &Schema, key: &Key, change: &Change, offset: u64) {
         if let Some(home) = self.homes.remove(key) {
-            self.sets.update(&home, offset, |members| members.remove(key));
+            self.sets.update(&home, |set| set.changed_at(offset).remove(key));
         }
         match change {
             Change::Put(row) => {
                 let home = schema.key_in(&self.columns, row);
-                if self.sets.update(&home, offset, |set| set.insert(key.clone(), row.clone())) {
+                if self
+                    .sets
+                    .update(&home, |set| set.changed_at(offset).insert(key.clone(), row.clone()))
+                {
                     self.homes.insert(key.clone(), home);
                 }
             }
@@ -197,38 +202,41 @@ impl Index {
     }
 
     fn drop_set(&mut self, key: &Key) {
-        for member in self.sets.remove(key).unwrap_or_default().rows.keys() {
+        for member in self.sets.remove(key).iter().flat_map(|set| set.rows.keys()) {
             self.homes.remove(member);
         }
     }
 }
 
 impl Members {
+    fn changed_at(&mut self, offset: u64) -> &mut Self {
+        self.since = offset;
+        self
+    }
+
     fn insert(&mut self, key: Key, row: Row) {
         self.remove(&key);
-        self.bytes += MEMBER_BYTES + row_bytes(&row);
+        self.bytes += MEMBER_BYTES + row.size();
         self.rows.insert(key, row);
     }
 
     fn remove(&mut self, key: &Key) {
         if let Some(row) = self.rows.remove(key) {
-            self.bytes -= MEMBER_BYTES + row_bytes(&row);
+            self.bytes -= MEMBER_BYTES + row.size();
         }
     }
 }
 
-fn row_bytes(row: &Row) -> usize {
-    ROW_OVERHEAD_BYTES + row.bytes().len()
-}
-
-impl Weigh for Option<Row> {
-    fn bytes(&self) -> usize {
-        self.as_ref().map_or(0, row_bytes)
+impl Set for Box<Members> {
+    fn key(&self) -> &[u8] {
+        self.key.as_bytes()
     }
-}
 
-impl Weigh for Members {
+    fn stamp(&self) -> &AtomicU32 {
+        &self.stamp
+    }
+
     fn bytes(&self) -> usize {
-        self.bytes
+        size_of::<Members>() + self.key.as_bytes().len() + self.bytes
     }
 }

@@ -161,7 +161,7 @@ impl Sent {
         let (mut sets, mut since, mut bytes) = (Vec::with_capacity(keys.len()), 0, 0);
         for key in keys {
             let set = table.set(&columns, key)?;
-            let rows: Vec<_> = set.rows().map(|row| row.bytes().clone()).collect();
+            let rows: Vec<_> = set.rows().map(|row| row.clone().into_bytes()).collect();
             bytes += rows.iter().map(|row| row.len() + 8).sum::<usize>();
             if bytes > limits::CALL_BYTES {
                 return None;
