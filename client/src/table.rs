@@ -1,5 +1,7 @@
 //! Reads and writes of one table.
 
+use std::cell::Cell;
+
 use bytes::Bytes;
 use rowhouse_proto::pb::{Action, Freshness};
 use rowhouse_proto::{Result, RowBuilder, TableName, pb, routing};
@@ -57,7 +59,9 @@ impl Table {
     pub async fn get_sourced(&self, key: impl IntoKey) -> Result<Answer<Option<Row>>> {
         // A loop of hits must yield now and then, or it would starve the tasks that confirm
         // updates, and so delay other clients' writes.
-        tokio::task::coop::consume_budget().await;
+        if is_time_to_yield() {
+            tokio::task::coop::consume_budget().await;
+        }
         match self.near(&key) {
             Some(value) => Ok(Answer { value, source: Source::Near }),
             None => self.far(key::encode(&key)).await,
@@ -166,4 +170,11 @@ impl Table {
         let request = pb::InvalidateRequest { table: self.name().to_owned(), key };
         self.client.call(pb::call::Request::Invalidate(request)).await.map(drop)
     }
+}
+
+/// True at every eighth call. Tokio's budget is 128, so a loop yields after about 1,000 hits.
+#[inline]
+fn is_time_to_yield() -> bool {
+    thread_local!(static CALLS: Cell<u8> = const { Cell::new(0) });
+    CALLS.replace(CALLS.get().wrapping_add(1)).is_multiple_of(8)
 }

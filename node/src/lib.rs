@@ -38,6 +38,7 @@ mod schemas;
 mod serve;
 mod status;
 mod steward;
+mod turns;
 mod writes;
 
 pub use config::Config;

@@ -11,10 +11,14 @@ use tokio::sync::{Semaphore, oneshot};
 
 use crate::context::Context;
 use crate::holder::Taker;
+use crate::turns::Turns;
 
 /// The most loads that one node has at the origin. This is what protects the origin when leases
 /// run out and every read becomes a miss.
 const LOADS_MAX: usize = 8;
+
+/// The most of those that are of one table, so that a locked or slow one leaves room for others.
+const TABLE_LOADS_MAX: usize = 4;
 
 /// A load takes no further miss once it has this many keys.
 const LOAD_KEYS: usize = 512;
@@ -23,6 +27,7 @@ pub(crate) struct Loads {
     /// A queue exists just while a task is waiting to take misses from it.
     queues: Mutex<BTreeMap<(TableName, Columns), VecDeque<Miss>>>,
     turns: Semaphore,
+    table_turns: Turns,
 }
 
 struct Miss {
@@ -33,7 +38,11 @@ struct Miss {
 
 impl Default for Loads {
     fn default() -> Self {
-        Self { queues: Mutex::default(), turns: Semaphore::new(LOADS_MAX) }
+        Self {
+            queues: Mutex::default(),
+            turns: Semaphore::new(LOADS_MAX),
+            table_turns: Turns::default(),
+        }
     }
 }
 
@@ -59,6 +68,7 @@ pub(crate) async fn load(
 
 fn start(context: Arc<Context>, name: (TableName, Columns)) {
     context.clone().tasks.spawn(async move {
+        let _table_turn = context.loads.table_turns.take(&name.0, TABLE_LOADS_MAX).await;
         let _turn = context.loads.turns.acquire().await;
         let (misses, has_more) = take(&context.loads, &name);
         if has_more {

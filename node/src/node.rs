@@ -3,9 +3,13 @@
 use std::io::ErrorKind::ResourceBusy;
 use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use rowhouse_membership::{Gossip, Transport, UdpTransport};
 use rowhouse_origin::Origin;
 use rowhouse_proto::net::{Network, Tcp};
@@ -22,6 +26,7 @@ use crate::{Options, feed, follow, reaper, serve, steward};
 /// A running node. Dropping it stops it too, but [`Node::stop`] also waits until it has.
 pub struct Node {
     context: Arc<Context>,
+    has_panicked: Arc<AtomicBool>,
 }
 
 /// What the simulator replaces. This is not part of the stable interface.
@@ -44,8 +49,14 @@ impl Node {
         Self::start_with(options, seams).await
     }
 
+    /// Boxed, so that the node is compiled in this crate and not again in each that uses it.
     #[doc(hidden)]
-    pub async fn start_with(options: Options, seams: Seams) -> Result<Self> {
+    #[inline(never)]
+    pub fn start_with(options: Options, seams: Seams) -> BoxFuture<'static, Result<Self>> {
+        Box::pin(Self::assemble(options, seams))
+    }
+
+    async fn assemble(options: Options, seams: Seams) -> Result<Self> {
         let Seams { network, gossip, disk, origin } = seams;
         let (listen, address) = (options.listen, options.address());
         let incoming =
@@ -84,14 +95,14 @@ impl Node {
             followers,
             ready,
         });
-        let node = Self { context: context.clone() };
+        let node = Self { context: context.clone(), has_panicked: Arc::default() };
         claim_and_found(&context, options.take_over).await?;
 
         serve::start(&context, incoming, http);
-        context.tasks.spawn(steward::run(context.clone()));
-        context.tasks.spawn(reaper::run(context.clone()));
-        context.tasks.spawn(follow::run(context.clone()));
-        context.tasks.spawn(feed::run(context.clone()));
+        node.keep_running(steward::run(context.clone()));
+        node.keep_running(reaper::run(context.clone()));
+        node.keep_running(follow::run(context.clone()));
+        node.keep_running(feed::run(context.clone()));
         let Identity { cluster, node: id, origin_shown: origin, .. } = &context.identity;
         tracing::info!(%address, node = %id, %cluster, origin, "started");
         if !listen.ip().is_loopback() {
@@ -116,6 +127,9 @@ impl Node {
             if let Some(cause) = self.context.groups.failure() {
                 return unusable(cause);
             }
+            if self.has_panicked.load(Relaxed) {
+                return error!(Internal, "a part of the node has panicked; start the node again");
+            }
             tokio::time::sleep(Duration::from_millis(250)).await;
         }
     }
@@ -125,6 +139,14 @@ impl Node {
         self.context.tasks.stop();
         self.context.tasks.stopped().await;
         self.context.groups.close().await;
+    }
+
+    /// Starts a task that the node cannot do without.
+    fn keep_running(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let has_panicked = self.has_panicked.clone();
+        self.context.tasks.spawn(async move {
+            has_panicked.fetch_or(AssertUnwindSafe(task).catch_unwind().await.is_err(), Relaxed);
+        });
     }
 }
 

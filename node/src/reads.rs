@@ -59,13 +59,13 @@ impl Read {
         if use_memory && self.answer_from_memory(&lookup).await {
             return Ok(());
         }
+        session.check_room()?;
         let taker = request.keep.then(|| Taker {
             session: session.clone(),
             columns: request.columns.clone(),
             keys: lookup.keys.clone(),
         });
-        session.answer_from_origin(*id, &schema, loads::load(context, lookup, taker).await?);
-        Ok(())
+        session.answer_from_origin(*id, &schema, loads::load(context, lookup, taker).await?)
     }
 
     /// A load that is already under way began too early to answer this read, but once the holder

@@ -220,18 +220,3 @@ fn stored_claim(format: i32, cluster: i64, max_staleness_ms: i64) -> Result<Clai
     let max_staleness = Duration::from_millis(max_staleness_ms as u64);
     Ok(Claim { cluster: ClusterId(cluster as u64), max_staleness })
 }
-
-/// Counts the bytes of a load, and fails it once no reply could carry them.
-fn count_loaded(total_bytes: &mut usize, row: &Row, schema: &Schema) -> Result<()> {
-    use rowhouse_proto::limits::CALL_BYTES;
-    *total_bytes += row.bytes().len() + 8;
-    if *total_bytes > CALL_BYTES {
-        return Err(error!(
-            TooLarge,
-            "the rows asked of {} come to more than {} MiB; ask for fewer at a time",
-            schema.name,
-            CALL_BYTES >> 20
-        ));
-    }
-    Ok(())
-}

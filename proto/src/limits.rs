@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Error, Result, error};
+use crate::{Error, Result, Row, error};
 
 /// The largest request, and the largest reply.
 pub const CALL_BYTES: usize = 32 << 20;
@@ -37,6 +37,19 @@ pub fn check_read_keys(count: usize) -> Result<()> {
         false => Err(error!(
             TooLarge,
             "a read may have {READ_KEYS} keys at most; ask for fewer at a time"
+        )),
+    }
+}
+
+/// Adds a row to the bytes of a reply, and fails once that is over [`CALL_BYTES`].
+#[inline]
+pub fn count_reply(bytes: usize, row: &Row) -> Result<usize> {
+    match bytes + row.bytes().len() + 8 {
+        bytes if bytes <= CALL_BYTES => Ok(bytes),
+        _ => Err(error!(
+            TooLarge,
+            "the rows come to more than {} MiB; ask for fewer at a time",
+            CALL_BYTES >> 20
         )),
     }
 }

@@ -85,6 +85,11 @@ impl<T> Outbox<T> {
         }
     }
 
+    /// How much is waiting to be read.
+    pub fn queued_bytes(&self) -> usize {
+        self.0.lock().bytes
+    }
+
     /// Whether nothing more can be queued.
     pub fn is_closed(&self) -> bool {
         self.0.lock().closed

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, Config, EmptyNode, ReadPolicy, SnapshotPolicy};
 use rowhouse_proto::{Error, NodeId, Result, codec, error};
@@ -50,20 +51,29 @@ fn config() -> Config {
     }
 }
 
+/// Boxed and not generic, so that openraft is compiled here once and not in each user of a group.
+#[inline(never)]
+fn start(store: LogStore, peers: Arc<Peers>, replica: Replica) -> BoxFuture<'static, Result<Raft>> {
+    Box::pin(async move {
+        let (config, me) = (Arc::new(config().validate().map_err(internal)?), peers.me());
+        let sender = Sender { peers, group: store.group, to: me };
+        Raft::new(me.0, config, sender, store, replica).await.map_err(internal)
+    })
+}
+
+fn internal(cause: impl std::fmt::Display) -> Error {
+    error!(Internal, "{cause}")
+}
+
 fn unavailable(cause: impl std::fmt::Display) -> Error {
     error!(Unavailable, "{cause}")
 }
 
 impl<M: Machine> Group<M> {
     pub(crate) async fn open(store: LogStore, peers: Arc<Peers>) -> Result<Self> {
-        let damaged = |cause: &dyn std::fmt::Display| error!(Internal, "{cause}");
         let state = watch::Sender::new(M::default());
-        let replica = Replica::open(store.clone(), state.clone()).map_err(|e| damaged(&e))?;
-        let config = Arc::new(config().validate().map_err(|e| damaged(&e))?);
-        let me = peers.me();
-        let sender = Sender { peers, group: store.group, to: me };
-        let raft = Raft::new(me.0, config, sender, store, replica).await;
-        Ok(Self { raft: raft.map_err(|e| damaged(&e))?, state })
+        let replica = Replica::open(store.clone(), state.clone()).map_err(internal)?;
+        Ok(Self { raft: start(store, peers, replica).await?, state })
     }
 
     /// The state as this replica has applied it, which may be behind. Do not hold it for long.

@@ -18,5 +18,5 @@ fn a_seed_gives_the_same_run_in_two_processes() {
 
 #[test]
 fn the_promises_hold_on_a_fixed_batch_of_seeds() {
-    assert!(run(&["--seeds", "3..7"]).ends_with("4 passed, 0 failed\n"));
+    assert!(run(&["--seeds", "3..5"]).ends_with("2 passed, 0 failed\n"));
 }

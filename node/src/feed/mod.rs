@@ -86,10 +86,11 @@ async fn lead(context: &Arc<Context>, term: u64) -> Result<std::convert::Infalli
 
 impl Feed {
     async fn keep_reading(&self) -> std::convert::Infallible {
-        let (mut pause, mut last_error) = (RETRY_PAUSE_MIN, None);
+        let (mut pause, mut last_error, mut stuck) =
+            (RETRY_PAUSE_MIN, None, reader::Stuck::default());
         loop {
             let started = Instant::now();
-            let Err(error) = reader::read(self).await;
+            let Err(error) = reader::read(self, &mut stuck).await;
             if started.elapsed() > RETRY_PAUSE_MAX {
                 (pause, last_error) = (RETRY_PAUSE_MIN, None);
             }

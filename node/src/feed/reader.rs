@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rowhouse_origin::{Batch, ChangeStream, Followed, Opened};
-use rowhouse_proto::{Adoption, ErrorKind, Position, Result, TableName};
+use rowhouse_proto::{Adoption, Cursor, ErrorKind, Position, Result, TableName};
 use rowhouse_raft::catalog::{Caching, FeedCommand};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
@@ -22,6 +22,9 @@ const REGISTER_WAIT: Duration = Duration::from_secs(5);
 /// The most tables that are adopted at once. Each uses one of the connections that loads need.
 const ADOPTIONS_MAX: usize = 4;
 
+/// A stream that fails this often at one place is given up for a new epoch.
+const OPENINGS_MAX: u32 = 8;
+
 struct Reader<'a> {
     feed: &'a Feed,
     scribe: &'a Scribe,
@@ -34,22 +37,33 @@ struct Reader<'a> {
     turns: std::sync::Arc<Semaphore>,
 }
 
+/// How many times in a row the stream has been opened at one cursor.
+#[derive(Default)]
+pub(super) struct Stuck {
+    cursor: Cursor,
+    openings: u32,
+}
+
 /// Opens the stream and reads it until it fails.
-pub(super) async fn read(feed: &Feed) -> Result<Infallible> {
+pub(super) async fn read(feed: &Feed, stuck: &mut Stuck) -> Result<Infallible> {
     // Opening ends the other reader's connection, which a deposed feed must not keep doing.
     feed.confirm_leadership().await?;
     let (context, catalog) = (&feed.context, feed.context.groups.catalog());
     let resume = catalog.state().cursor.clone();
+    let resume = resume.filter(|cursor| *cursor != stuck.cursor || stuck.openings < OPENINGS_MAX);
     let Opened { stream, cursor } =
         context.origin.stream(context.identity.cluster, resume.as_ref()).await?;
     if resume.as_ref() != Some(&cursor) {
         feed.record(FeedCommand::Epoch(cursor.clone())).await?;
-        if resume.is_some() {
+        if catalog.state().epoch > 1 {
             tracing::warn!(
                 "the origin has restarted or lost its stream; dropping every cached row"
             );
         }
     }
+
+    let openings = if cursor == stuck.cursor && resume.is_some() { stuck.openings + 1 } else { 1 };
+    *stuck = Stuck { cursor: cursor.clone(), openings };
 
     let scribe = Scribe::new(cursor.clone());
     let position = Position { epoch: catalog.state().epoch, offset: cursor.offset };

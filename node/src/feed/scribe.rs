@@ -34,8 +34,8 @@ struct State {
     tables: BTreeMap<TableName, Tail>,
     /// Where the last mark was.
     cursor: Cursor,
-    /// The offset of the catalog's cursor.
-    checkpoint: u64,
+    /// The catalog's cursor.
+    checkpoint: Cursor,
 }
 
 /// The end of one table's changes.
@@ -55,7 +55,7 @@ impl Tail {
 
 impl Scribe {
     pub fn new(cursor: Cursor) -> Self {
-        let state = State { tables: BTreeMap::new(), checkpoint: cursor.offset, cursor };
+        let state = State { tables: BTreeMap::new(), checkpoint: cursor.clone(), cursor };
         Self { state: Mutex::new(state), wake: Notify::new() }
     }
 
@@ -87,7 +87,7 @@ impl Scribe {
 
     /// The offset up to which the origin may forget.
     pub fn checkpoint(&self) -> u64 {
-        self.state.lock().checkpoint
+        self.state.lock().checkpoint.offset
     }
 
     /// `start` is where the stream was opened.
@@ -101,10 +101,11 @@ impl Scribe {
                     .extend(append.commits.last().map(|last| (name.clone(), last.position.offset)));
             }
             join_all(appends.into_iter().map(|(name, append)| write(feed, name, append))).await;
-            if cursor.offset > self.checkpoint() && checkpointed.elapsed() >= CHECKPOINT_PERIOD {
-                let (offset, lasts) = (cursor.offset, std::mem::take(&mut lasts));
-                feed.record(FeedCommand::Checkpoint(cursor, lasts.into_iter().collect())).await?;
-                (self.state.lock().checkpoint, checkpointed) = (offset, Instant::now());
+            if cursor != self.state.lock().checkpoint && checkpointed.elapsed() >= CHECKPOINT_PERIOD
+            {
+                let lasts = std::mem::take(&mut lasts).into_iter().collect();
+                feed.record(FeedCommand::Checkpoint(cursor.clone(), lasts)).await?;
+                (self.state.lock().checkpoint, checkpointed) = (cursor, Instant::now());
             }
             sleep(APPEND_PERIOD).await;
         }

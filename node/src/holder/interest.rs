@@ -42,8 +42,9 @@ impl Interest {
         }
     }
 
-    pub fn has_table(&self, name: &TableName) -> bool {
-        self.tables.contains_key(name)
+    /// Forgets a table whose columns may be about to change. Says whether it was of interest.
+    pub fn remove_table(&mut self, name: &TableName) -> bool {
+        self.tables.remove(name).is_some()
     }
 
     /// Whether a change could touch a set that has been kept. Changes must be given in order.

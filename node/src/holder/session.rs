@@ -7,10 +7,14 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use rowhouse_proto::outbox::{self, Batches, Outbox};
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{Change, Error, Key, Position, Row, Schema, TableName, limits, pb};
+use rowhouse_proto::{
+    Change, Error, Key, Position, Result, Row, Schema, TableName, error, limits, pb,
+};
 use rowhouse_store::{Store, Table};
 
 use super::interest::Interest;
+
+const READ_BACKLOG_BYTES: usize = outbox::QUEUED_BYTES_MAX / 4;
 
 static LAST_ID: AtomicU64 = AtomicU64::new(0);
 
@@ -52,8 +56,26 @@ impl Session {
         self.events.is_closed()
     }
 
+    /// Fails while the client is slow to take what has been sent. The rest of the queue is kept
+    /// for updates, which cannot be refused.
+    #[inline]
+    pub fn check_room(&self) -> Result<()> {
+        match self.events.queued_bytes() < READ_BACKLOG_BYTES {
+            true => Ok(()),
+            false => Err(error!(Unavailable, "this client is not keeping up with its replies")),
+        }
+    }
+
     /// Replies with sets that the origin gave.
-    pub fn answer_from_origin(&self, id: u64, schema: &Arc<Schema>, sets: Vec<Vec<Row>>) {
+    pub fn answer_from_origin(
+        &self,
+        id: u64,
+        schema: &Arc<Schema>,
+        sets: Vec<Vec<Row>>,
+    ) -> Result<()> {
+        self.check_room()?;
+        // A key that is repeated was loaded only once.
+        sets.iter().flatten().try_fold(0, |bytes, row| limits::count_reply(bytes, row))?;
         let set = |rows: Vec<Row>| pb::Set {
             rows: rows.into_iter().map(Row::into_bytes).collect(),
             keep_as: None,
@@ -62,6 +84,7 @@ impl Session {
         let mut sent = self.sent.lock();
         let reply = pb::ReadReply { schema: sent.news_of(schema), sets, through: None, since: 0 };
         self.send(id, Kind::Read(reply));
+        Ok(())
     }
 
     /// Replies from `table`, if it holds every set.
@@ -73,6 +96,9 @@ impl Session {
         table: &Table,
         at: Position,
     ) -> bool {
+        if self.check_room().is_err() {
+            return false;
+        }
         let mut sent = self.sent.lock();
         let reply = sent.held(table, &request.columns, &request.keys, request.keep, at);
         reply.map(|reply| self.send(id, Kind::Read(reply))).is_some()
@@ -80,7 +106,10 @@ impl Session {
 
     /// Sends those of `keys` that `table` has come to hold, for the near cache to keep.
     pub(super) fn fill(&self, table: &Table, columns: Vec<String>, keys: &[Key], at: Position) {
-        let Ok(indexes) = table.schema().indexes_of(&columns) else { return };
+        let Ok(indexes) = self.check_room().and_then(|()| table.schema().indexes_of(&columns))
+        else {
+            return;
+        };
         let held = keys.iter().filter(|key| table.set(&indexes, key.as_bytes()).is_some());
         let keys: Vec<_> = held.map(Key::to_bytes).collect();
         let mut sent = self.sent.lock();
@@ -104,7 +133,7 @@ impl Session {
             table: table.as_str().to_owned(),
             changes,
         };
-        let resets = dropped.iter().filter(|name| interest.has_table(name));
+        let resets = dropped.iter().filter(|name| interest.remove_table(name));
         let mut tables: Vec<_> =
             resets.map(|name| of(name, vec![(&Change::Reset).into()])).collect();
         for (name, changes) in changes {
@@ -162,10 +191,7 @@ impl Sent {
         for key in keys {
             let set = table.set(&columns, key)?;
             let rows: Vec<_> = set.rows().map(|row| row.clone().into_bytes()).collect();
-            bytes += rows.iter().map(|row| row.len() + 8).sum::<usize>();
-            if bytes > limits::CALL_BYTES {
-                return None;
-            }
+            bytes = set.rows().try_fold(bytes, limits::count_reply).ok()?;
             if keep {
                 self.interest.add(schema, &columns, key, set);
             }

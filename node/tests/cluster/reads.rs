@@ -198,9 +198,9 @@ async fn concurrent_misses_share_loads_and_one_bad_key_spoils_no_other() {
 #[tokio::test(flavor = "multi_thread")]
 async fn both_caches_stay_within_their_bounds() {
     let mut cluster = Cluster::start(Database::sqlite(), 0, ITEMS).await;
-    cluster.add(&["--memory", "30KiB"]).await;
+    cluster.add(&["--memory", "12KiB"]).await;
     let client =
-        Client::builder().near_cache_bytes(10_000).connect(&cluster.addresses()).await.unwrap();
+        Client::builder().near_cache_bytes(4000).connect(&cluster.addresses()).await.unwrap();
     let items = client.table("item").unwrap();
     for id in 1..=300 {
         warm(&items, id, Source::Near).await;
@@ -226,4 +226,33 @@ async fn a_table_that_cannot_be_cached_is_passed_on_and_status_says_why() {
     assert!(reason.contains("not logged"), "{reason}");
     cluster.db.run("alter table item set logged").await;
     warm(&items, 1, Source::Near).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn large_replies_are_refused_or_paced_and_the_session_survives() {
+    let sql = "create table item (id int primary key, v int, big blob); insert into item values (1, 0, zeroblob(900000))";
+    let cluster = Cluster::start(Database::sqlite(), 1, sql).await;
+    let items = cluster.table("item").await;
+    warm(&items, 2, Source::Near).await;
+    assert_eq!(items.strict().get_many([1; 10_000]).await.unwrap_err().kind(), ErrorKind::TooLarge);
+    let strict = items.strict();
+    assert_eq!(join_all((0..120).map(|_| v(&strict, 1))).await, [Some(0); 120]);
+    assert_eq!(items.get_sourced(2).await.unwrap().source, Source::Near);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_locked_table_holds_up_no_other() {
+    let sql = format!("{ITEMS} create table locked (id int primary key, v int)");
+    let cluster = Cluster::start(Database::postgres().await, 1, &sql).await;
+    let (items, locked) = (cluster.table("item").await, cluster.table("locked").await);
+    warm(&locked, 0, Source::Near).await;
+    cluster.db.run("begin; lock table locked").await;
+    let mut stuck = Vec::new();
+    for id in 1..=20 {
+        let locked = locked.clone();
+        stuck.push(tokio::spawn(async move { v(&locked, id).await }));
+        assert_eq!(v(&items, id).await, Some(0));
+    }
+    cluster.db.run("commit").await;
+    assert!(join_all(stuck).await.into_iter().all(|read| read.unwrap().is_none()));
 }

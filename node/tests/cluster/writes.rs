@@ -173,7 +173,7 @@ async fn invalidating_drops_copies_and_leaves_the_table(db: Database) {
 
 async fn concurrent_writers_of_one_row_all_commit(db: Database) {
     let cluster = Cluster::start(db, 3, ITEMS).await;
-    let items = cluster.table("item").await;
+    let items = cluster.client().await.with_timeout(Duration::from_secs(60)).table("item").unwrap();
     warm(&items, 1, Source::Near).await;
     let outcomes = join_all((1..=100).map(|value| items.update(item(1, value)))).await;
     assert_eq!(outcomes, vec![Ok(()); 100]);

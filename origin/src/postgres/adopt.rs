@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::Xxh3;
 use super::Postgres;
 use super::connection::Connection;
 use super::describe::describe;
-use super::install::{FIT, PUBLICATION};
+use super::install::{FIT, PUBLICATION, unfit_published};
 use crate::statement::join;
 
 /// How long adoption waits for transactions that were writing the table when it was published.
@@ -87,10 +87,7 @@ async fn publish(connection: &mut Connection, table: &TableName) -> Result<Adopt
         return Ok(adoption);
     }
     let tables = join(unpublished.iter().map(|name| format!("only {name}")), ", ");
-    let alter = format!(
-        "begin; set local lock_timeout = '2s';
-         alter publication {PUBLICATION} add table {tables}; commit"
-    );
+    let alter = format!("begin; alter publication {PUBLICATION} add table {tables}");
     connection.script(&alter).await.map_err(|error| match error.kind() {
         ErrorKind::Denied => error!(
             Denied,
@@ -98,6 +95,9 @@ async fn publish(connection: &mut Connection, table: &TableName) -> Result<Adopt
         ),
         _ => error,
     })?;
+    // The statement may have waited for a migration that dropped the key.
+    let is_still_fit = connection.rows(&unfit_published(), &[]).await?.is_empty();
+    connection.script(if is_still_fit { "commit" } else { "rollback" }).await?;
     match survey(connection, table).await? {
         (adoption, unpublished) if unpublished.is_empty() => Ok(adoption),
         _ => Err(error!(Unavailable, "{table} changed while it was being adopted")),

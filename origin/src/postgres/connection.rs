@@ -20,7 +20,7 @@ const SPELLING: &str = "-c client_encoding=UTF8 -c TimeZone=UTC -c DateStyle=ISO
 
 /// The server's own bounds on a connection whose node has died or frozen.
 const SERVER_LIMITS: &str = "-c statement_timeout=60s -c idle_in_transaction_session_timeout=60s \
-    -c default_transaction_isolation=read\\ committed";
+    -c client_connection_check_interval=1s -c default_transaction_isolation=read\\ committed";
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 const WORK_TIMEOUT: Duration = Duration::from_secs(15);

@@ -30,7 +30,9 @@ pub(crate) struct Postgres {
 impl Postgres {
     pub fn new(config: &Config, shown: String) -> Self {
         // A load's plan does not depend on its keys, and planning costs more than running it.
-        let reader = Connector::new(config, shown.clone(), "-c plan_cache_mode=force_generic_plan");
+        // One that meets a migration's lock gives its connection back, and is tried again.
+        let settings = "-c plan_cache_mode=force_generic_plan -c lock_timeout=1s";
+        let reader = Connector::new(config, shown.clone(), settings);
         Self {
             readers: Pool::new(reader, READERS),
             writers: Pool::new(Connector::new(config, shown, ""), WRITERS),

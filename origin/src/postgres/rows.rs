@@ -3,11 +3,11 @@
 use std::pin::pin;
 
 use futures_util::TryStreamExt;
-use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, ValueRef, error};
+use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, ValueRef, error, limits};
 
 use super::connection::{Connection, failure};
+use crate::Lookup;
 use crate::statement::{Dialect, join, quote};
-use crate::{Lookup, count_loaded};
 
 pub(super) const DIALECT: Dialect = Dialect {
     table,
@@ -70,7 +70,7 @@ pub(super) async fn load(
                 .ok_or_else(|| error!(Invalid, "the columns of {} have changed", schema.name))?;
         }
         let row = row.into_row();
-        count_loaded(&mut total_bytes, &row, schema)?;
+        total_bytes = limits::count_reply(total_bytes, &row)?;
         sets[cells.get::<_, i64>(0) as usize - 1].push(row);
     }
     Ok(sets)

@@ -27,7 +27,7 @@ pub(super) async fn open(
     let mut control = connector.connect().await?;
     let (name, witness, confirmed) = limited(async {
         // A barrier must be flushed to be streamed, but has no need to reach a standby.
-        control.script("set synchronous_commit = local").await?;
+        control.script("set synchronous_commit = local; set lock_timeout = 0").await?;
         check_claim(recorded_claim(&mut control).await?.map(|claim| claim.cluster), cluster)?;
         end_reader(&mut control).await?;
         let name: String = control.one(&format!("select {NAME}"), &[]).await?.get(0);

@@ -12,10 +12,12 @@ use super::adopt::{PART_HASHES, fingerprint};
 use super::connection::{Connection, limited};
 use super::install::{PUBLICATION, SCHEMA, unfit_published};
 use super::pgoutput::Decoder;
+use super::slot::NAME as SLOT;
 use crate::collector::Collector;
 use crate::{Batch, ChangeStream, Followed, check_claim};
 
 const MESSAGE_PREFIX: &str = "rowhouse";
+const SENDER_CHECK_PERIOD: Duration = Duration::from_secs(3);
 
 /// A batch takes no further transaction once it has this many bytes, or this many transactions.
 const BATCH_BYTES: usize = 4 << 20;
@@ -78,6 +80,25 @@ impl PostgresStream {
         event.ok_or_else(|| error!(Unavailable, "the origin ended the change stream"))
     }
 
+    /// Waits for an event that is owed, for as long as the server has a sender for the slot. It
+    /// says nothing while it decodes a huge transaction, and opening the stream anew would only
+    /// make it start that again.
+    async fn owed_event(&mut self) -> Result<ReplicationEvent> {
+        loop {
+            if let Ok(event) = tokio::time::timeout(SENDER_CHECK_PERIOD, self.next_event()).await {
+                return event;
+            }
+            let sql =
+                format!("select from pg_replication_slots where slot_name = {SLOT} and active");
+            if limited(self.control.rows(&sql, &[])).await?.is_empty() {
+                return Err(error!(
+                    Unavailable,
+                    "the origin has stopped sending the change stream"
+                ));
+            }
+        }
+    }
+
     /// Reads the rest of a transaction into `batch`. Says whether it held the given barrier.
     async fn read_transaction(
         &mut self,
@@ -87,7 +108,7 @@ impl PostgresStream {
     ) -> Result<bool> {
         let (mut collector, mut reached) = (Collector::default(), false);
         loop {
-            match limited(self.next_event()).await? {
+            match self.owed_event().await? {
                 ReplicationEvent::XLogData { data, .. } => {
                     self.decoder.decode(&data, tables, &mut collector)?;
                 }
@@ -159,9 +180,7 @@ impl PostgresStream {
 impl ChangeStream for PostgresStream {
     async fn ready(&mut self) -> Result<()> {
         while self.begun.is_none() {
-            if let ReplicationEvent::Begin { xid, .. } = self.next_event().await? {
-                self.begun = Some(xid);
-            }
+            self.begun = begun_by(&self.next_event().await?);
         }
         Ok(())
     }
@@ -174,7 +193,9 @@ impl ChangeStream for PostgresStream {
         let (mut batch, mut xids, mut bytes) = (Batch::default(), Vec::new(), 0);
         while bytes < BATCH_BYTES && xids.len() < BATCH_TRANSACTIONS {
             if fresh && !batch.fresh {
-                limited(self.ready()).await?;
+                while self.begun.is_none() {
+                    self.begun = begun_by(&self.owed_event().await?);
+                }
             } else if self.ready().now_or_never().transpose()?.is_none() {
                 break;
             }
@@ -199,6 +220,10 @@ impl Drop for PostgresStream {
         // Left to itself, the client would wait for a server that may never answer.
         self.client.abort();
     }
+}
+
+fn begun_by(event: &ReplicationEvent) -> Option<u32> {
+    if let ReplicationEvent::Begin { xid, .. } = event { Some(*xid) } else { None }
 }
 
 pub(super) fn broken(cause: PgWireError) -> Error {

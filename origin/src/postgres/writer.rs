@@ -36,7 +36,10 @@ impl Writer for PostgresWriter {
     }
 
     async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()> {
-        if !insert_receipt(&mut self.0, commit, Some(removed as i64)).await? {
+        let sql = format!(
+            "insert into {SCHEMA}.receipts values ($1::text::uuid, $2) on conflict do nothing"
+        );
+        if self.0.execute(&sql, &[&commit.to_string(), &(removed as i64)]).await? == 0 {
             return Err(error!(OutcomeUnknown, "commit {commit} has been decided before"));
         }
         match self.0.script("commit").await {
@@ -60,20 +63,13 @@ impl Writer for PostgresWriter {
     }
 }
 
-/// Says whether the receipt is new. It waits for an open transaction that has the same one.
-async fn insert_receipt(
-    connection: &mut Connection,
-    commit: CommitId,
-    removed: Option<i64>,
-) -> Result<bool> {
-    let sql =
-        format!("insert into {SCHEMA}.receipts values ($1::text::uuid, $2) on conflict do nothing");
-    Ok(connection.execute(&sql, &[&commit.to_string(), &removed]).await? == 1)
-}
-
+/// It waits for an open transaction that has the same receipt. A receipt that is there already is
+/// written again, so that this waits for a synchronous standby as the commit itself should have.
 pub(super) async fn resolve(connection: &mut Connection, commit: CommitId) -> Result<Option<u64>> {
-    insert_receipt(connection, commit, None).await?;
-    let sql = format!("select removed from {SCHEMA}.receipts where id = $1::text::uuid");
+    let sql = format!(
+        "insert into {SCHEMA}.receipts values ($1::text::uuid, null)
+         on conflict (id) do update set at = now() returning removed"
+    );
     let removed: Option<i64> = connection.one(&sql, &[&commit.to_string()]).await?.get(0);
     Ok(removed.map(|removed| removed as u64))
 }

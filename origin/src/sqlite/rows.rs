@@ -1,12 +1,12 @@
 //! Values to and from SQLite's storage classes, and loads.
 
-use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, ValueRef, error};
+use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, ValueRef, error, limits};
 use rusqlite::types::ValueRef as Stored;
 use rusqlite::{Connection, params_from_iter};
 
 use super::connection::Fallible;
+use crate::Lookup;
 use crate::statement::{Dialect, join, quote};
-use crate::{Lookup, count_loaded};
 
 pub(super) const DIALECT: Dialect =
     Dialect { table, parameter: |number, _| format!("?{number}"), overriding: "" };
@@ -84,7 +84,7 @@ pub(super) fn load(connection: &Connection, lookup: &Lookup) -> Fallible<Vec<Vec
         let mut set = Vec::new();
         for found in select.query_map(params_from_iter(parameters), |c| row(&lookup.schema, c))? {
             let found = found?;
-            count_loaded(&mut total_bytes, &found, &lookup.schema)?;
+            total_bytes = limits::count_reply(total_bytes, &found)?;
             set.push(found);
         }
         sets.push(set);

@@ -44,7 +44,11 @@ pub(super) async fn open(
     let start = move |transaction: &Transaction<'_>| {
         check_claim(recorded_claim(transaction)?.map(|claim| claim.cluster), cluster)?;
         match resume {
-            Some(cursor) if is_current(transaction, &file, &cursor)? => Ok(cursor),
+            // A restore can take the file back to between this cursor and where holders have got to.
+            // All that shows it is that SQLite counts a restore as a schema change.
+            Some(cursor) if witness_at(transaction, &file, cursor.offset)? == cursor.witness => {
+                Ok(cursor)
+            }
             _ => last_cursor(transaction, &file),
         }
     };
@@ -105,19 +109,23 @@ impl ChangeStream for SqliteStream {
 }
 
 fn last_cursor(transaction: &Transaction<'_>, file: &str) -> Fallible<Cursor> {
-    let sql = "select seq, token from _rowhouse_changes order by seq desc limit 1";
-    let (seq, token): (i64, i64) =
-        transaction.prepare_cached(sql)?.query_row([], |r| r.try_into())?;
-    Ok(Cursor { offset: seq as u64, witness: format!("{file}/{token}") })
+    let mut select = transaction.prepare_cached("select max(seq) from _rowhouse_changes")?;
+    let offset = select.query_row([], |row| row.get::<_, i64>(0))? as u64;
+    Ok(Cursor { offset, witness: witness_at(transaction, file, offset)? })
+}
+
+/// The file, the token of the change at `offset`, and after a space the count of schema changes.
+fn witness_at(transaction: &Transaction<'_>, file: &str, offset: u64) -> Fallible<String> {
+    let mut select =
+        transaction.prepare_cached("select token from _rowhouse_changes where seq = ?1")?;
+    let token: Option<i64> = select.query_row([offset as i64], |row| row.get(0)).optional()?;
+    Ok(format!("{file}/{} {}", token.unwrap_or_default(), fingerprint(transaction)?))
 }
 
 /// Whether the change that `cursor` ends with is still there, in the same file.
 fn is_current(transaction: &Transaction<'_>, file: &str, cursor: &Cursor) -> Fallible<bool> {
-    let mut select =
-        transaction.prepare_cached("select token from _rowhouse_changes where seq = ?1")?;
-    let token: Option<i64> =
-        select.query_row([cursor.offset as i64], |row| row.get(0)).optional()?;
-    Ok(token.is_some_and(|token| cursor.witness == format!("{file}/{token}")))
+    let now = witness_at(transaction, file, cursor.offset)?;
+    Ok(now.split(' ').next() == cursor.witness.split(' ').next())
 }
 
 fn collect(transaction: &Transaction<'_>, tables: &Followed, after: u64) -> Fallible<Collector> {
@@ -145,30 +153,29 @@ fn collect(transaction: &Transaction<'_>, tables: &Followed, after: u64) -> Fall
         } else if kind == "forget" {
             collector.push(&schema.name, Change::invalidate(schema, Some(&key)));
         } else if seen.insert((&schema.name, key.clone())) {
-            push_current(transaction, schema, key, cells, &mut collector)?;
+            // One table that cannot be read must not stop the stream for the rest.
+            let change = current(transaction, schema, key, cells).unwrap_or(Change::Reset);
+            collector.push(&schema.name, change);
         }
     }
     Ok(collector)
 }
 
-/// Adds what the row with this key has become.
-fn push_current(
+/// What the row with this key has become.
+fn current(
     transaction: &Transaction<'_>,
     schema: &Schema,
     key: Key,
     cells: Vec<Stored<'_>>,
-    collector: &mut Collector,
-) -> Fallible<()> {
+) -> Fallible<Change> {
     let mut select = transaction.prepare_cached(&rows::select_sql(schema, &schema.key))?;
     let found = select.query_map(params_from_iter(cells), |cells| rows::row(schema, cells))?;
     // Under a collation that ignores case, another spelling of the key may have taken its place.
     let found = found.collect::<Result<Vec<_>, _>>()?;
-    let change = match found.into_iter().find(|row| schema.key_of(row) == key) {
+    Ok(match found.into_iter().find(|row| schema.key_of(row) == key) {
         Some(row) => Change::put(schema, row),
         None => Change::Remove(key),
-    };
-    collector.push(&schema.name, change);
-    Ok(())
+    })
 }
 
 pub(super) fn invalidate(

@@ -11,6 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::connection::Fallible;
 use super::describe::describe;
 use super::install::{KEY_COLUMNS_MAX, PREFIX};
+use super::rows::select_sql;
 use super::stream::invalidate;
 use crate::statement::{join, quote};
 
@@ -27,6 +28,8 @@ pub(super) fn adopt(transaction: &Transaction<'_>, table: &TableName) -> Fallibl
     if schema.key.len() > KEY_COLUMNS_MAX {
         return Err(error!(TooLarge, "its key has more than {KEY_COLUMNS_MAX} columns").into());
     }
+    // It may need a collation or a function that only its application has.
+    transaction.prepare(&select_sql(&schema, &schema.key))?;
     let fingerprint = fingerprint(transaction)?;
     install(transaction, &schema)?;
     transaction.execute(
@@ -64,7 +67,7 @@ fn install(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<()> {
             join(key, ", "),
         )
     };
-    let displaced = match conflicts(transaction, &name)? {
+    let displaced = match conflicts(transaction, schema)? {
         Some(conflicts) => {
             let source = |conflict| format!("from {table} as other where {conflict}");
             join(conflicts.into_iter().map(|conflict| record("other", &source(conflict))), "")
@@ -91,8 +94,10 @@ fn install(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<()> {
 /// For each way in which `new` can collide with a row `other`, the condition that finds it.
 ///
 /// `INSERT OR REPLACE` deletes such rows and fires no trigger for them. `None` if a unique index
-/// is partial or has an expression, so that they cannot be found cheaply.
-fn conflicts(transaction: &Transaction<'_>, table: &str) -> Fallible<Option<Vec<String>>> {
+/// is partial or has an expression or a generated column, so that they cannot be found cheaply.
+fn conflicts(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<Option<Vec<String>>> {
+    let table = &schema.name.parts().1;
+    let is_plain = |name: &String| schema.columns.iter().any(|c| c.name == *name && !c.generated);
     let sql = r#"select name, partial, origin = 'pk' from pragma_index_list(?1) where "unique""#;
     let indexes: Vec<(String, bool, bool)> = transaction
         .prepare(sql)?
@@ -108,7 +113,9 @@ fn conflicts(transaction: &Transaction<'_>, table: &str) -> Fallible<Option<Vec<
         let mut equalities = Vec::new();
         for column in columns.query_map([index], |row| row.try_into())? {
             let (name, collation): (Option<String>, String) = column?;
-            let Some(name) = name.filter(|_| !partial) else { return Ok(None) };
+            let Some(name) = name.filter(|name| !partial && is_plain(name)) else {
+                return Ok(None);
+            };
             let (name, collation) = (quote(&name), quote(&collation));
             equalities.push(format!("other.{name} = new.{name} collate {collation}"));
         }

@@ -368,3 +368,30 @@ async fn system_tables_are_not_served() {
     let refusal = server.origin().describe(&TableName::new("pg_catalog", "pg_authid")).await;
     assert_eq!(refusal.unwrap_err().kind(), ErrorKind::Denied);
 }
+
+#[tokio::test]
+async fn a_commit_is_not_reported_applied_before_a_synchronous_standby_has_it() {
+    let server = server_with("", PAIR).await;
+    let origin = server.origin();
+    origin.claim(CLAIM, false).await.unwrap();
+    let mut writer = origin.writer().await.unwrap();
+    writer.begin().await.unwrap();
+    writer.commit(CommitId(1), 0).await.unwrap();
+    server.run("alter system set synchronous_standby_names = absent").await;
+    server.postgres.crash();
+    server.postgres.resume();
+    assert!(timeout(A_WHILE, server.origin().resolve(CommitId(1))).await.is_err());
+}
+
+#[tokio::test]
+async fn a_table_that_loses_its_key_while_it_is_being_adopted_stays_writable() {
+    let server = server_with("", &format!("{PAIR} insert into t values (1, 1)")).await;
+    let (origin, name) = (server.origin(), TableName::new("public", "t"));
+    origin.claim(CLAIM, false).await.unwrap();
+    server.run("begin; alter table t drop constraint t_pkey").await;
+    let mut adoption = std::pin::pin!(origin.adopt(&name));
+    assert!(timeout(A_WHILE, &mut adoption).await.is_err());
+    server.run("commit").await;
+    assert!(adoption.await.is_err());
+    server.run("update t set v = 2").await;
+}

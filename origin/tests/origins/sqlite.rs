@@ -78,6 +78,10 @@ async fn what_cannot_be_traced_to_a_key_resets_the_table() {
     for (extra, write) in [
         ("create unique index i on t (abs(v))", "insert into t values (1, 1)"),
         ("create unique index i on t (v) where v > 0", "insert into t values (1, 1)"),
+        (
+            "alter table t add g as (v + 1); create unique index i on t (g)",
+            "insert into t values (1, 1)",
+        ),
         ("", "insert into t values (null, 1)"),
     ] {
         let file = file(&format!("create table t (id int primary key, v int); {extra}")).await;
@@ -158,4 +162,30 @@ async fn a_wrong_file_or_name_is_refused_with_the_remedy() {
     std::fs::write(file.path(), "not a database, though long enough to be read as one".repeat(9))
         .unwrap();
     assert!(file.origin().inspect().await.unwrap_err().message().contains("not a SQLite database"));
+}
+
+#[tokio::test]
+async fn a_stream_does_not_resume_from_before_a_restored_backup() {
+    let file = file("create table t (id integer primary key)").await;
+    let follower = Follower::new(file.origin(), "t").await;
+    let (mut connection, backup) =
+        (rusqlite::Connection::open(file.path()).unwrap(), file.folder.path().join("backup"));
+    connection.backup("main", &backup, None::<fn(rusqlite::backup::Progress)>).unwrap();
+    file.run("insert into t values (1)");
+    assert!(follower.resumes().await);
+    connection.restore("main", &backup, None::<fn(rusqlite::backup::Progress)>).unwrap();
+    assert!(!follower.resumes().await);
+}
+
+#[tokio::test]
+async fn a_table_that_only_its_application_can_read_is_not_adopted() {
+    let file = file(
+        "create table t (k text collate nocase primary key); pragma writable_schema = on;
+                     update sqlite_schema set sql = replace(sql, 'nocase', 'theirs')",
+    )
+    .await;
+    let origin = file.origin();
+    origin.claim(crate::CLAIM, false).await.unwrap();
+    let refusal = origin.adopt(&TableName::new("public", "t")).await.unwrap_err();
+    assert!(refusal.message().contains("no such collation"), "{refusal}");
 }
