@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rowhouse_proto::net::{self, Network, Tcp};
-use rowhouse_proto::{Result, TableName, error, limits, pb};
+use rowhouse_proto::pb::event::Kind;
+use rowhouse_proto::{Result, TableName, config_file, error, limits, pb};
 
 use crate::cluster::{Cluster, Options};
 use crate::link::Reply;
-use crate::{Status, Table};
+use crate::{Config, Status, Table, Transaction};
 
 const NEAR_CACHE_BYTES: usize = 64 << 20;
 
@@ -46,6 +47,16 @@ impl Drop for Shared {
 pub struct Builder {
     options: Options,
     timeout: Duration,
+}
+
+/// What [`Client::apply`] did, or would do. The lines are for people, and their wording may change.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
+pub struct Applied {
+    /// A line for each change. Empty if the cluster has this config already.
+    pub changes: Vec<String>,
+    /// A line for each table that the origin does not have.
+    pub warnings: Vec<String>,
 }
 
 impl Builder {
@@ -98,6 +109,38 @@ impl Client {
         Ok(Table::new(self.clone(), TableName::parse(name)?))
     }
 
+    /// Starts a transaction. This does no I/O.
+    pub fn begin(&self) -> Transaction {
+        Transaction::new(self.clone())
+    }
+
+    /// The cluster's config.
+    pub async fn config(&self) -> Result<Config> {
+        match self.call(pb::call::Request::Config(pb::ConfigRequest {})).await? {
+            Kind::Config(reply) => Config::parse(&reply.toml),
+            _ => Err(unexpected()),
+        }
+    }
+
+    /// Replaces the cluster's config. A table that `config` leaves out goes back to the defaults.
+    ///
+    /// ```no_run
+    /// # async fn example(client: rowhouse_client::Client) -> rowhouse_client::Result<()> {
+    /// let mut config = client.config().await?;
+    /// config.table("track").indexes.push(vec!["album_id".into()]);
+    /// client.apply(&config).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn apply(&self, config: &Config) -> Result<Applied> {
+        self.send_config(config, false).await
+    }
+
+    /// Checks `config` and says what [`Client::apply`] would do, but changes nothing.
+    pub async fn dry_run(&self, config: &Config) -> Result<Applied> {
+        self.send_config(config, true).await
+    }
+
     /// A clone whose calls have another time limit, of 60 s at most.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
@@ -107,7 +150,7 @@ impl Client {
     /// The cluster's nodes and tables, as one node sees them.
     pub async fn status(&self) -> Result<Status> {
         match self.call(pb::call::Request::Status(pb::StatusRequest {})).await? {
-            Reply::Status(status) => Ok(Status::new(status)),
+            Kind::Status(status) => Ok(Status::new(status)),
             _ => Err(unexpected()),
         }
     }
@@ -121,9 +164,24 @@ impl Client {
         self.cluster().closed().await;
     }
 
+    async fn send_config(&self, config: &Config, dry_run: bool) -> Result<Applied> {
+        let (file, toml) = config_file::source(config);
+        match self.call(pb::call::Request::Apply(pb::ApplyRequest { toml, file, dry_run })).await? {
+            Kind::Apply(pb::ApplyReply { changes, warnings }) => Ok(Applied { changes, warnings }),
+            _ => Err(unexpected()),
+        }
+    }
+
     /// Makes a call that is safe to repeat, on any node.
-    pub(crate) async fn call(&self, request: pb::call::Request) -> Result<Reply> {
-        self.cluster().call(rand::random(), self.deadline(), || (request.clone(), None)).await
+    pub(crate) async fn call(&self, request: pb::call::Request) -> Result<Kind> {
+        match self
+            .cluster()
+            .call(rand::random(), self.deadline(), || (request.clone(), None))
+            .await?
+        {
+            Reply::Other(reply) => Ok(reply),
+            Reply::Read(..) => Err(unexpected()),
+        }
     }
 
     #[inline]

@@ -3,34 +3,47 @@
 //! Every attempt has an id of its own. One whose reply is lost is never sent again: the origin is
 //! asked to decide it, and only once it is known to be void is another made.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use rowhouse_proto::pb::call::Request;
+use rowhouse_proto::pb::event::Kind;
 use rowhouse_proto::{ErrorKind, Result, error, pb};
 use tokio::time::{Instant, timeout_at};
 
 use crate::cluster::{Backoff, Cluster};
-use crate::link::{Lost, Reply};
+use crate::link::{Link, Lost, Reply};
 
-/// Commits `request`, whose id and time limit are filled in here. Returns the rows removed.
+/// Commits `request`, whose id and time limit are filled in here. `first` gives the link and the
+/// id for the first attempt. Returns the number of rows removed.
 pub(crate) async fn commit(
     cluster: &Cluster,
     request: pb::CommitRequest,
+    mut first: Option<(Arc<Link>, Bytes)>,
     deadline: Instant,
 ) -> Result<u64> {
     let (start, mut backoff, mut tries) = (rand::random(), Backoff::new(), 0);
     loop {
-        let outcome = match cluster.route(start, tries) {
-            Ok(link) => {
-                let (id, call) = attempt(&request, deadline);
-                match timeout_at(deadline, link.call((call, None))).await.map_err(|_| unknown())? {
-                    Ok(Ok(Reply::Commit(reply))) => Ok(reply),
-                    Ok(Err(error)) if error.kind() != ErrorKind::OutcomeUnknown => Err(error),
-                    Err(lost @ Lost::Unsent) => Err(lost.error()),
-                    _ => resolve(cluster, id, deadline).await,
-                }
+        let outcome = async {
+            let (link, id) = first
+                .take()
+                .map_or_else(|| cluster.route(start, tries).map(|link| (link, new_id())), Ok)?;
+            let attempt = pb::CommitRequest {
+                id: id.clone(),
+                timeout_ms: timeout_ms(deadline),
+                ..request.clone()
+            };
+            match timeout_at(deadline, link.call((Request::Commit(attempt), None)))
+                .await
+                .map_err(|_| unknown())?
+            {
+                Ok(Ok(Reply::Other(Kind::Commit(reply)))) => Ok(reply),
+                Ok(Err(error)) if error.kind() != ErrorKind::OutcomeUnknown => Err(error),
+                Err(lost @ Lost::Unsent) => Err(lost.error()),
+                _ => resolve(cluster, id, deadline).await,
             }
-            Err(error) => Err(error),
-        };
+        }
+        .await;
         // An attempt with next to no time left could only end in doubt.
         let has_time = Instant::now() + 2 * Backoff::PAUSE_MAX < deadline;
         match outcome {
@@ -43,22 +56,23 @@ pub(crate) async fn commit(
     }
 }
 
+pub(crate) fn new_id() -> Bytes {
+    Bytes::copy_from_slice(&rand::random::<[u8; 16]>())
+}
+
+/// A node gives up a little early, so that its refusal arrives in time.
+pub(crate) fn timeout_ms(deadline: Instant) -> u32 {
+    (deadline.saturating_duration_since(Instant::now()).mul_f64(0.9).as_millis() as u32).max(1)
+}
+
 async fn resolve(cluster: &Cluster, id: Bytes, deadline: Instant) -> Result<pb::CommitReply> {
     let request = || (Request::Resolve(pb::ResolveRequest { id: id.clone() }), None);
     match cluster.call(rand::random(), deadline, request).await {
-        Ok(Reply::Resolve(outcome)) => outcome
+        Ok(Reply::Other(Kind::Resolve(outcome))) => outcome
             .applied
             .ok_or_else(|| error!(Unavailable, "a node or the origin failed during the write")),
         _ => Err(unknown()),
     }
-}
-
-fn attempt(request: &pb::CommitRequest, deadline: Instant) -> (Bytes, Request) {
-    let id = Bytes::copy_from_slice(&rand::random::<[u8; 16]>());
-    // The node gives up a little early, so that its refusal arrives in time.
-    let allowed = deadline.saturating_duration_since(Instant::now()).mul_f64(0.9);
-    let timeout_ms = (allowed.as_millis() as u32).max(1);
-    (id.clone(), Request::Commit(pb::CommitRequest { id, timeout_ms, ..request.clone() }))
 }
 
 fn unknown() -> rowhouse_proto::Error {

@@ -152,8 +152,8 @@ mod tests {
 
     fn row(cells: &[(&str, ValueRef<'_>)]) -> Row {
         let column = |(name, _): &(&str, _)| Column::new(name, Kind::Other, Equality::Opaque, "");
-        let (name, key) = (TableName::new("s", "t"), [0].into_iter().collect());
-        let schema = Schema { name, columns: cells.iter().map(column).collect(), key };
+        let schema =
+            Schema::new(TableName::new("s", "t"), cells.iter().map(column).collect(), &[0]);
         Row::new(Arc::new(schema), cells.iter().map(|(_, value)| *value).collect())
     }
 

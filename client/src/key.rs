@@ -43,7 +43,8 @@ macro_rules! key_parts {
 }
 
 key_parts! {
-    i16, i32, i64, u16, u32 => |number| ValueRef::Int((*number).into());
+    i64 => |number| ValueRef::Int(*number);
+    i16, i32, u16, u32 => |number| ValueRef::Int((*number).into());
     bool => |flag| ValueRef::Bool(*flag);
     str, String => |text| ValueRef::Text(text);
     [u8], Vec<u8> => |bytes| ValueRef::Bytes(bytes);

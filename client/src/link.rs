@@ -58,10 +58,7 @@ pub(crate) struct Subject {
 
 pub(crate) enum Reply {
     Read(Arc<Schema>, pb::ReadReply),
-    Commit(pb::CommitReply),
-    Resolve(pb::ResolveReply),
-    Status(pb::StatusReply),
-    Done,
+    Other(Kind),
 }
 
 /// The link failed before the reply came.
@@ -86,6 +83,8 @@ pub(crate) struct Session {
     schemas: HashMap<String, Arc<Schema>>,
     /// When the renewal that is in flight was asked for.
     renewing: Option<Time>,
+    /// When the last one that has been answered was.
+    renewed: Time,
 }
 
 impl Link {
@@ -100,8 +99,8 @@ impl Link {
             let renewing = Some(link.renew());
             let events = client.session(batches.map(|calls| pb::Calls { calls })).await;
             let events = events.map_err(broken)?.into_inner();
-            let (greeting, schemas) = Default::default();
-            let mut session = Session { link, greeting, events, schemas, renewing };
+            let (greeting, schemas, renewed) = Default::default();
+            let mut session = Session { link, greeting, events, schemas, renewing, renewed };
             session.greeting = session.receive().await?.ok_or_else(unexpected)?;
             Ok(session)
         };
@@ -147,7 +146,8 @@ impl Link {
         asked
     }
 
-    fn tell(&self, id: u64, request: Request) {
+    /// Makes a call whose reply is of no use.
+    pub fn tell(&self, id: u64, request: Request) {
         let call = pb::Call { id, request: Some(request) };
         let bytes = call.encoded_len();
         self.calls.push_or_close(call, bytes);
@@ -206,11 +206,7 @@ impl Session {
                         sets,
                     ))
                 }
-                Some(Kind::Commit(commit)) => Ok(Reply::Commit(commit)),
-                Some(Kind::Resolve(outcome)) => Ok(Reply::Resolve(outcome)),
-                Some(Kind::Status(status)) => Ok(Reply::Status(status)),
                 Some(Kind::Error(error)) => Err(error.into()),
-                Some(Kind::Done(_)) | None => Ok(Reply::Done),
                 Some(Kind::Fill(pb::Fill { table, columns, sets })) => {
                     self.take_in(&mut near, &table, &columns, &mut sets.unwrap_or_default())?;
                     continue;
@@ -221,10 +217,13 @@ impl Session {
                     continue;
                 }
                 Some(Kind::Renewal(renewal)) => {
-                    near.renew(self.renewing.take().ok_or_else(unexpected)?, &renewal);
+                    self.renewed = self.renewing.take().ok_or_else(unexpected)?;
+                    near.renew(self.renewed, &renewal);
                     renewed = Some(renewal);
                     continue;
                 }
+                Some(other) => Ok(Reply::Other(other)),
+                None => Err(unexpected()),
             };
             replies.extend(caller.map(|caller| (caller.reply, reply)));
         }
@@ -251,7 +250,7 @@ impl Session {
             self.schemas.insert(table.to_owned(), schema);
         }
         let schema = self.schemas.get(table).ok_or_else(unexpected)?;
-        near.keep(schema, columns, reply)?;
+        near.keep(schema, columns, reply, self.renewed)?;
         Ok(schema.clone())
     }
 }

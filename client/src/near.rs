@@ -11,7 +11,7 @@ use bytes::Bytes;
 use crossbeam_utils::sync::{ShardedLock, ShardedLockWriteGuard};
 use rowhouse_proto::clock::Time;
 use rowhouse_proto::{Change, Key, Position, Result, Row, Schema, TableName, pb};
-use rowhouse_store::Store;
+use rowhouse_store::{Store, Term};
 
 use crate::read::{Sets, Source, Span};
 
@@ -35,22 +35,28 @@ impl Near {
     #[inline]
     pub fn row(&self, table: &TableName, key: &[u8]) -> Option<Option<crate::Row>> {
         let guard = self.0.read().ok()?;
-        let table =
-            guard.as_ref().filter(|store| store.is_leased(Time::now()))?.table(table.as_str())?;
-        Some(table.row(key)?.map(|row| crate::Row::new(table.schema().clone(), row.clone())))
+        let (store, now) = (guard.as_ref()?, Time::now());
+        let table = store.table(table.as_str()).filter(|_| store.is_leased(now))?;
+        Some(table.row(key, now)?.map(|row| crate::Row::new(table.schema().clone(), row.clone())))
+    }
+
+    /// The last schema that the node gave for a table, which may be out of date.
+    pub fn schema(&self, table: &TableName) -> Option<Arc<Schema>> {
+        Some(self.0.read().ok()?.as_ref()?.table(table.as_str())?.schema().clone())
     }
 
     /// The sets with these keys in any spelling, if all are held.
     pub fn sets(&self, table: &TableName, columns: &[String], keys: &[Bytes]) -> Option<Sets> {
         let guard = self.0.read().ok()?;
-        let store = guard.as_ref().filter(|store| store.is_leased(Time::now()))?;
+        let now = Time::now();
+        let store = guard.as_ref().filter(|store| store.is_leased(now))?;
         let table = store.table(table.as_str())?;
         let columns = table.schema().indexes_of(columns).ok()?;
         let mut span = Span { since: 0, through: store.position() };
         let rows = keys.iter().map(|key| {
             let key = table.schema().key_from(&columns, Row::trusted(key).values()).ok()?;
-            let set = table.set(&columns, key.as_bytes())?;
-            span.since = span.since.max(set.since);
+            let set = table.set(&columns, key.as_bytes(), now)?;
+            span.since = span.since.max(set.term.since);
             Some(set.rows().cloned().collect())
         });
         let rows = rows.collect::<Option<_>>()?;
@@ -81,7 +87,10 @@ impl Editor<'_> {
         schema: &Schema,
         columns: &[String],
         reply: &pb::ReadReply,
+        renewed: Time,
     ) -> Result<()> {
+        let expires =
+            reply.keep_micros.map(|micros| renewed.lease_end(Duration::from_micros(micros)));
         for set in &reply.sets {
             let Some(key) = &set.keep_as else { continue };
             let columns = schema.indexes_of(columns)?;
@@ -89,7 +98,12 @@ impl Editor<'_> {
             self.edit(|store| {
                 store.advance(position(reply.through), []);
                 store.edit(schema.name.as_str(), |table| {
-                    table.keep(&columns, &Key::trusted(key), &rows, reply.since);
+                    table.keep(
+                        &columns,
+                        &Key::trusted(key),
+                        &rows,
+                        Term { since: reply.since, expires },
+                    );
                 });
             });
         }

@@ -9,6 +9,7 @@ use rowhouse_proto::pb::Freshness;
 use rowhouse_proto::{Position, Result, Row, Schema, limits, pb, routing};
 use tokio::time::Instant;
 
+use crate::Client;
 use crate::client::unexpected;
 use crate::cluster::Cluster;
 use crate::link::{Reply, Subject};
@@ -59,6 +60,8 @@ pub(crate) struct Read<'a> {
     pub cluster: &'a Cluster,
     pub subject: Subject,
     pub freshness: Freshness,
+    /// No answer from memory may be from before this.
+    pub at_least: Option<Position>,
     pub deadline: Instant,
 }
 
@@ -71,7 +74,31 @@ impl Span {
     }
 }
 
-impl Read<'_> {
+impl<'a> Read<'a> {
+    pub fn new(client: &'a Client, subject: Subject, freshness: Freshness) -> Self {
+        Self {
+            cluster: client.cluster(),
+            subject,
+            freshness,
+            at_least: None,
+            deadline: client.deadline(),
+        }
+    }
+
+    /// The table's schema. With plain freshness it may be any that this client has been given.
+    pub async fn schema(&self) -> Result<Arc<Schema>> {
+        let known = self
+            .cluster
+            .routes
+            .load()
+            .iter()
+            .find_map(|(_, link)| link.near.schema(&self.subject.table));
+        match known.filter(|_| self.freshness == Freshness::Plain) {
+            Some(schema) => Ok(schema),
+            None => Ok(self.ask_node(&[], self.freshness, None).await?.schema),
+        }
+    }
+
     /// `keys` must not be empty.
     pub async fn sets(&self, keys: &[Bytes]) -> Result<Sets> {
         limits::check_read_keys(keys.len())?;
@@ -116,10 +143,11 @@ impl Read<'_> {
             && let Some((_, link)) =
                 routing::owner(routing::hash(&keys[0]), &self.cluster.routes.load())
             && let Some(sets) = link.near.sets(&self.subject.table, &self.subject.columns, keys)
+            && sets.span.map(|span| span.through) >= self.at_least
         {
             return Ok(sets);
         }
-        self.ask_node(keys, self.freshness, at_least).await
+        self.ask_node(keys, self.freshness, at_least.max(self.at_least)).await
     }
 
     async fn ask_node(
@@ -139,7 +167,8 @@ impl Read<'_> {
             };
             (pb::call::Request::Read(read), Some(self.subject.clone()))
         };
-        match self.cluster.call(routing::hash(&keys[0]), self.deadline, request).await? {
+        let hash = keys.first().map_or(0, |key| routing::hash(key));
+        match self.cluster.call(hash, self.deadline, request).await? {
             Reply::Read(schema, reply) if reply.sets.len() == keys.len() => {
                 let span = reply.through.map(|at| Span { since: reply.since, through: at.into() });
                 let rows = |set: pb::Set| set.rows.iter().map(|row| Row::trusted(row)).collect();

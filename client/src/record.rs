@@ -39,10 +39,32 @@ impl Record {
         self.columns.iter().find(|(name, _)| name == column).map(|(_, value)| value)
     }
 
+    /// Each column's name and value, in the order in which they were first given.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Value)> {
+        self.columns.iter().map(|(name, value)| (name.as_str(), value))
+    }
+
     pub(crate) fn into_write(self, table: &TableName, action: pb::Action) -> pb::Write {
         let (columns, values): (Vec<_>, Vec<_>) = self.columns.into_iter().unzip();
         let values = Row::from_iter(values).into_bytes();
         pb::Write { table: table.as_str().to_owned(), action: action.into(), columns, values }
+    }
+}
+
+/// As a map. See [`ValueRef`](crate::ValueRef) for how each value is written.
+impl Serialize for Record {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.iter().map(|(column, value)| (column, value.as_ref())))
+    }
+}
+
+/// The write that removes the rows whose `columns`, or else whose key, have these encoded values.
+pub(crate) fn removal(table: &TableName, columns: Vec<String>, values: bytes::Bytes) -> pb::Write {
+    pb::Write {
+        table: table.as_str().to_owned(),
+        action: pb::Action::Remove.into(),
+        columns,
+        values,
     }
 }
 

@@ -9,7 +9,10 @@ use serde::de::DeserializeOwned;
 
 use crate::link::Subject;
 use crate::read::Read;
-use crate::{Answer, Client, IntoKey, IntoRecord, Row, Source, commit, key};
+use crate::{
+    Answer, Client, IntoKey, IntoRecord, Position, Query, Record, Row, Source, Watch, commit, key,
+    query, record,
+};
 
 /// A handle for one table, from [`Client::table`]. Clones are cheap.
 ///
@@ -96,6 +99,33 @@ impl Table {
         Ok(Answer { value: sets.rows.into_iter().map(row).collect(), source: sets.source })
     }
 
+    /// Every row that the query matches, as the database held them at one moment. The whole set
+    /// is cached, and stays so as rows join, change and leave it.
+    ///
+    /// ```no_run
+    /// # async fn example(client: rowhouse_client::Client) -> rowhouse_client::Result<()> {
+    /// let tracks = client.table("track")?.get_all(("album_id", 1)).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn get_all(&self, query: impl Into<Query>) -> Result<Vec<Row>> {
+        Ok(self.get_all_sourced(query).await?.value)
+    }
+
+    /// As [`Table::get_all`], and says who answered.
+    pub async fn get_all_sourced(&self, query: impl Into<Query>) -> Result<Answer<Vec<Row>>> {
+        let query = query.into();
+        let (columns, values) = query.set()?;
+        let mut sets = self.read(columns).sets(&[values]).await?;
+        Ok(Answer { value: query.arrange(&sets.schema, sets.rows.remove(0))?, source: sets.source })
+    }
+
+    /// Inserts a row. It fails with [`ErrorKind::Rejected`](crate::ErrorKind::Rejected) if the key
+    /// is taken.
+    pub async fn insert(&self, row: impl IntoRecord) -> Result<()> {
+        self.write(row.into_record()?.into_write(&self.name, Action::Insert)).await.map(drop)
+    }
+
     /// Inserts a row, or replaces the one with its key. Columns that are left out take their
     /// defaults, and values for generated columns are ignored.
     pub async fn put(&self, row: impl IntoRecord) -> Result<()> {
@@ -110,9 +140,32 @@ impl Table {
 
     /// Removes the row with this key, and says whether there was one.
     pub async fn remove(&self, key: impl IntoKey) -> Result<bool> {
-        let (table, action) = (self.name().to_owned(), Action::Remove.into());
-        let write = pb::Write { table, action, columns: Vec::new(), values: key::encode(&key) };
-        Ok(self.write(write).await? > 0)
+        Ok(self.write(record::removal(&self.name, Vec::new(), key::encode(&key))).await? > 0)
+    }
+
+    /// Removes the rows whose columns equal those of `filter`, and returns how many there were.
+    pub async fn remove_all(&self, filter: Record) -> Result<u64> {
+        let (columns, values) = query::set_of(&filter)?;
+        self.write(record::removal(&self.name, columns, values)).await
+    }
+
+    /// Follows the table's changes from now on, whoever makes them.
+    ///
+    /// ```no_run
+    /// # async fn example(client: rowhouse_client::Client) -> rowhouse_client::Result<()> {
+    /// let mut watch = client.table("track")?.watch().await?;
+    /// loop {
+    ///     println!("{:?}", watch.next().await?);
+    /// }
+    /// # }
+    /// ```
+    pub async fn watch(&self) -> Result<Watch> {
+        Watch::start(self.client.clone(), self.name.clone(), None).await
+    }
+
+    /// Follows the table's changes from just after a position that an earlier watch gave.
+    pub async fn watch_after(&self, position: Position) -> Result<Watch> {
+        Watch::start(self.client.clone(), self.name.clone(), Some(position)).await
     }
 
     /// Drops every copy of one row, on all nodes and clients. The table is untouched.
@@ -153,17 +206,12 @@ impl Table {
     }
 
     fn read(&self, columns: Vec<String>) -> Read<'_> {
-        Read {
-            cluster: self.client.cluster(),
-            subject: Subject { table: self.name.clone(), columns },
-            freshness: self.freshness,
-            deadline: self.client.deadline(),
-        }
+        Read::new(&self.client, Subject { table: self.name.clone(), columns }, self.freshness)
     }
 
     async fn write(&self, write: pb::Write) -> Result<u64> {
         let request = pb::CommitRequest { writes: vec![write], ..Default::default() };
-        commit::commit(self.client.cluster(), request, self.client.deadline()).await
+        commit::commit(self.client.cluster(), request, None, self.client.deadline()).await
     }
 
     async fn drop_copies(&self, key: Option<Bytes>) -> Result<()> {

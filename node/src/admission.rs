@@ -12,12 +12,13 @@ use rowhouse_proto::{ClusterId, NodeId, Result, codec, error};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::Options;
 use crate::context::Context;
 use crate::identity::Identity;
+use crate::{Options, configure};
 
 /// How long a new node keeps trying its seeds, which may be starting at the same time.
 const SEED_WAIT: Duration = Duration::from_secs(8);
+const MAX_STALENESS_DEFAULT: Duration = Duration::from_secs(2);
 const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// What a member tells a node that asks to join.
@@ -63,12 +64,19 @@ impl Admission<'_> {
             None if self.options.join.is_empty() => self.found().await?,
             None => self.join().await?,
         };
-        self.options.config.check_against(identity.max_staleness)?;
+        if let Some(config) = &self.options.config {
+            configure::check_staleness(config, identity.max_staleness)?;
+        }
         Ok((identity, origin))
     }
 
     async fn found(&self) -> Result<(Identity, Arc<dyn Origin>)> {
-        let max_staleness = self.options.config.founding_staleness()?;
+        let max_staleness = self
+            .options
+            .config
+            .as_ref()
+            .and_then(|config| config.max_staleness)
+            .unwrap_or(MAX_STALENESS_DEFAULT);
         let address = match &self.options.origin {
             Some(url) => Address::parse(url)?,
             None => Address::sqlite(&self.options.data_dir().join("origin.db"))?,
@@ -200,6 +208,7 @@ fn new_identity(cluster: ClusterId, max_staleness: Duration, origin: &Address) -
         origin_url: origin.shareable().map(Into::into),
         founding_wait: None,
         seeds: Vec::new(),
+        config_hash: None,
     }
 }
 

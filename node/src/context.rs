@@ -15,10 +15,11 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use crate::asks::Asks;
-use crate::coordinator::Running;
+use crate::coordinator::{Reservations, Running};
 use crate::feed::Followers;
 use crate::holder::Holder;
 use crate::identity::Identity;
+use crate::loaders::CodeLoaders;
 use crate::loads::Loads;
 use crate::schemas::Schemas;
 
@@ -35,6 +36,10 @@ pub(crate) struct Context {
     pub schemas: Schemas,
     pub loads: Loads,
     pub running: Running,
+    pub reservations: Reservations,
+    pub code_loaders: CodeLoaders,
+    /// Set once the cluster has this node's config and loaders.
+    pub is_configured: watch::Sender<bool>,
     /// Set while this node is the feed.
     pub followers: watch::Sender<Option<Arc<Followers>>>,
     /// Set once, when the node is first a member that has caught up.

@@ -27,6 +27,8 @@ pub(crate) struct Identity {
     pub founding_wait: Option<Duration>,
     /// The members that it knew when it joined.
     pub seeds: Vec<(NodeId, SocketAddr)>,
+    /// Of the last config that the node gave to the cluster at its start.
+    pub config_hash: Option<u64>,
 }
 
 impl Identity {

@@ -21,17 +21,19 @@
 
 mod admission;
 mod asks;
-mod config;
+mod configure;
 mod context;
 mod coordinator;
 mod feed;
 mod follow;
 mod holder;
 mod identity;
+mod loaders;
 mod loads;
 mod marks;
 mod node;
 mod options;
+mod preload;
 mod reads;
 mod reaper;
 mod schemas;
@@ -39,11 +41,12 @@ mod serve;
 mod status;
 mod steward;
 mod turns;
-mod writes;
+mod watch;
 
-pub use config::Config;
+pub use async_trait::async_trait;
+pub use loaders::{ColumnType, Edit, Loader, Shape};
 pub use node::Node;
 #[doc(hidden)]
 pub use node::Seams;
 pub use options::Options;
-pub use rowhouse_proto::{Error, ErrorKind, Result};
+pub use rowhouse_client::{Config, Error, ErrorKind, Record, Result, Value};

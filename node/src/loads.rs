@@ -11,6 +11,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 use crate::context::Context;
 use crate::holder::Taker;
+use crate::loaders;
 use crate::turns::Turns;
 
 /// The most loads that one node has at the origin. This is what protects the origin when leases
@@ -110,7 +111,7 @@ async fn run(context: &Context, mut misses: Vec<Miss>) -> Vec<Miss> {
     let (schema, columns) = (schema.clone(), columns.clone());
     let lookup = Arc::new(Lookup { schema, columns, keys: keys.iter().cloned().collect() });
     let ticket = context.holder.begin_load(&lookup);
-    let sets = match context.origin.load(&lookup).await {
+    let sets = match loaders::load(context, &lookup).await {
         Err(error)
             if misses.len() > 1
                 && matches!(error.kind(), ErrorKind::Invalid | ErrorKind::TooLarge) =>

@@ -61,6 +61,8 @@ pub(crate) struct CachedTable {
     pub version: u64,
     /// Only a load that starts at this offset or later may be kept.
     pub since: u64,
+    /// How long a set may be served after its load began.
+    pub ttl: Option<std::time::Duration>,
     /// The offset of the table's last change up to the mark.
     pub last: u64,
 }

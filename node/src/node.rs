@@ -21,7 +21,8 @@ use crate::admission::Admission;
 use crate::context::Context;
 use crate::holder::Holder;
 use crate::identity::{Identity, unbindable, unusable};
-use crate::{Options, feed, follow, reaper, serve, steward};
+use crate::loaders::CodeLoaders;
+use crate::{Options, configure, feed, follow, preload, reaper, serve, steward};
 
 /// A running node. Dropping it stops it too, but [`Node::stop`] also waits until it has.
 pub struct Node {
@@ -65,11 +66,17 @@ impl Node {
 
         let admission = Admission { options: &options, network: &network, origin };
         let (identity, origin) = admission.admit(Identity::read(&disk)?).await?;
+        let code_loaders = CodeLoaders::new(&options.loaders)?;
+        if let Some(config) = &options.config {
+            for warning in configure::check_tables(config, &*origin, &code_loaders.tables).await? {
+                tracing::warn!(%warning, "the config names a table that is not there yet");
+            }
+        }
         identity.save(&*disk).await?;
 
         let tasks = Tasks::default();
         let peers = Peers::new(identity.cluster, identity.node, network, tasks.clone());
-        let groups = Groups::open(disk, peers.clone()).await.map_err(unusable)?;
+        let groups = Groups::open(disk.clone(), peers.clone()).await.map_err(unusable)?;
         let mut known = identity.seeds.clone();
         known.extend(groups.catalog().state().members.clone());
         peers.learn(known.clone());
@@ -78,7 +85,8 @@ impl Node {
             Gossip::start(&*gossip, identity.cluster, me, identity.run, listen, seeds).await?;
 
         let holder = Holder::new(options.memory_bytes);
-        let (asks, schemas, loads, running, followers, ready) = Default::default();
+        let (asks, schemas, loads, running, reservations, is_configured, followers, ready) =
+            Default::default();
         let context = Arc::new(Context {
             identity,
             address,
@@ -92,6 +100,9 @@ impl Node {
             schemas,
             loads,
             running,
+            reservations,
+            code_loaders,
+            is_configured,
             followers,
             ready,
         });
@@ -103,6 +114,8 @@ impl Node {
         node.keep_running(reaper::run(context.clone()));
         node.keep_running(follow::run(context.clone()));
         node.keep_running(feed::run(context.clone()));
+        node.keep_running(preload::keep_indexes(context.clone()));
+        node.keep_running(configure::on_start(context.clone(), disk, options.config));
         let Identity { cluster, node: id, origin_shown: origin, .. } = &context.identity;
         tracing::info!(%address, node = %id, %cluster, origin, "started");
         if !listen.ip().is_loopback() {
@@ -153,6 +166,7 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.context.tasks.stop();
+        self.context.reservations.clear();
     }
 }
 

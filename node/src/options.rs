@@ -1,11 +1,13 @@
 //! One node's own settings.
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use rowhouse_proto::{Result, error, net};
+use rowhouse_proto::{Result, config_file, error, net};
 
-use crate::Config;
+use crate::{Config, Loader};
 
 /// How to run a node. Start from [`Options::default`] and set what differs.
 #[derive(Clone)]
@@ -23,8 +25,10 @@ pub struct Options {
     pub origin: Option<String>,
     /// Where the node keeps its state. `rowhouse-data/PORT` by default.
     pub data_dir: Option<PathBuf>,
-    /// The settings of the whole cluster.
-    pub config: Config,
+    /// Replaces the config of the whole cluster, unless this node gave it the same one before.
+    pub config: Option<Config>,
+    /// Tables whose rows come from this program, by name.
+    pub loaders: BTreeMap<String, Arc<dyn Loader>>,
     /// The most memory for cached rows. 1 GiB by default.
     pub memory_bytes: usize,
     /// Where to serve HTTP. By default an embedded node serves none.
@@ -41,7 +45,8 @@ impl Default for Options {
             join: Vec::new(),
             origin: None,
             data_dir: None,
-            config: Config::default(),
+            config: None,
+            loaders: BTreeMap::new(),
             memory_bytes: 1 << 30,
             http_listen: None,
             take_over: false,
@@ -73,6 +78,7 @@ impl Options {
                 self.address()
             ));
         }
+        self.config.as_ref().map(config_file::tables).transpose()?;
         self.join.iter().try_for_each(|seed| net::check_address(seed))
     }
 }

@@ -28,6 +28,13 @@ impl Read {
         let context = &self.context;
         let name = TableName::parse(&self.request.table)?;
         limits::check_read_keys(self.request.keys.len())?;
+        if self.request.keys.is_empty() {
+            let schema = match self.request.freshness() {
+                Freshness::Plain => schemas::current(context, &name).await?,
+                _ => schemas::fresh(context, &name).await?,
+            };
+            return self.session.answer_from_origin(self.id, &schema, Vec::new());
+        }
         let use_memory = match self.request.freshness() {
             Freshness::Plain => true,
             Freshness::Strict => {

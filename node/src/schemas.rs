@@ -10,6 +10,7 @@ use rowhouse_raft::catalog::{Caching, TABLES_MAX};
 use tokio::time::{Instant, timeout_at};
 
 use crate::context::Context;
+use crate::loaders;
 
 /// A table's first reads wait this long for its adoption, so that what they load is kept.
 const ADOPTION_WAIT: Duration = Duration::from_millis(500);
@@ -82,7 +83,7 @@ async fn describe(
         }
         _ => {
             let asked = Instant::now();
-            let schema = Arc::new(context.origin.describe(name).await?);
+            let schema = Arc::new(loaders::describe(context, name).await?);
             described.latest = Some((schema.clone(), asked));
             context.asks.want(name.clone());
             schema

@@ -104,7 +104,7 @@ impl Steward {
             let voters = context.groups.catalog().settled_voters().unwrap_or_default();
             let members = context.members();
             let is_placed = voters.len() >= VOTERS || voters.contains(&context.identity.node);
-            let is_member = members.all.contains(&context.identity.node);
+            let is_member = *context.is_configured.borrow();
             if is_member && is_placed && context.is_in_touch() && context.holder.is_leased() {
                 tracing::info!(members = members.all.len(), "ready");
                 context.ready.send_replace(true);

@@ -9,7 +9,7 @@ use rowhouse_proto::{
     Change, ClusterId, CommitId, ErrorKind, Key, Result, Row, Schema, TableName, Value,
 };
 
-use crate::{Action, Batch, ChangeStream, Claim, Followed, Lookup, Origin, Write};
+use crate::{Action, Batch, Begin, ChangeStream, Claim, Followed, Lookup, Origin, Write, Written};
 
 const CLAIM: Claim = Claim { cluster: ClusterId(1), max_staleness: Duration::from_secs(2) };
 
@@ -43,6 +43,9 @@ macro_rules! conformance_tests {
             an_invalidation_travels_in_the_stream,
             a_transaction_is_all_or_nothing,
             a_commit_is_decided_once,
+            a_snapshot_does_not_move,
+            what_a_writer_has_read_stays_until_it_ends,
+            keys_are_listed_in_pages,
             uninstalling_leaves_the_users_tables
         );
     };
@@ -202,6 +205,39 @@ impl<'a> Case<'a> {
         assert_eq!(self.load("a", 0, &[1]).await, [[row(1, 5)]]);
     }
 
+    pub async fn a_snapshot_does_not_move(self) {
+        self.subject.write(&[("a", 1, Some(7))]).await;
+        let mut reader = self.origin.writer().await.unwrap();
+        reader.begin(Begin::Snapshot).await.unwrap();
+        for shelf in [8, 9] {
+            assert_eq!(reader.read(&self.lookup("a", 0, &[1])).await.unwrap(), [[row(1, 7)]]);
+            self.subject.write(&[("a", 1, Some(shelf))]).await;
+        }
+    }
+
+    pub async fn what_a_writer_has_read_stays_until_it_ends(self) {
+        self.subject.write(&[("a", 1, Some(7))]).await;
+        let mut reader = self.origin.writer().await.unwrap();
+        reader.begin(Begin::Write).await.unwrap();
+        assert_eq!(reader.read(&self.lookup("a", 1, &[7])).await.unwrap(), [[row(1, 7)]]);
+        let mut other = std::pin::pin!(self.commit(1, &[(Action::Update, "a", 1, 8)]));
+        assert!(tokio::time::timeout(Duration::from_millis(300), &mut other).await.is_err());
+        reader.rollback().await.unwrap();
+        assert_eq!(other.await, Ok(vec![1]));
+    }
+
+    pub async fn keys_are_listed_in_pages(self) {
+        self.subject
+            .write(&[("a", 1, Some(10)), ("a", 2, Some(9)), ("a", 3, Some(9)), ("a", 4, Some(11))])
+            .await;
+        let (schema, shelf) = (self.schema("a"), |shelf| Row::from_iter([Value::Int(shelf)]));
+        assert_eq!(self.origin.keys(&schema, &[1], None, 2).await.unwrap(), [shelf(9), shelf(10)]);
+        assert_eq!(
+            self.origin.keys(&schema, &[1], Some(&shelf(10)), 2).await.unwrap(),
+            [shelf(11)]
+        );
+    }
+
     pub async fn uninstalling_leaves_the_users_tables(self) {
         self.origin.uninstall().await.unwrap();
         assert_eq!(self.origin.inspect().await.unwrap().claim, None);
@@ -226,10 +262,13 @@ impl<'a> Case<'a> {
         self.read().await;
     }
 
-    async fn load(&self, table: &str, column: u16, values: &[i64]) -> Vec<Vec<Row>> {
+    fn lookup(&self, table: &str, column: u16, values: &[i64]) -> Lookup {
         let (columns, keys) = ([column][..].into(), values.iter().copied().map(key).collect());
-        let mut sets =
-            self.origin.load(&Lookup { schema: self.schema(table), columns, keys }).await.unwrap();
+        Lookup { schema: self.schema(table), columns, keys }
+    }
+
+    async fn load(&self, table: &str, column: u16, values: &[i64]) -> Vec<Vec<Row>> {
+        let mut sets = self.origin.load(&self.lookup(table, column, values)).await.unwrap();
         sets.iter_mut().for_each(|set| set.sort_by_key(|row| row.value(0).as_int()));
         sets
     }
@@ -238,15 +277,15 @@ impl<'a> Case<'a> {
     async fn commit(&self, id: u128, writes: &[(Action, &str, i64, i64)]) -> Result<Vec<u64>> {
         let mut writer = self.origin.writer().await?;
         let result = async {
-            writer.begin().await?;
+            writer.begin(Begin::Write).await?;
             let mut counts = Vec::new();
             for &(action, table, id, shelf) in writes {
                 let (columns, values) = ([0, 1][..].into(), vec![id.into(), shelf.into()]);
-                counts.push(
-                    writer
-                        .write(&Write { schema: self.schema(table), action, columns, values })
-                        .await?,
-                );
+                let write = Write { schema: self.schema(table), action, columns, values };
+                match writer.write(&write, false).await? {
+                    Written::Rows(count) => counts.push(count),
+                    Written::TooEarly(error) => return Err(error),
+                }
             }
             writer.commit(CommitId(id), 42).await.map(|()| counts)
         }

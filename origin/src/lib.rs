@@ -23,11 +23,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use rowhouse_proto::{
-    Adoption, ClusterId, Columns, CommitId, ConnectionId, Cursor, Error, Key, Result, Row, Schema,
-    TableChanges, TableName, Value, error,
+    Adoption, ClusterId, Column, Columns, CommitId, ConnectionId, Cursor, Declared, Error, Key,
+    Result, Row, Schema, TableChanges, TableName, Value, error,
 };
 
 pub use address::Address;
+pub use statement::placeholders;
 
 /// The version of the tables and triggers that Rowhouse puts in an origin.
 const FORMAT: i32 = 1;
@@ -51,6 +52,19 @@ pub trait Origin: Send + Sync + 'static {
     /// A table's shape at this moment.
     async fn describe(&self, table: &TableName) -> Result<Schema>;
 
+    /// The columns of a declared loader's rows at this moment.
+    async fn describe_declared(&self, declared: &Declared) -> Result<Vec<Column>>;
+
+    /// Up to `limit` of the distinct values of `columns`, in the origin's order, from just after
+    /// `after`. None has a NULL.
+    async fn keys(
+        &self,
+        schema: &Arc<Schema>,
+        columns: &[u16],
+        after: Option<&Row>,
+        limit: usize,
+    ) -> Result<Vec<Row>>;
+
     /// For each key, the rows whose `columns` equal it, all from one snapshot.
     async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>>;
 
@@ -73,6 +87,9 @@ pub trait Origin: Send + Sync + 'static {
     /// Starts streaming a table's changes, or says why it cannot be cached.
     async fn adopt(&self, table: &TableName) -> Result<Adoption>;
 
+    /// Adopts a table that has a loader. Only its invalidations are streamed.
+    async fn adopt_unstreamed(&self, schema: Schema) -> Result<Adoption>;
+
     /// Opens the change stream, ending any other reader's. It goes on from `resume` if it can.
     async fn stream(&self, cluster: ClusterId, resume: Option<&Cursor>) -> Result<Opened>;
 }
@@ -84,10 +101,18 @@ pub trait Writer: Send {
     fn connection(&self) -> ConnectionId;
 
     /// Starts the transaction.
-    async fn begin(&mut self) -> Result<()>;
+    async fn begin(&mut self, kind: Begin) -> Result<()>;
 
-    /// Applies one write, and returns the number of rows that it matched.
-    async fn write(&mut self, write: &Write) -> Result<u64>;
+    /// As [`Origin::load`], within the transaction. In one that writes, nobody else can change the
+    /// rows of a stored table that it finds until the transaction ends.
+    async fn read(&mut self, lookup: &Lookup) -> Result<Vec<Vec<Row>>>;
+
+    /// Applies one write. With `may_wait`, one that breaks a foreign key is undone and the
+    /// transaction goes on. After an error it must be rolled back.
+    async fn write(&mut self, write: &Write, may_wait: bool) -> Result<Written>;
+
+    /// As [`Origin::invalidate`], within the transaction.
+    async fn invalidate(&mut self, schema: &Schema, key: Option<&Key>) -> Result<()>;
 
     /// Commits, with a receipt for [`Origin::resolve`]. The error is `OutcomeUnknown` if the
     /// commit may have happened, now or earlier under the same id.
@@ -141,6 +166,24 @@ pub struct Lookup {
     pub columns: Columns,
     /// Their values, for each set.
     pub keys: Vec<Key>,
+}
+
+/// A kind of transaction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Begin {
+    /// It only reads, and all from one snapshot.
+    Snapshot,
+    /// Each statement sees what has been committed.
+    Write,
+}
+
+/// What became of a [`Write`].
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Written {
+    /// It matched this many rows.
+    Rows(u64),
+    /// A foreign key refused it, and may not once other writes have been made.
+    TooEarly(Error),
 }
 
 /// What a [`Write`] does.

@@ -36,6 +36,17 @@ impl Time {
         Self { nanos: time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64 }
     }
 
+    /// The reading as bytes, which mean nothing in another process.
+    pub fn to_bytes(self) -> [u8; 8] {
+        self.nanos.to_le_bytes()
+    }
+
+    /// The reverse of [`Time::to_bytes`].
+    #[inline]
+    pub fn from_bytes(bytes: [u8; 8]) -> Self {
+        Self { nanos: u64::from_le_bytes(bytes) }
+    }
+
     /// How long after `earlier` this is, or zero.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.nanos.saturating_sub(earlier.nanos))

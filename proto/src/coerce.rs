@@ -88,7 +88,7 @@ fn uuid(value: ValueRef<'_>) -> Option<String> {
 }
 
 /// The shortest spelling of an exact number that has no exponent.
-fn normal_decimal(text: &str) -> Option<String> {
+pub(crate) fn normal_decimal(text: &str) -> Option<String> {
     let lower = text.to_ascii_lowercase();
     let (sign, unsigned) = match lower.strip_prefix('-') {
         Some(rest) => ("-", rest),

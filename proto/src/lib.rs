@@ -1,4 +1,4 @@
-//! What both ends of a Rowhouse connection share: values, rows, schemas and the gRPC contract,
+//! What both ends of a Rowhouse connection share: values, rows, schemas, the config and the gRPC contract,
 //! with the clock, the routing rule and the network seam that the contract depends on.
 //!
 //! This crate is internal. Only what `rowhouse-client` re-exports, and `schema/rowhouse.proto`,
@@ -7,15 +7,19 @@
 //! A row has one encoding, protobuf's, in memory and on the wire. A [`Key`] has one spelling, so
 //! sets are found by comparing bytes.
 
+mod assign;
 mod change;
 pub mod clock;
 pub mod codec;
 mod coerce;
+pub mod config;
+pub mod config_file;
 mod error;
 mod ids;
 pub mod limits;
 mod name;
 pub mod net;
+pub mod order;
 pub mod outbox;
 pub mod routing;
 mod row;
@@ -24,12 +28,13 @@ pub mod tasks;
 mod value;
 mod wire;
 
+pub use assign::Assigned;
 pub use change::{Adoption, Change, Cursor, Position, TableChanges};
 pub use error::{Error, ErrorKind, Result};
 pub use ids::{ClusterId, CommitId, ConnectionId, NodeId};
 pub use name::TableName;
 pub use row::{Key, Row, RowBuilder};
-pub use schema::{Column, Columns, Equality, Kind, Schema};
+pub use schema::{Column, Columns, Declared, DeclaredRows, Equality, Kind, Loading, Schema};
 pub use value::{Value, ValueRef};
 
 /// The public gRPC contract.

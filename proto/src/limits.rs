@@ -16,8 +16,14 @@ pub const CACHED_ROW_BYTES: usize = 1 << 20;
 /// The most keys in one read.
 pub const READ_KEYS: usize = 10_000;
 
-/// The most writes in one commit.
-pub const COMMIT_WRITES: usize = 10_000;
+/// The most writes in one transaction, and the most reads.
+const TRANSACTION_STEPS: usize = 10_000;
+
+/// The most that a transaction may read and write.
+const TRANSACTION_BYTES: usize = 16 << 20;
+
+/// The longest that a transaction may last.
+pub const TRANSACTION_TIME: Duration = Duration::from_secs(60);
 
 /// The longest that a call may be given. It is far below the life of a commit's receipt.
 pub const TIMEOUT_MAX: Duration = Duration::from_secs(60);
@@ -52,4 +58,17 @@ pub fn count_reply(bytes: usize, row: &Row) -> Result<usize> {
             CALL_BYTES >> 20
         )),
     }
+}
+
+/// Fails if a transaction is too large.
+pub fn check_transaction(writes: usize, reads: usize, bytes: usize) -> Result<()> {
+    let excess = match () {
+        () if writes > TRANSACTION_STEPS => format!("{TRANSACTION_STEPS} writes"),
+        () if reads > TRANSACTION_STEPS => format!("{TRANSACTION_STEPS} reads"),
+        () if bytes > TRANSACTION_BYTES => {
+            format!("{} MiB of reads and writes", TRANSACTION_BYTES >> 20)
+        }
+        () => return Ok(()),
+    };
+    Err(error!(TooLarge, "a transaction may have {excess} at most; split it up"))
 }

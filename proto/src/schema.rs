@@ -1,5 +1,7 @@
 //! A table's columns, and the rules for naming its sets.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -79,9 +81,56 @@ pub struct Schema {
     pub columns: Vec<Column>,
     /// Its primary key. Never empty.
     pub key: Columns,
+    /// Where its rows come from.
+    pub loading: Loading,
+}
+
+/// Where a table's rows come from.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Loading {
+    /// The origin's table of the same name. Only such a table's changes are streamed.
+    Stored,
+    /// SQL that the config declares.
+    Declared(Arc<Declared>),
+    /// A loader in the program that embeds the node.
+    Code,
+}
+
+/// A loader that is declared in SQL.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Declared {
+    /// The names of the columns that tell rows apart.
+    pub key: Vec<String>,
+    /// Its rows.
+    pub rows: DeclaredRows,
+    /// The user's statement for inserting or replacing a row.
+    pub store: Option<String>,
+    /// The user's statement for deleting a row.
+    pub delete: Option<String>,
+}
+
+/// The rows of a declared loader.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DeclaredRows {
+    /// Part of a table or a view.
+    Table {
+        /// The table or the view.
+        from: TableName,
+        /// Empty for all.
+        columns: Vec<String>,
+        /// The user's condition.
+        filter: Option<String>,
+    },
+    /// The user's `SELECT`.
+    Query(String),
 }
 
 impl Schema {
+    /// The shape of one of the origin's own tables.
+    pub fn new(name: TableName, columns: Vec<Column>, key: &[u16]) -> Self {
+        Self { name, columns, key: key.into(), loading: Loading::Stored }
+    }
+
     /// The column at an index that came from this schema.
     pub fn column(&self, index: u16) -> &Column {
         &self.columns[usize::from(index)]
@@ -190,7 +239,7 @@ impl Schema {
     pub fn keyless(name: &TableName) -> Error {
         error!(
             Invalid,
-            "{name} has no primary key, so Rowhouse cannot tell its rows apart; give it one"
+            "{name} has no primary key, so Rowhouse cannot tell its rows apart; give it one, or declare a loader with a key"
         )
     }
 }
@@ -207,6 +256,7 @@ mod tests {
                 Column::new("v", kind, equality, "type"),
             ],
             key: [0].into_iter().collect(),
+            loading: Loading::Stored,
         }
     }
 

@@ -104,6 +104,7 @@ impl TryFrom<pb::Schema> for Schema {
             name: TableName::parse(&schema.table)?,
             columns: schema.columns.iter().map(column).collect(),
             key: schema.key.iter().map(|&index| index as u16).collect(),
+            loading: crate::Loading::Stored,
         })
     }
 }

@@ -7,6 +7,7 @@ use rowhouse_proto::{Adoption, Cursor, NodeId, Result, TableName, error};
 use serde::{Deserialize, Serialize};
 
 use crate::machine::Machine;
+use crate::settings::{CodeTable, Settings, Tables};
 use crate::{GroupId, Route};
 
 /// The most nodes in a cluster.
@@ -22,6 +23,8 @@ pub struct Catalog {
     pub members: BTreeMap<NodeId, SocketAddr>,
     /// Every table that has been used.
     pub tables: BTreeMap<TableName, Table>,
+    /// What users have configured.
+    pub settings: Settings,
     /// Counts the feeds that have started. Only the last may change the catalog.
     pub feed: u64,
     /// The current epoch.
@@ -76,6 +79,10 @@ pub enum Command {
     Place(Vec<(GroupId, Vec<NodeId>)>),
     /// Reports a log's voters.
     Settle(GroupId, Vec<NodeId>),
+    /// Replaces the config.
+    Configure(Tables),
+    /// Says which loaders a node has in code.
+    Provide(NodeId, Vec<CodeTable>),
     /// Starts a feed, whose number is the output.
     StartFeed,
     /// From the feed with this number.
@@ -87,8 +94,8 @@ pub enum Command {
 pub enum FeedCommand {
     /// Starts an epoch here. Every table must be adopted again.
     Epoch(Cursor),
-    /// Starts caching a table.
-    Adopt(TableName, Adoption),
+    /// Starts caching a table, unless the settings are no longer of this version.
+    Adopt(TableName, Adoption, u64),
     /// Stops caching a table, for a reason or until it is adopted again.
     Suspend(TableName, Option<String>),
     /// Drops a table that the origin no longer has, and its log.
@@ -118,6 +125,11 @@ impl Catalog {
             return Err(error!(TooLarge, "a cluster may have {MEMBERS_MAX} nodes at most"));
         }
         self.members.insert(node, address);
+        let mut provided = self.settings.provided.clone();
+        provided.retain(|provider, _| self.members.contains_key(provider));
+        if provided.len() < self.settings.provided.len() {
+            self.change_settings(|settings| settings.provided = provided);
+        }
         Ok(())
     }
 
@@ -134,6 +146,18 @@ impl Catalog {
             Table { log: self.last_log, founders, placement, voters, caching: Caching::Pending };
         self.tables.insert(name, table);
         Ok(())
+    }
+
+    /// A table whose rows would now come from elsewhere must be adopted again.
+    fn change_settings(&mut self, change: impl FnOnce(&mut Settings)) {
+        let old = self.settings.clone();
+        change(&mut self.settings);
+        self.settings.version += 1;
+        for (name, table) in &mut self.tables {
+            if old.source(name) != self.settings.source(name) {
+                table.caching = Caching::Pending;
+            }
+        }
     }
 
     fn edit_log(&mut self, log: GroupId, edit: impl FnOnce(&mut Table)) {
@@ -154,7 +178,8 @@ impl Catalog {
                 (self.epoch, self.cursor) = (self.epoch + 1, Some(cursor));
                 self.tables.values_mut().for_each(|table| table.caching = Caching::Pending);
             }
-            FeedCommand::Adopt(name, adoption) => {
+            FeedCommand::Adopt(_, _, settings) if settings != self.settings.version => {}
+            FeedCommand::Adopt(name, adoption, _) => {
                 self.last_version += 1;
                 let (version, last) = (self.last_version, adoption.since);
                 self.set_caching(&name, Caching::Adopted { adoption, version, last });
@@ -191,6 +216,10 @@ impl Machine for Catalog {
                 }
             }
             Command::Settle(log, voters) => self.edit_log(log, |table| table.voters = voters),
+            Command::Configure(tables) => self.change_settings(|settings| settings.tables = tables),
+            Command::Provide(node, tables) => {
+                self.change_settings(|settings| drop(settings.provided.insert(node, tables)))
+            }
             Command::StartFeed => self.feed += 1,
             Command::Feed(feed, command) if feed == self.feed => self.apply_feed(command),
             Command::Feed(..) => return Err(error!(Unavailable, "a later feed has started")),

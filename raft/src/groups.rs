@@ -14,7 +14,8 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use crate::log_store::LogStore;
 use crate::table_log::Command as LogCommand;
 use crate::{
-    Append, Catalog, Commit, Disk, Group, GroupId, Lock, Peers, TableLog, catalog, network,
+    Append, Catalog, Commit, Disk, Following, Group, GroupId, Lock, Peers, TableLog, catalog,
+    network,
 };
 
 /// How long one node is given to answer before another is tried.
@@ -40,6 +41,10 @@ pub(crate) enum Request {
         after: Position,
         through: Position,
     },
+    /// Answered with [`Following`].
+    Following(Position),
+    /// Answered with the version of the catalog's settings, as of some time during the request.
+    SettingsVersion,
 }
 
 /// How to find a group's leader.
@@ -182,6 +187,29 @@ impl Groups {
         self.ask(route, &Request::History { after, through }, deadline).await.ok()?
     }
 
+    /// What follows a position in a table's history. It waits a moment for there to be something.
+    pub async fn following(
+        &self,
+        route: &Route,
+        after: Position,
+        deadline: Instant,
+    ) -> Result<Following> {
+        self.ask(route, &Request::Following(after), deadline).await
+    }
+
+    /// Waits until this replica of the catalog has every setting that was committed before the call.
+    pub async fn catch_up(&self, deadline: Instant) -> Result<()> {
+        let version: u64 =
+            self.ask(&self.catalog_route(), &Request::SettingsVersion, deadline).await?;
+        let mut catalog = self.catalog.subscribe();
+        let caught_up =
+            timeout_at(deadline, catalog.wait_for(|catalog| catalog.settings.version >= version));
+        caught_up
+            .await
+            .map(drop)
+            .map_err(|_| error!(Unavailable, "this node is behind its cluster"))
+    }
+
     /// Answers a peer's request to a group, with an encoded `Result`.
     pub async fn handle(&self, group: GroupId, request: &[u8]) -> Bytes {
         let answer = async {
@@ -207,6 +235,12 @@ impl Groups {
         if let Request::Catalog(command) = request {
             return ok(self.catalog.propose(&command).await?);
         }
+        if let Request::SettingsVersion = request {
+            self.catalog
+                .confirm_leadership(self.catalog.leading_term().unwrap_or_default())
+                .await?;
+            return ok(self.catalog.state().settings.version);
+        }
         let log = self.log(group).filter(|log| log.leading_term().is_some());
         let log = log.ok_or_else(|| error!(Unavailable, "this node does not lead the log"))?;
         match request {
@@ -225,7 +259,13 @@ impl Groups {
                 wait(&log, |state| state.history().last() >= through).await;
                 ok(log.state().history().between(after, through))
             }
-            Request::Raft(_) | Request::Catalog(_) => unreachable!("answered before this"),
+            Request::Following(after) => {
+                wait(&log, |state| state.history().last() > after).await;
+                ok(log.state().history().following(after))
+            }
+            Request::Raft(_) | Request::Catalog(_) | Request::SettingsVersion => {
+                unreachable!("answered before this")
+            }
         }
     }
 

@@ -1,12 +1,16 @@
-//! A table's recent changes, from which a node that has missed some marks catches up.
+//! A table's recent changes, for watchers and for nodes that have missed some marks.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
-use rowhouse_proto::{Change, Position};
+use rowhouse_proto::{Change, Position, Schema};
 use serde::{Deserialize, Serialize};
 
 /// The oldest commits are dropped past this size. A node that needs them resets the table.
 const BYTES_MAX: usize = 4 << 20;
+
+/// One answer to a watcher ends with the commit that takes it past this size.
+const PAGE_BYTES: usize = 512 << 10;
 
 /// What one transaction did to the table.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,15 +24,29 @@ pub struct Commit {
 /// Every commit after one position and up to a later one.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Append {
+    /// The shape of their rows.
+    pub schema: Arc<Schema>,
     /// Where the table last changed, or was adopted, before these commits.
     pub previous: Position,
     /// In order.
     pub commits: Vec<Commit>,
 }
 
+/// What follows a position.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Following {
+    /// Nothing yet.
+    Nothing,
+    /// Commits that the history does not have, up to this position.
+    MissedUpTo(Position),
+    /// These commits, with rows of this shape, and perhaps more.
+    Commits(Arc<Schema>, Vec<Commit>),
+}
+
 /// Every commit after `floor`, with no gaps.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct History {
+    schema: Option<Arc<Schema>>,
     floor: Position,
     commits: VecDeque<Commit>,
     bytes: usize,
@@ -46,8 +64,12 @@ impl History {
     /// Ignores repeats, which a new feed sends. After a gap the history starts again, so that it
     /// never claims to be complete when it is not.
     pub(crate) fn append(&mut self, append: Append) {
-        if append.previous > self.last() {
-            *self = Self { floor: append.previous, ..Self::default() };
+        let is_reshaped = self.schema.as_ref() != Some(&append.schema);
+        if append.previous > self.last() || is_reshaped && append.previous == self.last() {
+            *self = Self { schema: Some(append.schema), floor: append.previous, ..Self::default() };
+        } else if is_reshaped {
+            // It is from a feed that has been replaced, of a table that has since been altered.
+            return;
         }
         for commit in append.commits {
             if commit.position > self.last() {
@@ -68,6 +90,23 @@ impl History {
         self.commits.back().map_or(self.floor, |commit| commit.position)
     }
 
+    pub(crate) fn following(&self, after: Position) -> Following {
+        let mut bytes = 0;
+        let start = self.commits.partition_point(|commit| commit.position <= after);
+        let page = self.commits.range(start..).take_while(|commit| {
+            let before = bytes;
+            bytes += commit.bytes();
+            before < PAGE_BYTES
+        });
+        match &self.schema {
+            _ if after < self.floor => Following::MissedUpTo(self.floor),
+            Some(schema) if after < self.last() => {
+                Following::Commits(schema.clone(), page.cloned().collect())
+            }
+            _ => Following::Nothing,
+        }
+    }
+
     /// The commits after one position, ending with one at exactly `through`.
     ///
     /// Two feeds can cut SQLite's changes into commits differently. Only a commit at `through`
@@ -81,7 +120,7 @@ impl History {
 
 #[cfg(test)]
 mod tests {
-    use rowhouse_proto::{Row, ValueRef};
+    use rowhouse_proto::{Row, TableName, ValueRef};
 
     use super::*;
 
@@ -92,6 +131,7 @@ mod tests {
     fn append(history: &mut History, previous: u64, offsets: &[u64], change: &Change) {
         let commit = |&offset| Commit { position: at(offset), changes: vec![change.clone()] };
         history.append(Append {
+            schema: Arc::new(Schema::new(TableName::new("s", "t"), Vec::new(), &[])),
             previous: at(previous),
             commits: offsets.iter().map(commit).collect(),
         });
@@ -117,6 +157,8 @@ mod tests {
         append(&mut history, 1, &[3], &Change::Reset);
         append(&mut history, 5, &[8], &Change::Reset);
         assert_eq!(between(&history, 3, 8), None);
+        assert_eq!(history.following(at(3)), Following::MissedUpTo(at(5)));
+        assert_eq!(history.following(at(8)), Following::Nothing);
         assert_eq!(between(&history, 5, 8), Some(vec![8]));
     }
 

@@ -19,6 +19,7 @@ mod machine;
 mod network;
 mod peers;
 mod records;
+pub mod settings;
 mod sled_disk;
 mod table_log;
 
@@ -26,7 +27,7 @@ pub use catalog::Catalog;
 pub use disk::{Disk, Edit, Place, Shelf, Synced, synced};
 pub use group::Group;
 pub use groups::{Groups, Route};
-pub use history::{Append, Commit};
+pub use history::{Append, Commit, Following};
 pub use locks::{Lock, Mode, Wanted};
 pub use peers::{Peers, serve_exchange};
 pub use sled_disk::SledDisk;

@@ -58,12 +58,17 @@ impl Wanted {
         *held = mode.max(*held);
     }
 
+    /// The most that it asks of any row.
+    pub fn strongest(&self) -> Option<Mode> {
+        self.rows.values().copied().chain(self.table).max()
+    }
+
     fn conflicts_with(&self, other: &Self) -> bool {
         let clash = |a: Option<&Mode>, b: Option<&Mode>| {
             a.zip(b).is_some_and(|(a, b)| *a.max(b) == Mode::Exclusive)
         };
         let covers = |a: &Self, b: &Self| {
-            a.table.is_some() && clash(a.table.as_ref(), b.rows.values().chain(&b.table).max())
+            a.table.is_some() && clash(a.table.as_ref(), b.strongest().as_ref())
         };
         covers(self, other)
             || covers(other, self)

@@ -29,6 +29,11 @@ pub enum Event {
         shelf: i64,
         outcome: Result<(), ErrorKind>,
     },
+    Transaction {
+        seen: Edits,
+        written: Vec<i64>,
+        outcome: Result<(), ErrorKind>,
+    },
 }
 
 /// The origin's states in order, each with the time at which it began. The first is empty.
@@ -61,7 +66,13 @@ impl Moments {
     pub fn check(&self, history: &[Operation], max_staleness: Duration) -> Result<(), String> {
         let acknowledged = self.check_writes(history)?;
         for operation in history {
-            let Event::Read { seen, strict, .. } = &operation.event else { continue };
+            let (seen, strict) = match &operation.event {
+                Event::Read { seen, strict, .. } => (seen, strict),
+                Event::Transaction { seen, written, outcome: Ok(()) } if written.is_empty() => {
+                    (seen, &true)
+                }
+                _ => continue,
+            };
             let fits = |(_, rows): &(_, BTreeMap<RowId, i64>)| {
                 seen.iter().all(|(row, shelf)| rows.get(row) == shelf.as_ref())
             };
@@ -96,8 +107,32 @@ impl Moments {
     ) -> Result<Vec<(&'a Operation, usize)>, String> {
         let mut acknowledged = Vec::new();
         for operation in history {
-            let Event::Write { shelf, outcome, .. } = &operation.event else { continue };
-            match (outcome, self.written.get(shelf).map_or(&[][..], Vec::as_slice)) {
+            let (shelves, outcome) = match &operation.event {
+                Event::Write { shelf, outcome, .. } => (std::slice::from_ref(shelf), outcome),
+                Event::Transaction { written, outcome, .. } if !written.is_empty() => {
+                    (&written[..], outcome)
+                }
+                _ => continue,
+            };
+            let moments = |shelf| self.written.get(shelf).map_or(&[][..], Vec::as_slice);
+            let committed = moments(&shelves[0]);
+            if shelves.iter().any(|shelf| moments(shelf) != committed) {
+                return Err(format!(
+                    "promise 4 (serializable): it did not commit as one\n  {operation}"
+                ));
+            }
+            // An outside insert of a key that was read as absent can come just before the commit.
+            if let (Event::Transaction { seen, .. }, [moment]) = (&operation.event, committed)
+                && let before = &self.states[moment - 1].1
+                && seen
+                    .iter()
+                    .any(|(row, shelf)| shelf.is_some() && before.get(row) != shelf.as_ref())
+            {
+                return Err(format!(
+                    "promise 4 (serializable): a row had changed by its commit\n  {operation}"
+                ));
+            }
+            match (outcome, committed) {
                 (Ok(()), [moment]) => acknowledged.push((operation, *moment)),
                 (Err(ErrorKind::OutcomeUnknown), [_]) | (Err(_), []) => {}
                 (_, moments) => {
@@ -123,6 +158,9 @@ impl fmt::Display for Operation {
             }
             Event::Write { row: (table, id), shelf, outcome } => {
                 write!(f, "write {table} {id} = {shelf}, {outcome:?}")
+            }
+            Event::Transaction { seen, written, outcome } => {
+                write!(f, "transaction that saw {seen:?} and wrote {written:?}, {outcome:?}")
             }
         }
     }
@@ -152,6 +190,10 @@ mod tests {
         at(second, Event::Write { row: row(0), shelf, outcome })
     }
 
+    fn transaction(shelf: i64, written: Vec<i64>) -> Event {
+        Event::Transaction { seen: [(row(0), Some(shelf))].into(), written, outcome: Ok(()) }
+    }
+
     #[test]
     fn each_broken_promise_is_named() {
         let commit = |second, a, b| {
@@ -164,6 +206,9 @@ mod tests {
             (vec![read(8, [10, 11])], Some("promise 2")),
             (vec![read(5, [20, 11])], Some("promise 3")),
             (vec![read(4, [20, 21])], Some("promise 3")),
+            (vec![at(5, transaction(10, vec![20, 21]))], None),
+            (vec![at(5, transaction(9, vec![20, 21]))], Some("promise 4")),
+            (vec![at(5, transaction(10, vec![20, 30]))], Some("promise 4")),
             (vec![write(6, 30, Ok(()))], Some("promise 5")),
             (vec![write(6, 20, Err(ErrorKind::Unavailable))], Some("promise 5")),
         ] {

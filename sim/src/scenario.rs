@@ -90,7 +90,7 @@ fn add_hosts(sim: &mut Sim<'_>, workload: &Rc<Workload>) {
         let mut options = Options::default();
         (options.listen, options.advertise) = ((Ipv4Addr::UNSPECIFIED, PORT).into(), Some(address));
         options.origin = Some("sqlite:/simulated".to_owned());
-        options.config.max_staleness = Some(MAX_STALENESS);
+        options.config.get_or_insert_default().max_staleness = Some(MAX_STALENESS);
         options.join.extend((address != addresses[0]).then(|| addresses[0].to_string()));
         let (disk, gossip, origin) = (SimDisk::default(), gossip.clone(), workload.origin.clone());
         sim.host(name, move || {
@@ -154,7 +154,9 @@ impl Summary {
                     summary.reads += 1;
                     summary.hits += usize::from(*source != Source::Origin);
                 }
-                Event::Write { outcome, .. } => summary.writes += usize::from(outcome.is_ok()),
+                Event::Write { outcome, .. } | Event::Transaction { outcome, .. } => {
+                    summary.writes += usize::from(outcome.is_ok())
+                }
             }
         }
         summary
@@ -164,6 +166,6 @@ impl Summary {
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { reads, hits, writes, hash } = self;
-        write!(f, "{reads} reads, {hits} of them hits, {writes} writes; hash {hash:016x}")
+        write!(f, "{reads} reads, {hits} of them hits, {writes} commits; hash {hash:016x}")
     }
 }

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use crate::history::{Event, Operation};
 use crate::hooks::elapsed;
 use crate::network::SimNetwork;
-use crate::origin::SimOrigin;
+use crate::origin::{Edits, SimOrigin};
 
 const TABLES: [&str; 2] = ["a", "b"];
 const ROWS: i64 = 8;
@@ -40,7 +40,7 @@ impl Workload {
         Self { origin, history: RefCell::default(), last_shelf: Cell::new(0), end }
     }
 
-    /// One client, with a reader and a writer that work side by side.
+    /// One client, whose reads, writes and transactions go on side by side.
     pub async fn client(
         &self,
         name: &str,
@@ -53,8 +53,9 @@ impl Workload {
         let read = self.repeat(name, &client, 10, async |table, name| self.read(table, name).await);
         let write =
             self.repeat(name, &client, 150, async |table, name| self.write(table, name).await);
-        let (read, write) = tokio::join!(read, write);
-        read.and(write)
+        let transact = self.repeat(name, &client, 400, async |_, _| self.transact(&client).await);
+        let (read, write, transact) = tokio::join!(read, write, transact);
+        read.and(write).and(transact)
     }
 
     /// Changes several rows in each transaction, and now and then alters a table.
@@ -62,7 +63,7 @@ impl Workload {
         while self.pause(200).await {
             let edit =
                 |_| ((any_table(), any_id()), rand::random_ratio(5, 6).then(|| self.new_shelf()));
-            self.origin.write_outside((0..6).map(edit).collect());
+            self.origin.write_outside((0..6).map(edit).collect()).await;
             if rand::random_ratio(1, 50) {
                 self.origin.define(&any_table());
             }
@@ -114,6 +115,23 @@ impl Workload {
             shelf,
             outcome: outcome.map_err(|error| error.kind()),
         })
+    }
+
+    /// Reads three rows of any tables, and half of the time writes two.
+    async fn transact(&self, client: &Client) -> Option<Event> {
+        let (transaction, mut seen, mut written) = (client.begin(), Edits::new(), Vec::new());
+        for _ in 0..3 {
+            let (name, id) = (any_table(), any_id());
+            let row = transaction.table(name.as_str()).ok()?.get(id).await.ok()?;
+            seen.insert((name, id), row.and_then(|row| row.get("shelf")?.as_int()));
+        }
+        for name in TABLES.iter().take(if rand::random() { TABLES.len() } else { 0 }) {
+            written.push(self.new_shelf());
+            let record = Record::new().set("id", any_id()).set("shelf", written.last().copied());
+            transaction.table(name).ok()?.put(record).await.ok()?;
+        }
+        let outcome = transaction.commit().await.map_err(|error| error.kind());
+        Some(Event::Transaction { seen, written, outcome })
     }
 
     fn new_shelf(&self) -> i64 {

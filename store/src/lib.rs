@@ -20,6 +20,7 @@ use rowhouse_proto::clock::Time;
 use rowhouse_proto::{Change, Position, Schema, TableName};
 
 pub use grants::Grants;
+pub use sets::Term;
 pub use table::{Held, Table};
 
 /// The sets that one holder keeps, within a budget of bytes.
@@ -114,6 +115,11 @@ impl Store {
     /// Roughly the memory that the sets take, bookkeeping included.
     pub fn bytes(&self) -> usize {
         self.tables.values().map(Table::bytes).sum()
+    }
+
+    /// The most memory that the sets may take.
+    pub fn budget(&self) -> usize {
+        self.budget_bytes
     }
 
     /// Changes the budget.

@@ -7,10 +7,22 @@ use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
 use hashbrown::HashTable;
 use rowhouse_proto::Key;
+use rowhouse_proto::clock::Time;
+
+/// When a set is true, and may be served.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Term {
+    /// The set has been as it is from this offset up to the store's position.
+    pub since: u64,
+    /// When its table's ttl runs out for it.
+    pub expires: Option<Time>,
+}
 
 /// A pointer to a set, which carries its own key. A table of bare pointers stays in the CPU's cache.
 pub(crate) trait Set {
     fn key(&self) -> &[u8];
+
+    fn term(&self) -> Term;
 
     /// Raised by readers, who share the table, and cleared by the eviction hand.
     fn stamp(&self) -> &AtomicU32;
@@ -49,8 +61,11 @@ impl<T: Set> Sets<T> {
     }
 
     #[inline]
-    pub fn get(&self, key: &[u8]) -> Option<&T> {
+    pub fn get(&self, key: &[u8], now: Time) -> Option<&T> {
         let set = self.slots.find(hash(self.seed, key), |set| set.key() == key)?;
+        if set.term().expires.is_some_and(|expires| expires <= now) {
+            return None;
+        }
         // Writing only on a change keeps a hot set's cache line shared between cores.
         if set.stamp().load(Relaxed) == 0 {
             set.stamp().store(1, Relaxed);

@@ -5,16 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
 use foldhash::HashMap;
+use rowhouse_proto::clock::Time;
+use rowhouse_proto::config::INDEXES_MAX;
 use rowhouse_proto::{Change, Columns, Key, Row, Schema, limits};
 
-use crate::sets::{Set, Sets};
+use crate::sets::{Set, Sets, Term};
 use crate::single::Single;
 
 /// A row's place in its set and in [`Index::homes`], with their spare capacity.
 const MEMBER_BYTES: usize = 160;
-
-/// A table keeps sets by this many lists of columns, besides its key. Each costs every change.
-const INDEXES_MAX: usize = 16;
 
 /// One table's sets.
 #[derive(Debug)]
@@ -37,7 +36,7 @@ struct Index {
 #[derive(Debug)]
 struct Members {
     key: Key,
-    since: u64,
+    term: Term,
     stamp: AtomicU32,
     rows: BTreeMap<Key, Row>,
     bytes: usize,
@@ -48,8 +47,8 @@ struct Members {
 pub struct Held<'a> {
     one: Option<&'a Row>,
     many: Option<&'a BTreeMap<Key, Row>>,
-    /// The set has been as it is from this offset up to the store's position.
-    pub since: u64,
+    /// When it is true.
+    pub term: Term,
 }
 
 impl<'a> Held<'a> {
@@ -74,34 +73,35 @@ impl Table {
 
     /// The row with this encoded key: `Some(None)` if it is known to be absent.
     #[inline]
-    pub fn row(&self, key: &[u8]) -> Option<Option<&Row>> {
-        self.by_key.get(key).map(Single::row)
+    pub fn row(&self, key: &[u8], now: Time) -> Option<Option<&Row>> {
+        self.by_key.get(key, now).map(Single::row)
     }
 
     /// The set in which `columns` have the values of this encoded key.
     #[inline]
-    pub fn set(&self, columns: &[u16], key: &[u8]) -> Option<Held<'_>> {
+    pub fn set(&self, columns: &[u16], key: &[u8], now: Time) -> Option<Held<'_>> {
         if columns == &self.schema.key[..] {
-            let set = self.by_key.get(key)?;
-            return Some(Held { one: set.row(), many: None, since: set.since() });
+            let set = self.by_key.get(key, now)?;
+            return Some(Held { one: set.row(), many: None, term: set.term() });
         }
-        let set = self.indexes.iter().find(|index| index.columns[..] == *columns)?.sets.get(key)?;
-        Some(Held { one: None, many: Some(&set.rows), since: set.since })
+        let set =
+            self.indexes.iter().find(|index| index.columns[..] == *columns)?.sets.get(key, now)?;
+        Some(Held { one: None, many: Some(&set.rows), term: set.term })
     }
 
-    /// Holds a set that has been `rows` from the offset `since` up to the store's position.
+    /// Holds a set that is `rows` at the store's position.
     /// Returns whether it could be held.
-    pub fn keep(&mut self, columns: &[u16], key: &Key, rows: &[Row], since: u64) -> bool {
+    pub fn keep(&mut self, columns: &[u16], key: &Key, rows: &[Row], term: Term) -> bool {
         let too_large = |row: &Row| row.bytes().len() > limits::CACHED_ROW_BYTES;
         if !self.schema.can_hold(columns, key, rows) || rows.iter().any(too_large) {
             return false;
         }
         if columns == &self.schema.key[..] {
-            let set = Single::new(key, rows.first(), since);
+            let set = Single::new(key, rows.first(), term);
             return set.map(|set| self.by_key.insert(set)).is_some();
         }
         let mut members =
-            Members { key: key.clone(), since, stamp: 0.into(), rows: BTreeMap::new(), bytes: 0 };
+            Members { key: key.clone(), term, stamp: 0.into(), rows: BTreeMap::new(), bytes: 0 };
         rows.iter().for_each(|row| members.insert(self.schema.key_of(row), row.clone()));
         // SQLite lets many rows have a NULL key.
         if members.rows.len() != rows.len() {
@@ -210,7 +210,7 @@ impl Index {
 
 impl Members {
     fn changed_at(&mut self, offset: u64) -> &mut Self {
-        self.since = offset;
+        self.term.since = offset;
         self
     }
 
@@ -230,6 +230,10 @@ impl Members {
 impl Set for Box<Members> {
     fn key(&self) -> &[u8] {
         self.key.as_bytes()
+    }
+
+    fn term(&self) -> Term {
+        self.term
     }
 
     fn stamp(&self) -> &AtomicU32 {

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+use rowhouse_proto::clock::Time;
 use rowhouse_proto::{
     Change, Column, Equality, Key, Kind, Position, Row, Schema, TableName, Value, ValueRef,
 };
-use rowhouse_store::{Store, Table};
+use rowhouse_store::{Store, Table, Term};
 
 const TABLE: &str = "public.t";
 const LOOKUPS: [&[u16]; 4] = [&[0], &[1], &[2], &[1, 2]];
@@ -16,11 +17,11 @@ const VALUES: i64 = 4;
 
 fn schema() -> Arc<Schema> {
     let columns = ["id", "a", "b"].map(|name| Column::new(name, Kind::Int, Equality::Exact, "int"));
-    Arc::new(Schema {
-        name: TableName::parse(TABLE).unwrap(),
-        columns: columns.into(),
-        key: [0].into_iter().collect(),
-    })
+    Arc::new(Schema::new(TableName::parse(TABLE).unwrap(), columns.into(), &[0]))
+}
+
+fn since(since: u64) -> Term {
+    Term { since, expires: None }
 }
 
 fn key(values: &[i64]) -> Key {
@@ -87,7 +88,7 @@ fn every_set() -> impl Iterator<Item = (&'static [u16], Key)> {
 }
 
 fn held(table: &Table, columns: &[u16], key: &Key) -> Option<Vec<Row>> {
-    table.set(columns, key.as_bytes()).map(|set| set.rows().cloned().collect())
+    table.set(columns, key.as_bytes(), Time::default()).map(|set| set.rows().cloned().collect())
 }
 
 fn any_write() -> impl Strategy<Value = Write> {
@@ -121,14 +122,14 @@ proptest! {
             history.push(origin.clone());
             let (columns, key) = every_set().nth(load).unwrap();
             let rows = origin.set(columns, &key);
-            store.edit(TABLE, |table| assert!(table.keep(columns, &key, &rows, offset)));
+            store.edit(TABLE, |table| assert!(table.keep(columns, &key, &rows, since(offset))));
 
             prop_assert!(store.bytes() <= budget_bytes);
             for (columns, key) in every_set() {
-                let Some(set) = store.table(TABLE).unwrap().set(columns, key.as_bytes()) else {
+                let Some(set) = store.table(TABLE).unwrap().set(columns, key.as_bytes(), Time::default()) else {
                     continue;
                 };
-                for moment in &history[set.since as usize..] {
+                for moment in &history[set.term.since as usize..] {
                     prop_assert_eq!(set.rows().cloned().collect::<Vec<_>>(), moment.set(columns, &key));
                 }
             }
@@ -144,7 +145,7 @@ proptest! {
         let mut changes: Vec<_> = seen.iter().map(|write| origin.write(write)).collect();
         let mut table = Table::new(schema());
         for (columns, key) in every_set() {
-            table.keep(columns, &key, &origin.set(columns, &key), 0);
+            table.keep(columns, &key, &origin.set(columns, &key), since(0));
         }
         changes.extend(unseen.iter().map(|write| origin.write(write)));
         changes.iter().for_each(|change| table.apply(change, 1));
@@ -162,9 +163,9 @@ proptest! {
 #[test]
 fn a_new_epoch_drops_every_set() {
     let mut store = store(usize::MAX);
-    store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[1]), &[], 1)));
+    store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[1]), &[], since(1))));
     store.advance(at(2), []);
-    assert_eq!(store.table(TABLE).unwrap().row(key(&[1]).as_bytes()), Some(None));
+    assert_eq!(store.table(TABLE).unwrap().row(key(&[1]).as_bytes(), Time::default()), Some(None));
     store.advance(Position { epoch: 2, offset: 0 }, []);
     assert_eq!(store.bytes(), 0);
 }
@@ -174,12 +175,25 @@ fn a_set_that_keeps_being_read_outlives_those_that_are_not() {
     let mut store = store(10_000);
     let mut misses = 0;
     for id in 1..2000 {
-        if store.table(TABLE).unwrap().row(key(&[0]).as_bytes()).is_none() {
-            store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[0]), &[], 1)));
+        if store.table(TABLE).unwrap().row(key(&[0]).as_bytes(), Time::default()).is_none() {
+            store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[0]), &[], since(1))));
             misses += 1;
         }
-        store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[id]), &[], 1)));
+        store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[id]), &[], since(1))));
     }
     assert!(misses <= 2, "{misses} misses");
     assert!(store.table(TABLE).unwrap().set_count() < 200);
+}
+
+#[test]
+fn a_set_is_not_served_past_its_expiry_even_if_it_has_changed_since() {
+    let second = |count| Time::default() + std::time::Duration::from_secs(count);
+    for columns in [&[0][..], &[1]] {
+        let mut table = Table::new(schema());
+        table.keep(columns, &key(&[1]), &[], Term { since: 1, expires: Some(second(5)) });
+        table.apply(&Change::Put(row([Some(1); 3])), 2);
+        let rows =
+            |now| table.set(columns, key(&[1]).as_bytes(), now).map(|set| set.rows().count());
+        assert_eq!([rows(second(4)), rows(second(5))], [Some(1), None]);
+    }
 }

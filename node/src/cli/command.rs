@@ -1,35 +1,54 @@
 //! The commands that the shell and the command line share.
 
-use rowhouse_client::{Answer, Client, Record, Result, Row, Status, Value};
+use rowhouse_client::{
+    Answer, Applied, Client, Config, Record, Result, Row, Status, Transaction, Value,
+};
 use rowhouse_proto::error;
 
 use super::words::{self, Word, Words};
 
-const USAGE: [&str; 8] = [
+const USAGE: [&str; 13] = [
     "get [--strict] TABLE KEY...",
+    "get-all TABLE COLUMN=VALUE...",
     "put TABLE {json}",
     "update TABLE {json}",
     "remove TABLE KEY...",
+    "remove-all TABLE COLUMN=VALUE...",
     "invalidate TABLE [KEY...]",
+    "begin",
+    "commit",
+    "rollback",
     "status",
     "help",
     "quit",
 ];
 
 pub enum Command {
-    Get { table: String, key: Vec<Value>, strict: bool },
-    Put { table: String, row: Record },
-    Update { table: String, row: Record },
-    Remove { table: String, key: Vec<Value> },
-    Invalidate { table: String, key: Vec<Value> },
+    OnTable(String, Work),
+    Begin,
+    Commit,
+    Rollback,
     Status,
+    Apply { config: Config, dry_run: bool },
     Help,
+}
+
+pub enum Work {
+    Get { key: Vec<Value>, strict: bool },
+    GetAll(Record),
+    Put(Record),
+    Update(Record),
+    Remove(Vec<Value>),
+    RemoveAll(Record),
+    Invalidate(Vec<Value>),
 }
 
 pub enum Outcome {
     Row(Answer<Option<Row>>),
+    Rows(Answer<Vec<Row>>),
     Removed(u64),
     Status(Status),
+    Applied { applied: Applied, dry_run: bool },
     Usage(&'static [&'static str]),
     Done,
 }
@@ -45,41 +64,86 @@ impl Command {
         })?;
         let misused = || error!(Invalid, "write it as: {usage}");
         let strict = name == "get" && words.flag("--strict");
-        let table = words.next()?.as_ref().map(Word::table);
+        let Some(table) = words.next()?.as_ref().map(Word::table) else {
+            return match name.as_str() {
+                "begin" => Ok(Self::Begin),
+                "commit" => Ok(Self::Commit),
+                "rollback" => Ok(Self::Rollback),
+                "status" => Ok(Self::Status),
+                "help" => Ok(Self::Help),
+                _ => Err(misused()),
+            };
+        };
         let key = |words: Words<'_>, count_min| match words.all()? {
             words if words.len() < count_min => Err(misused()),
             words => Ok(words.iter().map(Word::value).collect()),
         };
-        Ok(match (name.as_str(), table) {
-            ("get", Some(table)) => Self::Get { table, key: key(words, 1)?, strict },
-            ("put", Some(table)) => Self::Put { table, row: words::record(words.rest())? },
-            ("update", Some(table)) => Self::Update { table, row: words::record(words.rest())? },
-            ("remove", Some(table)) => Self::Remove { table, key: key(words, 1)? },
-            ("invalidate", Some(table)) => Self::Invalidate { table, key: key(words, 0)? },
-            ("status", None) => Self::Status,
-            ("help", _) => Self::Help,
+        let filter = |words: Words<'_>| words::filter(words.all()?.iter().map(Word::equality));
+        let work = match name.as_str() {
+            "get" => Work::Get { key: key(words, 1)?, strict },
+            "get-all" => Work::GetAll(filter(words)?),
+            "put" => Work::Put(words::record(words.rest())?),
+            "update" => Work::Update(words::record(words.rest())?),
+            "remove" => Work::Remove(key(words, 1)?),
+            "remove-all" => Work::RemoveAll(filter(words)?),
+            "invalidate" => Work::Invalidate(key(words, 0)?),
             _ => return Err(misused()),
-        })
+        };
+        Ok(Self::OnTable(table, work))
     }
 
-    pub async fn run(self, client: &Client) -> Result<Outcome> {
+    /// `open` is the shell's transaction, if it has begun one.
+    pub async fn run(self, client: &Client, open: &mut Option<Transaction>) -> Result<Outcome> {
+        let none_open = || error!(Invalid, "no transaction is open; start one with begin");
         match self {
-            Self::Get { table, key, strict } => {
-                let table = client.table(&table)?;
-                let table = if strict { table.strict() } else { table };
-                return table.get_sourced(key).await.map(Outcome::Row);
+            Self::OnTable(table, work) => return work.run(client, open.as_ref(), &table).await,
+            Self::Begin if open.is_some() => {
+                return Err(error!(
+                    Invalid,
+                    "a transaction is open; commit it or roll it back first"
+                ));
             }
-            Self::Put { table, row } => client.table(&table)?.put(row).await?,
-            Self::Update { table, row } => client.table(&table)?.update(row).await?,
-            Self::Remove { table, key } => {
-                return Ok(Outcome::Removed(client.table(&table)?.remove(key).await?.into()));
-            }
-            Self::Invalidate { table, key } if key.is_empty() => {
-                client.table(&table)?.invalidate_all().await?;
-            }
-            Self::Invalidate { table, key } => client.table(&table)?.invalidate(key).await?,
+            Self::Begin => *open = Some(client.begin()),
+            Self::Commit => open.take().ok_or_else(none_open)?.commit().await?,
+            // A commit that failed has ended its transaction, and a rollback may still follow it.
+            Self::Rollback => *open = None,
             Self::Status => return client.status().await.map(Outcome::Status),
+            Self::Apply { config, dry_run } => {
+                let applied = if dry_run {
+                    client.dry_run(&config).await
+                } else {
+                    client.apply(&config).await
+                };
+                return Ok(Outcome::Applied { applied: applied?, dry_run });
+            }
             Self::Help => return Ok(Outcome::Usage(&USAGE)),
+        }
+        Ok(Outcome::Done)
+    }
+}
+
+impl Work {
+    async fn run(self, client: &Client, open: Option<&Transaction>, name: &str) -> Result<Outcome> {
+        let table = client.table(name)?;
+        let table = if let Self::Get { strict: true, .. } = self { table.strict() } else { table };
+        // A table's two kinds of handle have the same methods.
+        macro_rules! call {
+            ($method:ident($argument:expr)) => {
+                match open {
+                    Some(transaction) => transaction.table(name)?.$method($argument).await?,
+                    None => table.$method($argument).await?,
+                }
+            };
+        }
+        match self {
+            Self::Get { key, .. } => return Ok(Outcome::Row(call!(get_sourced(key)))),
+            Self::GetAll(filter) => return Ok(Outcome::Rows(call!(get_all_sourced(filter)))),
+            Self::Remove(key) => return Ok(Outcome::Removed(call!(remove(key)).into())),
+            Self::RemoveAll(filter) => return Ok(Outcome::Removed(call!(remove_all(filter)))),
+            Self::Put(row) => call!(put(row)),
+            Self::Update(row) => call!(update(row)),
+            Self::Invalidate(key) if key.is_empty() => table.invalidate_all().await?,
+            Self::Invalidate(key) => table.invalidate(key).await?,
         }
         Ok(Outcome::Done)
     }

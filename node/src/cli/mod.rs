@@ -7,16 +7,18 @@ mod local;
 mod node;
 mod output;
 mod shell;
+mod watch;
 mod words;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use rowhouse_client::Client;
+use rowhouse_client::{Client, Config};
 use tokio::signal::unix::{SignalKind, signal};
 
-use self::command::Command;
+use self::command::{Command, Work};
 
 /// A clustered cache in front of a relational database that does not serve stale rows.
 #[derive(Parser)]
@@ -30,6 +32,8 @@ enum Cli {
     Shell(Connection),
     #[command(flatten)]
     Single(Single),
+    /// Print a table's committed changes as they happen
+    Watch(watch::Arguments),
     /// Measure a scratch cluster beside its origin
     Bench(bench::Arguments),
 }
@@ -48,6 +52,13 @@ enum Single {
         /// See every commit made before now, even straight in the database
         #[arg(long)]
         strict: bool,
+    },
+    /// Print every row whose columns have the given values
+    GetAll {
+        #[command(flatten)]
+        target: Target,
+        #[arg(required = true, value_name = "COLUMN=VALUE")]
+        filter: Vec<String>,
     },
     /// Insert a row, or replace the one with its key
     Put {
@@ -72,6 +83,13 @@ enum Single {
         #[arg(required = true)]
         key: Vec<String>,
     },
+    /// Remove every row whose columns have the given values
+    RemoveAll {
+        #[command(flatten)]
+        target: Target,
+        #[arg(required = true, value_name = "COLUMN=VALUE")]
+        filter: Vec<String>,
+    },
     /// Drop cached copies of a row or a table everywhere; the database is untouched
     #[command(allow_negative_numbers = true)]
     Invalidate {
@@ -82,6 +100,15 @@ enum Single {
     },
     /// Show the cluster's nodes and tables
     Status(Connection),
+    /// Replace the cluster's config with a TOML file
+    Apply {
+        file: PathBuf,
+        /// Check the file and show what would change, but change nothing
+        #[arg(long)]
+        dry_run: bool,
+        #[command(flatten)]
+        connection: Connection,
+    },
 }
 
 #[derive(Args)]
@@ -114,24 +141,29 @@ impl Connection {
 impl Single {
     fn into_command(self) -> (Connection, rowhouse_client::Result<Command>) {
         let key = |words: Vec<String>| words.iter().map(|word| words::bare_value(word)).collect();
-        match self {
-            Self::Get { target: Target { table, connection }, key: words, strict } => {
-                (connection, Ok(Command::Get { table, key: key(words), strict }))
+        let filter =
+            |words: Vec<String>| words::filter(words.iter().map(|word| words::bare_equality(word)));
+        let (target, work) = match self {
+            Self::Status(connection) => return (connection, Ok(Command::Status)),
+            Self::Apply { file, dry_run, connection } => {
+                return (
+                    connection,
+                    Config::read(file).map(|config| Command::Apply { config, dry_run }),
+                );
             }
-            Self::Put { target: Target { table, connection }, row } => {
-                (connection, words::record(&row).map(|row| Command::Put { table, row }))
+            Self::Get { target, key: words, strict } => {
+                (target, Ok(Work::Get { key: key(words), strict }))
             }
-            Self::Update { target: Target { table, connection }, row } => {
-                (connection, words::record(&row).map(|row| Command::Update { table, row }))
+            Self::GetAll { target, filter: words } => (target, filter(words).map(Work::GetAll)),
+            Self::Put { target, row } => (target, words::record(&row).map(Work::Put)),
+            Self::Update { target, row } => (target, words::record(&row).map(Work::Update)),
+            Self::Remove { target, key: words } => (target, Ok(Work::Remove(key(words)))),
+            Self::RemoveAll { target, filter: words } => {
+                (target, filter(words).map(Work::RemoveAll))
             }
-            Self::Remove { target: Target { table, connection }, key: words } => {
-                (connection, Ok(Command::Remove { table, key: key(words) }))
-            }
-            Self::Invalidate { target: Target { table, connection }, key: words } => {
-                (connection, Ok(Command::Invalidate { table, key: key(words) }))
-            }
-            Self::Status(connection) => (connection, Ok(Command::Status)),
-        }
+            Self::Invalidate { target, key: words } => (target, Ok(Work::Invalidate(key(words)))),
+        };
+        (target.connection, work.map(|work| Command::OnTable(target.table, work)))
     }
 }
 
@@ -157,13 +189,16 @@ async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Cli::Demo => demo::run().await?,
         Cli::Node(arguments) => node::run(arguments).await?,
         Cli::Bench(arguments) => bench::run(arguments).await?,
+        Cli::Watch(arguments) => return watch::run(arguments).await,
         Cli::Shell(connection) => return shell::run(connection).await,
         Cli::Single(single) => {
             let (connection, command) = single.into_command();
             let outcome = async {
                 let command = command?;
                 // A near cache would only make later writes wait for this process.
-                command.run(&connection.open(Client::builder().near_cache_bytes(0)).await?).await
+                command
+                    .run(&connection.open(Client::builder().near_cache_bytes(0)).await?, &mut None)
+                    .await
             };
             return Ok(output::print(&outcome.await, connection.json)?);
         }

@@ -98,7 +98,7 @@ fn options(arguments: Arguments) -> anyhow::Result<Options> {
         .collect();
     options.origin = arguments.origin;
     options.data_dir = arguments.data_dir;
-    options.config = arguments.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+    options.config = arguments.config.as_deref().map(Config::read).transpose()?;
     options.memory_bytes = usize::try_from(arguments.memory.as_u64()).unwrap_or(usize::MAX);
     options.http_listen =
         Some(http_listen.context("no port is free above --listen; give --http-listen")?);

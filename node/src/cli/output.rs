@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use comfy_table::{Table, presets};
-use rowhouse_client::{Result, Row, Source, Status};
+use rowhouse_client::{Applied, Result, Row, Source, Status};
 use serde::Serialize;
 
 use super::command::Outcome;
@@ -44,6 +44,8 @@ fn as_json(outcome: &Outcome) -> serde_json::Result<String> {
 
     match outcome {
         Outcome::Row(answer) => line(&answer.value, Some(answer.source)),
+        Outcome::Rows(answer) => line(&answer.value, Some(answer.source)),
+        Outcome::Applied { applied, .. } => line(applied, None),
         Outcome::Removed(count) => line(count, None),
         Outcome::Status(status) => line(status, None),
         Outcome::Usage(lines) => line(lines, None),
@@ -54,6 +56,8 @@ fn as_json(outcome: &Outcome) -> serde_json::Result<String> {
 fn for_people(outcome: &Outcome) -> String {
     match outcome {
         Outcome::Row(answer) => rows(answer.value.as_slice(), answer.source),
+        Outcome::Rows(answer) => rows(&answer.value, answer.source),
+        Outcome::Applied { applied: report, dry_run } => applied(report, *dry_run),
         Outcome::Removed(count) => format!("removed {}", count_of_rows(*count)),
         Outcome::Status(report) => status(report),
         Outcome::Usage(lines) => lines.join("\n"),
@@ -66,6 +70,17 @@ fn rows(rows: &[Row], source: Source) -> String {
     let Some(first) = rows.first() else { return summary };
     let cells = rows.iter().map(|row| row.iter().map(|(_, value)| value.to_string()).collect());
     format!("{}\n{summary}", table(first.iter().map(|(name, _)| name), cells))
+}
+
+fn applied(applied: &Applied, dry_run: bool) -> String {
+    let verdict = match (applied.changes.is_empty(), dry_run) {
+        (true, _) => "nothing to change",
+        (false, true) => "nothing has been changed, since this is a dry run",
+        (false, false) => "applied",
+    };
+    let warnings = applied.warnings.iter().map(|warning| format!("warning: {warning}"));
+    let lines = warnings.chain(applied.changes.iter().cloned()).map(|line| printable(&line) + "\n");
+    lines.collect::<String>() + verdict
 }
 
 fn status(status: &Status) -> String {
@@ -111,7 +126,7 @@ fn count_of_rows(count: u64) -> String {
 }
 
 /// Users' text must not be able to drive the terminal.
-fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     let escaped = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
     text.chars().map(escaped).collect()
 }

@@ -28,14 +28,15 @@ async fn converse(client: &Client, json: bool) -> anyhow::Result<()> {
         true => Input::Terminal(Box::new(DefaultEditor::new()?)),
         false => Input::script(io::stdin()),
     };
-    while let Some(line) = input.next_line()? {
+    let mut transaction = None;
+    while let Some(line) = input.next_line(transaction.is_some())? {
         let command = match line.as_deref().map(str::trim) {
             Ok("quit" | "exit") => break,
             Ok(line) if line.is_empty() || line.starts_with('#') => continue,
             Ok(line) => Command::parse(line),
             Err(error) => Err(error.clone()),
         };
-        output::print(&async { command?.run(client).await }.await, json)?;
+        output::print(&async { command?.run(client, &mut transaction).await }.await, json)?;
     }
     Ok(())
 }
@@ -53,11 +54,15 @@ impl Input {
     }
 
     /// `None` at the end. A line that cannot be read is an error of its own, and is passed over.
-    fn next_line(&mut self) -> anyhow::Result<Option<Result<String>>> {
+    fn next_line(&mut self, in_transaction: bool) -> anyhow::Result<Option<Result<String>>> {
         let script = match self {
             Self::Script(script) => script,
             Self::Terminal(editor) => {
-                return match editor.readline("rowhouse> ") {
+                return match editor.readline(if in_transaction {
+                    "rowhouse*> "
+                } else {
+                    "rowhouse> "
+                }) {
                     Ok(line) => {
                         editor.add_history_entry(&line).map(|_| Some(Ok(line))).map_err(Into::into)
                     }
@@ -86,7 +91,7 @@ mod tests {
 
     fn lines(bytes: Vec<u8>) -> Vec<Option<String>> {
         let mut input = Input::script(io::Cursor::new(bytes));
-        std::iter::from_fn(|| input.next_line().unwrap())
+        std::iter::from_fn(|| input.next_line(false).unwrap())
             .map(|line| Some(line.ok()?.trim().to_owned()))
             .collect()
     }

@@ -78,6 +78,17 @@ impl Word<'_> {
             .map_or_else(|| bare_value(self.0), Value::Text)
     }
 
+    /// Reads `COLUMN=VALUE`. Either side may be in quotes, or the whole in single ones.
+    pub fn equality(&self) -> Option<(String, Value)> {
+        if let Some(whole) = self.inside('\'') {
+            return bare_equality(&whole);
+        }
+        let at =
+            if self.0.starts_with('"') { self.0.find("\"=")? + 1 } else { self.0.find('=')? };
+        let (column, value) = (Word(&self.0[..at]), Word(&self.0[at + 1..]));
+        Some((column.inside('"').unwrap_or_else(|| column.0.to_owned()), value.value()))
+    }
+
     fn inside(&self, quote: char) -> Option<String> {
         let inside = self.0.strip_prefix(quote)?.strip_suffix(quote)?;
         Some(inside.replace(&format!("{quote}{quote}"), &quote.to_string()))
@@ -88,6 +99,24 @@ impl Word<'_> {
 pub fn bare_value(word: &str) -> Value {
     let number = word.parse::<i64>().ok().filter(|number| number.to_string() == word);
     number.map_or_else(|| word.into(), Value::Int)
+}
+
+pub fn bare_equality(word: &str) -> Option<(String, Value)> {
+    word.split_once('=').map(|(column, value)| (column.to_owned(), bare_value(value)))
+}
+
+/// Gathers equalities. `None` stands for a word that is not one.
+pub fn filter(equalities: impl IntoIterator<Item = Option<(String, Value)>>) -> Result<Record> {
+    equalities.into_iter().try_fold(Record::new(), |filter, equality| match equality {
+        Some((column, _)) if filter.get(&column).is_some() => {
+            Err(error!(Invalid, "column {column:?} is given twice; give it once"))
+        }
+        Some((column, value)) => Ok(filter.set(column, value)),
+        None => Err(error!(
+            Invalid,
+            "write each condition as COLUMN=VALUE, with quotes around a value that has spaces"
+        )),
+    })
 }
 
 /// Reads a JSON object. Numbers keep every digit, and nested JSON is kept as its text.
@@ -152,6 +181,19 @@ mod tests {
             [&[Value::Int(7)], &texts[..]].concat()
         );
         assert!(Words::new("'open").all().is_err());
+    }
+
+    #[test]
+    fn an_equality_splits_at_its_first_equals_sign_outside_quotes() {
+        let words = Words::new(r#"a=1 b='x y' "c=d"="7" 'e=f g' h=i=j k="#).all().unwrap();
+        let expected = Record::new()
+            .set("a", 1)
+            .set("b", "x y")
+            .set("c=d", "7")
+            .set("e", "f g")
+            .set("h", "i=j")
+            .set("k", "");
+        assert_eq!(filter(words.iter().map(Word::equality)), Ok(expected));
     }
 
     #[test]

@@ -8,13 +8,14 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rowhouse_origin::{Batch, ChangeStream, Followed, Opened};
 use rowhouse_proto::{Adoption, Cursor, ErrorKind, Position, Result, TableName};
-use rowhouse_raft::catalog::{Caching, FeedCommand};
+use rowhouse_raft::catalog::{Caching, FeedCommand, Table};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::Feed;
 use super::followers::{Asks, News};
 use super::scribe::Scribe;
+use crate::loaders;
 use crate::marks::CachedTable;
 
 const REGISTER_WAIT: Duration = Duration::from_secs(5);
@@ -31,9 +32,11 @@ struct Reader<'a> {
     stream: Box<dyn ChangeStream>,
     position: Position,
     followed: Followed,
+    /// The version of the catalog's settings that `followed` reflects.
+    settings: u64,
     /// The tables whose adoption is under way, and the tasks that carry it out.
     adopting: BTreeSet<TableName>,
-    adoptions: FuturesUnordered<BoxFuture<'static, (TableName, Result<Adoption>)>>,
+    adoptions: FuturesUnordered<BoxFuture<'static, (TableName, u64, Result<Adoption>)>>,
     turns: std::sync::Arc<Semaphore>,
 }
 
@@ -65,20 +68,28 @@ pub(super) async fn read(feed: &Feed, stuck: &mut Stuck) -> Result<Infallible> {
     let openings = if cursor == stuck.cursor && resume.is_some() { stuck.openings + 1 } else { 1 };
     *stuck = Stuck { cursor: cursor.clone(), openings };
 
-    let scribe = Scribe::new(cursor.clone());
     let position = Position { epoch: catalog.state().epoch, offset: cursor.offset };
+    let scribe = Scribe::new(position, cursor);
     let (followed, adopting, adoptions) = Default::default();
     let turns = Semaphore::new(ADOPTIONS_MAX).into();
-    let mut reader =
-        Reader { feed, scribe: &scribe, stream, position, followed, adopting, adoptions, turns };
+    let mut reader = Reader {
+        feed,
+        scribe: &scribe,
+        stream,
+        position,
+        followed,
+        settings: 0,
+        adopting,
+        adoptions,
+        turns,
+    };
     let news = News { tables: Some(reader.follow_catalog()), changes: None };
     feed.followers.publish(position, news, &Asks::new());
-    let names: Vec<_> = catalog.state().tables.keys().cloned().collect();
-    names.into_iter().for_each(|name| reader.start_adopting(name));
+    reader.start_adopting_all();
     tokio::select! {
         biased;
         failure = reader.run() => failure,
-        failure = scribe.run(feed, position) => failure,
+        failure = scribe.run(feed) => failure,
     }
 }
 
@@ -89,7 +100,7 @@ impl Reader<'_> {
             followers.take_wanted().into_iter().for_each(|name| self.start_adopting(name));
             let is_adopted = tokio::select! {
                 biased;
-                Some((name, adoption)) = self.adoptions.next() => self.finish_adopting(name, adoption).await?,
+                Some((name, settings, adoption)) = self.adoptions.next() => self.finish_adopting(name, settings, adoption).await?,
                 () = followers.work.notified() => false,
                 ready = self.stream.ready() => ready.map(|()| false)?,
             };
@@ -112,19 +123,22 @@ impl Reader<'_> {
             tokio::join!(self.stream.read(&self.followed, is_asked || is_adopted), leads);
         let Batch { mut changes, cursor, fresh, outdated } = batch?;
 
-        let tables_changed = is_adopted || !outdated.is_empty();
+        let is_reconfigured =
+            self.feed.context.groups.catalog().state().settings.version != self.settings;
+        let tables_changed = is_adopted || is_reconfigured || !outdated.is_empty();
         for name in outdated {
             tracing::info!(table = %name, "its definition has changed; dropping its rows");
             self.feed.record(FeedCommand::Suspend(name.clone(), None)).await?;
-            self.followed.remove(&name);
-            self.start_adopting(name);
+        }
+        let tables = tables_changed.then(|| self.follow_catalog());
+        if tables_changed {
+            self.start_adopting_all();
         }
         changes.retain(|c| self.followed.get(&c.table).is_some_and(|table| c.offset > table.since));
         self.position = self.position.at(cursor.offset);
         self.scribe.note(&changes, cursor);
 
-        let news =
-            News { tables: tables_changed.then(|| self.follow_catalog()), changes: Some(changes) };
+        let news = News { tables, changes: Some(changes) };
         self.feed.followers.publish(
             self.position,
             news,
@@ -140,15 +154,36 @@ impl Reader<'_> {
     fn follow_catalog(&mut self) -> Vec<CachedTable> {
         self.followed.clear();
         let mut cached = Vec::new();
-        for (name, table) in &self.feed.context.groups.catalog().state().tables {
+        let catalog = self.feed.context.groups.catalog().state();
+        self.settings = catalog.settings.version;
+        for (name, table) in &catalog.tables {
             if let Caching::Adopted { adoption, version, last } = &table.caching {
-                let last = self.scribe.follow(name, *version, *last);
+                let last = self.scribe.follow(&adoption.schema, *version, *last);
                 let (schema, version, since) = (adoption.schema.clone(), *version, adoption.since);
-                cached.push(CachedTable { schema, version, since, last });
+                cached.push(CachedTable {
+                    schema,
+                    version,
+                    since,
+                    ttl: catalog.settings.source(name).ttl,
+                    last,
+                });
                 self.followed.insert(name.clone(), adoption.clone());
             }
         }
         cached
+    }
+
+    fn start_adopting_all(&mut self) {
+        let catalog = self.feed.context.groups.catalog();
+        let is_pending = |table: &&Table| table.caching == Caching::Pending;
+        let pending: Vec<_> = catalog
+            .state()
+            .tables
+            .iter()
+            .filter(|(_, table)| is_pending(table))
+            .map(|(name, _)| name.clone())
+            .collect();
+        pending.into_iter().for_each(|name| self.start_adopting(name));
     }
 
     fn start_adopting(&mut self, name: TableName) {
@@ -157,12 +192,13 @@ impl Reader<'_> {
         }
         // A task of its own, so that it moves on while the reader is waiting for the stream.
         let (context, turns, table) = (self.feed.context.clone(), self.turns.clone(), name.clone());
+        let settings = context.groups.catalog().state().settings.version;
         let (mut done, adopted) = tokio::sync::oneshot::channel();
         self.feed.context.tasks.spawn(async move {
             let adopt = async {
                 context.register(&table, Instant::now() + REGISTER_WAIT).await?;
                 let _turn = turns.acquire().await;
-                context.origin.adopt(&table).await
+                loaders::adopt(&context, &table).await
             };
             tokio::select! {
                 biased;
@@ -171,23 +207,27 @@ impl Reader<'_> {
             }
         });
         let stopped = |_| Err(rowhouse_proto::error!(Unavailable, "the node is stopping"));
-        self.adoptions.push(Box::pin(async move { (name, adopted.await.unwrap_or_else(stopped)) }));
+        self.adoptions
+            .push(Box::pin(async move { (name, settings, adopted.await.unwrap_or_else(stopped)) }));
     }
 
     /// Says whether the table is now followed.
     async fn finish_adopting(
         &mut self,
         name: TableName,
+        settings: u64,
         adoption: Result<Adoption>,
     ) -> Result<bool> {
         self.adopting.remove(&name);
         let catalog = self.feed.context.groups.catalog();
         let known = catalog.state().tables.get(&name).map(|table| table.caching.clone());
+        let is_outdated = catalog.state().settings.version != settings;
         match adoption {
+            _ if is_outdated => self.start_adopting(name),
             Ok(mut adoption) if known.is_some() => {
                 // Changes that were read while it was not followed are gone.
                 adoption.since = adoption.since.max(self.position.offset);
-                self.feed.record(FeedCommand::Adopt(name.clone(), adoption)).await?;
+                self.feed.record(FeedCommand::Adopt(name.clone(), adoption, settings)).await?;
                 self.follow_catalog();
                 tracing::info!(table = %name, "adopted");
                 return Ok(true);

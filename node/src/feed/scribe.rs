@@ -1,15 +1,17 @@
 //! Writes the feed's changes into the table logs, and then moves the catalog's checkpoint.
 //!
-//! A log that cannot take its changes in time goes without them. Its next append shows the gap,
-//! and a node that needed them resets the table.
+//! Changes that a log cannot take are offered to it again, but the checkpoint does not wait. If the
+//! feed dies first, the next one's first append shows the gap: a watcher is told, and a node that
+//! needed them resets the table.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use rowhouse_proto::{Change, Cursor, Position, Result, TableChanges, TableName};
+use rowhouse_proto::{Change, Cursor, Position, Result, Schema, TableChanges, TableName};
 use rowhouse_raft::catalog::FeedCommand;
 use rowhouse_raft::{Append, Commit};
 use tokio::sync::Notify;
@@ -19,13 +21,15 @@ use super::Feed;
 
 /// Appends are this far apart at least, so that a busy table's commits share an entry.
 const APPEND_PERIOD: Duration = Duration::from_millis(25);
-const APPEND_WAIT: Duration = Duration::from_secs(4);
+const APPEND_WAIT: Duration = Duration::from_secs(2);
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(1);
 
 /// Past this size, the changes that are waiting for one log become a reset.
 const WAITING_BYTES_MAX: usize = 4 << 20;
 
 pub(super) struct Scribe {
+    /// Where the stream was opened.
+    start: Position,
     state: Mutex<State>,
     wake: Notify,
 }
@@ -40,33 +44,54 @@ struct State {
 
 /// The end of one table's changes.
 struct Tail {
+    schema: Arc<Schema>,
     version: u64,
+    /// Whether the log is owed an append, if only to be told where its history stands.
+    is_owed: bool,
     /// The offset of the last change before those that are waiting.
     previous: u64,
-    waiting: Vec<(u64, Vec<Change>)>,
+    waiting: Vec<Commit>,
     waiting_bytes: usize,
 }
 
 impl Tail {
     fn last(&self) -> u64 {
-        self.waiting.last().map_or(self.previous, |(offset, _)| *offset)
+        self.waiting.last().map_or(self.previous, |commit| commit.position.offset)
+    }
+
+    fn push(&mut self, commit: Commit) {
+        (self.is_owed, self.waiting_bytes) = (true, self.waiting_bytes + commit.bytes());
+        if self.waiting_bytes <= WAITING_BYTES_MAX {
+            return self.waiting.push(commit);
+        }
+        (self.waiting, self.waiting_bytes) =
+            (vec![Commit { changes: vec![Change::Reset], ..commit }], 0);
     }
 }
 
 impl Scribe {
-    pub fn new(cursor: Cursor) -> Self {
+    pub fn new(start: Position, cursor: Cursor) -> Self {
         let state = State { tables: BTreeMap::new(), checkpoint: cursor.clone(), cursor };
-        Self { state: Mutex::new(state), wake: Notify::new() }
+        Self { start, state: Mutex::new(state), wake: Notify::new() }
     }
 
     /// The offset of a table's last change. For a version that is new here, that is `recorded`.
-    pub fn follow(&self, name: &TableName, version: u64, recorded: u64) -> u64 {
+    pub fn follow(&self, schema: &Arc<Schema>, version: u64, recorded: u64) -> u64 {
         let tables = &mut self.state.lock().tables;
-        if tables.get(name).is_none_or(|tail| tail.version != version) {
-            let tail = Tail { version, previous: recorded, waiting: Vec::new(), waiting_bytes: 0 };
-            tables.insert(name.clone(), tail);
+        if tables.get(&schema.name).is_none_or(|tail| tail.version != version) {
+            let (schema, previous) = (schema.clone(), recorded);
+            let tail = Tail {
+                schema,
+                version,
+                is_owed: true,
+                previous,
+                waiting: Vec::new(),
+                waiting_bytes: 0,
+            };
+            tables.insert(tail.schema.name.clone(), tail);
+            self.wake.notify_one();
         }
-        tables[name].last()
+        tables[&schema.name].last()
     }
 
     /// Takes the changes of a mark that ends at `cursor`.
@@ -75,12 +100,10 @@ impl Scribe {
         state.cursor = cursor;
         for commit in changes {
             let Some(tail) = state.tables.get_mut(&commit.table) else { continue };
-            tail.waiting_bytes += commit.size();
-            tail.waiting.push((commit.offset, commit.changes.clone()));
-            if tail.waiting_bytes > WAITING_BYTES_MAX {
-                (tail.waiting, tail.waiting_bytes) =
-                    (vec![(commit.offset, vec![Change::Reset])], 0);
-            }
+            tail.push(Commit {
+                position: self.start.at(commit.offset),
+                changes: commit.changes.clone(),
+            });
             self.wake.notify_one();
         }
     }
@@ -90,17 +113,19 @@ impl Scribe {
         self.state.lock().checkpoint.offset
     }
 
-    /// `start` is where the stream was opened.
-    pub async fn run(&self, feed: &Feed, start: Position) -> Result<Infallible> {
+    pub async fn run(&self, feed: &Feed) -> Result<Infallible> {
         let (mut lasts, mut checkpointed) = (BTreeMap::new(), Instant::now());
         loop {
             drop(timeout(CHECKPOINT_PERIOD, self.wake.notified()).await);
-            let (cursor, appends) = self.take(start);
-            for (name, append) in &appends {
+            let (cursor, appends) = self.take();
+            for (_, Append { schema, commits, .. }) in &appends {
                 lasts
-                    .extend(append.commits.last().map(|last| (name.clone(), last.position.offset)));
+                    .extend(commits.last().map(|last| (schema.name.clone(), last.position.offset)));
             }
-            join_all(appends.into_iter().map(|(name, append)| write(feed, name, append))).await;
+            join_all(
+                appends.into_iter().map(|(version, append)| self.write(feed, version, append)),
+            )
+            .await;
             if cursor != self.state.lock().checkpoint && checkpointed.elapsed() >= CHECKPOINT_PERIOD
             {
                 let lasts = std::mem::take(&mut lasts).into_iter().collect();
@@ -111,29 +136,36 @@ impl Scribe {
         }
     }
 
-    fn take(&self, epoch: Position) -> (Cursor, Vec<(TableName, Append)>) {
+    /// The last mark's cursor, and what each log is owed up to it, with its table's version.
+    fn take(&self) -> (Cursor, Vec<(u64, Append)>) {
         let mut state = self.state.lock();
-        let busy = state.tables.iter_mut().filter(|(_, tail)| !tail.waiting.is_empty());
-        let appends = busy.map(|(name, tail)| {
-            let previous = epoch.at(tail.previous);
-            (tail.previous, tail.waiting_bytes) = (tail.last(), 0);
-            let commit = |(offset, changes)| Commit { position: epoch.at(offset), changes };
-            (
-                name.clone(),
-                Append { previous, commits: tail.waiting.drain(..).map(commit).collect() },
-            )
+        let appends = state.tables.values_mut().filter(|tail| tail.is_owed).map(|tail| {
+            let (schema, previous) = (tail.schema.clone(), self.start.at(tail.previous));
+            (tail.previous, tail.is_owed, tail.waiting_bytes) = (tail.last(), false, 0);
+            (tail.version, Append { schema, previous, commits: std::mem::take(&mut tail.waiting) })
         });
         let appends = appends.collect();
         (state.cursor.clone(), appends)
     }
-}
 
-async fn write(feed: &Feed, name: TableName, append: Append) {
-    let groups = &feed.context.groups;
-    let Some(route) = groups.catalog().state().tables.get(&name).map(|table| table.route()) else {
-        return;
-    };
-    if let Err(error) = groups.append(&route, append, Instant::now() + APPEND_WAIT).await {
-        tracing::warn!(table = %name, %error, "its log goes without some changes");
+    async fn write(&self, feed: &Feed, version: u64, append: Append) {
+        let (groups, name) = (&feed.context.groups, &append.schema.name);
+        let Some(route) = groups.catalog().state().tables.get(name).map(|table| table.route())
+        else {
+            return;
+        };
+        let Err(error) = groups.append(&route, append.clone(), Instant::now() + APPEND_WAIT).await
+        else {
+            return;
+        };
+        tracing::debug!(table = %name, %error, "its log will be offered the changes again");
+        if let Some(tail) =
+            self.state.lock().tables.get_mut(name).filter(|tail| tail.version == version)
+        {
+            let later = std::mem::take(&mut tail.waiting);
+            (tail.previous, tail.is_owed, tail.waiting_bytes) = (append.previous.offset, true, 0);
+            append.commits.into_iter().chain(later).for_each(|commit| tail.push(commit));
+            self.wake.notify_one();
+        }
     }
 }

@@ -76,6 +76,17 @@ impl Holder {
         self.state.read().tables.get(&table.schema.name).is_some_and(|t| t.version == table.version)
     }
 
+    /// The version of a table that it keeps sets of.
+    pub fn version(&self, name: &TableName) -> Option<u64> {
+        let state = self.state.read();
+        state.usable(name).map(|_| state.tables[name].version)
+    }
+
+    pub fn is_half_full(&self) -> bool {
+        let store = &self.state.read().store;
+        store.bytes() > store.budget() / 2
+    }
+
     /// A table's schema, if the holder can vouch for it and keep its sets.
     pub fn schema(&self, name: &TableName) -> Option<Arc<Schema>> {
         self.state.read().usable(name).cloned()
@@ -85,14 +96,14 @@ impl Holder {
     #[inline]
     pub fn answer(&self, session: &Session, id: u64, request: &pb::ReadRequest) -> bool {
         let state = self.state.read();
-        let store = &state.store;
+        let (store, now) = (&state.store, Time::now());
         let is_current =
             request.at_least.is_none_or(|position| store.position() >= position.into());
         is_current
-            && store.is_leased(Time::now())
+            && store.is_leased(now)
             && store
                 .table(&request.table)
-                .is_some_and(|table| session.answer(id, request, table, store.position()))
+                .is_some_and(|table| session.answer(id, request, table, store.position(), now))
     }
 
     /// Whether a read that is not answered now will be in a moment, with no load of its own.
@@ -103,8 +114,9 @@ impl Holder {
             state.store.table(name.as_str()).filter(|_| state.usable(name) == Some(&lookup.schema));
         let Some(table) = table else { return false };
         let is_coming = |key| state.loads.includes(lookup, key);
-        let is_held =
-            |key: &rowhouse_proto::Key| table.set(&lookup.columns, key.as_bytes()).is_some();
+        let is_held = |key: &rowhouse_proto::Key| {
+            table.set(&lookup.columns, key.as_bytes(), Time::now()).is_some()
+        };
         let is_behind = at_least.is_some_and(|position| state.store.position() < position.into());
         lookup.keys.iter().all(|key| is_held(key) || is_coming(key))
             && (is_behind || lookup.keys.iter().any(is_coming))
@@ -114,7 +126,12 @@ impl Holder {
     pub fn begin_load(&self, lookup: &Arc<Lookup>) -> Ticket<'_> {
         let mut state = self.state.write();
         let can_keep = state.usable(&lookup.schema.name) == Some(&lookup.schema);
-        Ticket { holder: self, id: can_keep.then(|| state.loads.begin(lookup.clone())).flatten() }
+        let expires =
+            state.tables.get(&lookup.schema.name).and_then(|table| Some(Time::now() + table.ttl?));
+        Ticket {
+            holder: self,
+            id: can_keep.then(|| state.loads.begin(lookup.clone(), expires)).flatten(),
+        }
     }
 
     /// Moves to a mark, keeps the loads that it vouches for, and takes its lease. Returns the
@@ -161,9 +178,8 @@ impl Holder {
         let state = self.state.read();
         let lease_end = state.store.lease_end();
         self.near.lock().grants.grant(session.id, lease_end);
-        renewal.lease_micros = lease_end.since(Time::now()).as_micros() as u64;
         renewal.through = Some(state.store.position().into());
-        session.send(id, pb::event::Kind::Renewal(renewal));
+        session.renew(id, renewal, lease_end);
     }
 
     /// Records that a near cache has applied the updates up to `serial`.

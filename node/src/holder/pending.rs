@@ -14,8 +14,9 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use foldhash::fast::FixedState;
 use rowhouse_origin::Lookup;
+use rowhouse_proto::clock::Time;
 use rowhouse_proto::{Change, Key, Row, TableName};
-use rowhouse_store::{Store, Table};
+use rowhouse_store::{Store, Table, Term};
 
 use super::Session;
 
@@ -42,6 +43,7 @@ pub(super) struct PendingLoads {
 
 struct Load {
     lookup: Arc<Lookup>,
+    expires: Option<Time>,
     /// Every change to the table since the load began.
     changes: Vec<Change>,
     result: Option<Loaded>,
@@ -55,14 +57,16 @@ struct Loaded {
 }
 
 impl PendingLoads {
-    pub fn begin(&mut self, lookup: Arc<Lookup>) -> Option<u64> {
+    pub fn begin(&mut self, lookup: Arc<Lookup>, expires: Option<Time>) -> Option<u64> {
         if self.loads.len() >= LOADS_MAX {
             return None;
         }
         lookup.keys.iter().for_each(|key| *self.coming.entry(hash(&lookup, key)).or_default() += 1);
         self.last_id += 1;
-        self.loads
-            .insert(self.last_id, Load { lookup, changes: Vec::new(), result: None, bytes: 0 });
+        self.loads.insert(
+            self.last_id,
+            Load { lookup, expires, changes: Vec::new(), result: None, bytes: 0 },
+        );
         Some(self.last_id)
     }
 
@@ -81,7 +85,7 @@ impl PendingLoads {
         let Some(load) = self.loads.get_mut(&id) else { return false };
         let mut sets = Table::new(load.lookup.schema.clone());
         for (key, rows) in load.lookup.keys.iter().zip(rows) {
-            sets.keep(&load.lookup.columns, key, &rows, 0);
+            sets.keep(&load.lookup.columns, key, &rows, Term::default());
         }
         if sets.set_count() == 0 || self.bytes + sets.bytes() > BYTES_MAX {
             return false;
@@ -113,7 +117,8 @@ impl PendingLoads {
     pub fn keep_vouched(&mut self, answered: u64, store: &mut Store) {
         for id in self.ids(|load| load.result.as_ref().is_some_and(|result| result.ask <= answered))
         {
-            let Some(Load { lookup, changes, result: Some(mut loaded), .. }) = self.remove(id)
+            let Some(Load { lookup, expires, changes, result: Some(mut loaded), .. }) =
+                self.remove(id)
             else {
                 continue;
             };
@@ -121,9 +126,16 @@ impl PendingLoads {
             changes.iter().for_each(|change| loaded.sets.apply(change, position.offset));
             store.edit(name, |table| {
                 for key in &lookup.keys {
-                    if let Some(set) = loaded.sets.set(&lookup.columns, key.as_bytes()) {
+                    if let Some(set) =
+                        loaded.sets.set(&lookup.columns, key.as_bytes(), Time::default())
+                    {
                         let rows: Vec<Row> = set.rows().cloned().collect();
-                        table.keep(&lookup.columns, key, &rows, position.offset);
+                        table.keep(
+                            &lookup.columns,
+                            key,
+                            &rows,
+                            Term { since: position.offset, expires },
+                        );
                     }
                 }
             });

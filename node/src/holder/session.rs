@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use rowhouse_proto::clock::Time;
 use rowhouse_proto::outbox::{self, Batches, Outbox};
 use rowhouse_proto::pb::event::Kind;
 use rowhouse_proto::{
@@ -30,6 +31,8 @@ pub(crate) struct Session {
 struct Sent {
     schemas: HashMap<TableName, Arc<Schema>>,
     interest: Interest,
+    /// When the last lease was granted. Expiries are told as times from then.
+    renewed: Time,
 }
 
 impl Session {
@@ -56,6 +59,18 @@ impl Session {
         self.events.is_closed()
     }
 
+    /// How long it is since the client last asked for a lease.
+    pub fn silence(&self) -> std::time::Duration {
+        Time::now().since(self.sent.lock().renewed)
+    }
+
+    pub(super) fn renew(&self, id: u64, renewal: pb::Renewal, lease_end: Time) {
+        let mut sent = self.sent.lock();
+        sent.renewed = Time::now();
+        let lease_micros = lease_end.since(sent.renewed).as_micros() as u64;
+        self.send(id, Kind::Renewal(pb::Renewal { lease_micros, ..renewal }));
+    }
+
     /// Fails while the client is slow to take what has been sent. The rest of the queue is kept
     /// for updates, which cannot be refused.
     #[inline]
@@ -75,14 +90,14 @@ impl Session {
     ) -> Result<()> {
         self.check_room()?;
         // A key that is repeated was loaded only once.
-        sets.iter().flatten().try_fold(0, |bytes, row| limits::count_reply(bytes, row))?;
+        sets.iter().flatten().try_fold(0, limits::count_reply)?;
         let set = |rows: Vec<Row>| pb::Set {
             rows: rows.into_iter().map(Row::into_bytes).collect(),
             keep_as: None,
         };
         let sets = sets.into_iter().map(set).collect();
         let mut sent = self.sent.lock();
-        let reply = pb::ReadReply { schema: sent.news_of(schema), sets, through: None, since: 0 };
+        let reply = pb::ReadReply { schema: sent.news_of(schema), sets, ..Default::default() };
         self.send(id, Kind::Read(reply));
         Ok(())
     }
@@ -95,12 +110,13 @@ impl Session {
         request: &pb::ReadRequest,
         table: &Table,
         at: Position,
+        now: Time,
     ) -> bool {
         if self.check_room().is_err() {
             return false;
         }
         let mut sent = self.sent.lock();
-        let reply = sent.held(table, &request.columns, &request.keys, request.keep, at);
+        let reply = sent.held(table, &request.columns, &request.keys, request.keep, at, now);
         reply.map(|reply| self.send(id, Kind::Read(reply))).is_some()
     }
 
@@ -110,10 +126,11 @@ impl Session {
         else {
             return;
         };
-        let held = keys.iter().filter(|key| table.set(&indexes, key.as_bytes()).is_some());
+        let now = Time::now();
+        let held = keys.iter().filter(|key| table.set(&indexes, key.as_bytes(), now).is_some());
         let keys: Vec<_> = held.map(Key::to_bytes).collect();
         let mut sent = self.sent.lock();
-        if let sets @ Some(_) = sent.held(table, &columns, &keys, true, at) {
+        if let sets @ Some(_) = sent.held(table, &columns, &keys, true, at, now) {
             let table = table.schema().name.as_str().to_owned();
             self.send(0, Kind::Fill(pb::Fill { table, columns, sets }));
         }
@@ -181,6 +198,7 @@ impl Sent {
         keys: &[bytes::Bytes],
         keep: bool,
         at: Position,
+        now: Time,
     ) -> Option<pb::ReadReply> {
         let schema = table.schema();
         let columns = schema.indexes_of(columns).ok()?;
@@ -188,16 +206,25 @@ impl Sent {
             return None;
         }
         let (mut sets, mut since, mut bytes) = (Vec::with_capacity(keys.len()), 0, 0);
+        let mut expires = None::<Time>;
         for key in keys {
-            let set = table.set(&columns, key)?;
+            let set = table.set(&columns, key, now)?;
             let rows: Vec<_> = set.rows().map(|row| row.clone().into_bytes()).collect();
             bytes = set.rows().try_fold(bytes, limits::count_reply).ok()?;
             if keep {
                 self.interest.add(schema, &columns, key, set);
             }
-            since = since.max(set.since);
+            since = since.max(set.term.since);
+            expires = expires.into_iter().chain(set.term.expires).min();
             sets.push(pb::Set { rows, keep_as: keep.then(|| key.clone()) });
         }
-        Some(pb::ReadReply { schema: self.news_of(schema), sets, through: Some(at.into()), since })
+        let keep_micros = expires.map(|expires| expires.since(self.renewed).as_micros() as u64);
+        Some(pb::ReadReply {
+            schema: self.news_of(schema),
+            sets,
+            through: Some(at.into()),
+            since,
+            keep_micros,
+        })
     }
 }

@@ -67,6 +67,18 @@ impl Cache for CacheService {
         self.call(Call::Invalidate(request.into_inner()), expect!(Done)).await
     }
 
+    async fn changes(&self, request: Request<pb::ChangesRequest>) -> Reply<pb::ChangesReply> {
+        self.call(Call::Changes(request.into_inner()), expect!(Changes)).await
+    }
+
+    async fn apply(&self, request: Request<pb::ApplyRequest>) -> Reply<pb::ApplyReply> {
+        self.call(Call::Apply(request.into_inner()), expect!(Apply)).await
+    }
+
+    async fn config(&self, request: Request<pb::ConfigRequest>) -> Reply<pb::ConfigReply> {
+        self.call(Call::Config(request.into_inner()), expect!(Config)).await
+    }
+
     async fn status(&self, request: Request<pb::StatusRequest>) -> Reply<pb::StatusReply> {
         self.call(Call::Status(request.into_inner()), expect!(Status)).await
     }

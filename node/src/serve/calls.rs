@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use crate::context::Context;
 use crate::holder::Session;
 use crate::reads::Read;
-use crate::{coordinator, status};
+use crate::{configure, coordinator, status, watch};
 
 /// The most calls of one session that may be waiting, and their total size, counted in KiB with
 /// at least `CALL_KIB_MIN` each: 16,384 calls, or 128 MiB.
@@ -108,6 +108,17 @@ async fn answer(
             coordinator::invalidate(&context, &request).await?;
             Kind::Done(pb::Done {})
         }
+        Request::Reserve(request) => {
+            Box::pin(coordinator::reserve(&context, session, &request)).await?;
+            Kind::Done(pb::Done {})
+        }
+        Request::Changes(request) => {
+            Kind::Changes(Box::pin(watch::changes(&context, &request)).await?)
+        }
+        Request::Apply(request) => {
+            Kind::Apply(Box::pin(configure::apply(&context, &request)).await?)
+        }
+        Request::Config(_) => Kind::Config(Box::pin(configure::report(&context)).await?),
         Request::Status(_) => Kind::Status(status::report(&context).await),
         Request::Renew(_) | Request::Applied(_) | Request::Release(_) => {
             unreachable!("these are answered without a task")

@@ -79,7 +79,7 @@ async fn the_benchmark_reports_its_ratios_and_leaves_nothing_behind() {
     let output = rowhouse(&["bench", "--quick", "--json", "--origin", &db.url()]).output().unwrap();
     assert!(output.status.success(), "{output:?}");
     let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
-    for ratio in ["near_vs_origin", "node_vs_origin", "warm_pass_vs_cold"] {
+    for ratio in ["near_vs_origin", "node_vs_origin", "warm_pass_vs_cold", "row_vs_table_locks"] {
         assert!(report[ratio].as_f64().is_some_and(f64::is_normal), "{report}");
     }
     let left = "(select count(*) from pg_database where datname like 'rowhouse%') + (select count(*) from pg_replication_slots)";

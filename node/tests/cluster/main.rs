@@ -1,10 +1,17 @@
 //! Real node processes in front of real databases, seen through the client and the command line.
 
+mod anomalies;
+mod bank;
 mod commands;
+mod configuring;
 mod failures;
 mod grpc;
+mod loaders;
 mod origin_faults;
 mod reads;
 mod rig;
+mod sets;
 mod starting;
+mod transactions;
+mod watching;
 mod writes;

@@ -184,7 +184,7 @@ async fn concurrent_misses_share_loads_and_one_bad_key_spoils_no_other() {
     let (items, days) = (cluster.far_table("item").await, cluster.far_table("day").await);
     warm(&items, 300, Source::Node).await;
 
-    let loads = "select sum(calls) from pg_stat_statements where query like 'select k.n%'";
+    let loads = "select sum(calls) from pg_stat_statements where query like '%k.n from unnest%'";
     let before = cluster.db.int(loads).await;
     assert_eq!(join_all((0..200).map(|_| v(&items, 1))).await, [Some(0); 200]);
     assert!(cluster.db.int(loads).await - before <= 8);

@@ -45,6 +45,7 @@ macro_rules! on_both_origins {
 }
 pub(crate) use on_both_origins;
 
+#[allow(clippy::large_enum_variant, reason = "a test has one or two")]
 pub enum Database {
     Postgres(Postgres, tokio_postgres::Client),
     Sqlite(TempDir),

@@ -79,7 +79,10 @@ async fn max_staleness_is_fixed_when_the_cluster_is_founded() {
     first.start().await;
     let mut second =
         Node::new(&["--join", &first.address, &config("b.toml", "max_staleness = '1s'")]);
-    assert_says(&second.refusal().await, &["max_staleness is 1s", "founded with 500ms"]);
+    assert_says(
+        &second.refusal().await,
+        &["b.toml, line 1, at max_staleness", "founded with 500ms"],
+    );
     let refusal = Node::new(&[&config("c.toml", "\nmax_stale = '1s'")]).refusal().await;
     assert_says(&refusal, &["c.toml", "line 2", "max_stale"]);
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_proto::{Adoption, ErrorKind, Result, TableName, error};
+use rowhouse_proto::{Adoption, ErrorKind, Result, Schema, TableName, error};
 use tokio::time::Instant;
 use tokio_postgres::types::PgLsn;
 use xxhash_rust::xxh3::Xxh3;
@@ -77,6 +77,17 @@ pub(super) async fn adopt(origin: &Postgres, table: &TableName) -> Result<Adopti
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
+}
+
+pub(super) async fn unstreamed(connection: &mut Connection, schema: Schema) -> Result<Adoption> {
+    let since =
+        connection.one("select pg_current_wal_insert_lsn()", &[]).await?.get::<_, PgLsn>(0).into();
+    Ok(Adoption {
+        schema: Arc::new(schema),
+        fingerprint: fingerprint(&[]),
+        since,
+        parts: Vec::new(),
+    })
 }
 
 /// Publishes the table, or each of its partitions, so that even one partition's truncation is

@@ -1,10 +1,11 @@
 //! Reads a table's shape from the system catalogs.
 
-use rowhouse_proto::{Column, Equality, Kind, Result, Schema, TableName, error};
+use rowhouse_proto::{Column, Declared, Equality, Kind, Result, Schema, TableName, error};
 use tokio_postgres::types::Type;
 
 use super::connection::Connection;
 use super::install::SCHEMA;
+use super::rows::DIALECT;
 
 /// Every column of a table, with domains resolved to their base types.
 const COLUMNS: &str = "
@@ -59,12 +60,24 @@ pub(super) async fn describe(
         return Err(Schema::keyless(table));
     }
     key.sort_unstable();
-    let schema = Schema {
-        name: table.clone(),
-        columns: rows.iter().map(column).collect(),
-        key: key.into_iter().map(|(_, index)| index).collect(),
-    };
+    let key: Vec<u16> = key.into_iter().map(|(_, index)| index).collect();
+    let schema = Schema::new(table.clone(), rows.iter().map(column).collect(), &key);
     Ok((first.get("table_oid"), schema))
+}
+
+/// Only a view's columns have their collations in the catalogs, so one is made and rolled back.
+pub(super) async fn declared(
+    connection: &mut Connection,
+    declared: &Declared,
+) -> Result<Vec<Column>> {
+    connection.script("begin").await?;
+    let create = format!("create temporary view rowhouse_loader as {}", DIALECT.select(declared));
+    connection.execute(&create, &[]).await?;
+    let own_schema = "select nspname::text from pg_namespace where oid = pg_my_temp_schema()";
+    let schema: String = connection.one(own_schema, &[]).await?.get(0);
+    let rows = connection.rows(COLUMNS, &[&schema, &"rowhouse_loader"]).await?;
+    connection.script("rollback").await?;
+    Ok(rows.iter().map(column).collect())
 }
 
 fn column(row: &tokio_postgres::Row) -> Column {

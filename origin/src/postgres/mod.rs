@@ -10,9 +10,12 @@ mod slot;
 mod stream;
 mod writer;
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use rowhouse_proto::{
-    Adoption, ClusterId, CommitId, ConnectionId, Cursor, Key, Result, Row, Schema, TableName,
+    Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Key, Result, Row,
+    Schema, TableName,
 };
 use tokio_postgres::Config;
 
@@ -66,6 +69,23 @@ impl Origin for Postgres {
         self.run(async |connection| Ok(describe::describe(connection, table).await?.1)).await
     }
 
+    async fn describe_declared(&self, declared: &Declared) -> Result<Vec<Column>> {
+        self.run(async |connection| describe::declared(connection, declared).await).await
+    }
+
+    async fn keys(
+        &self,
+        schema: &Arc<Schema>,
+        columns: &[u16],
+        after: Option<&Row>,
+        limit: usize,
+    ) -> Result<Vec<Row>> {
+        self.run(async move |connection| {
+            rows::keys(connection, schema, columns, after, limit).await
+        })
+        .await
+    }
+
     async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
         self.run(async |connection| rows::load(connection, lookup, "").await).await
     }
@@ -93,6 +113,10 @@ impl Origin for Postgres {
 
     async fn adopt(&self, table: &TableName) -> Result<Adoption> {
         adopt::adopt(self, table).await
+    }
+
+    async fn adopt_unstreamed(&self, schema: Schema) -> Result<Adoption> {
+        self.run(async move |connection| adopt::unstreamed(connection, schema).await).await
     }
 
     async fn stream(&self, cluster: ClusterId, resume: Option<&Cursor>) -> Result<Opened> {

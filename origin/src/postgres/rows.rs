@@ -3,7 +3,9 @@
 use std::pin::pin;
 
 use futures_util::TryStreamExt;
-use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, ValueRef, error, limits};
+use rowhouse_proto::{
+    Column, Kind, Result, Row, RowBuilder, Schema, TableName, ValueRef, error, limits,
+};
 
 use super::connection::{Connection, failure};
 use crate::Lookup;
@@ -15,8 +17,8 @@ pub(super) const DIALECT: Dialect = Dialect {
     overriding: "overriding system value ",
 };
 
-fn table(schema: &Schema) -> String {
-    let (namespace, name) = schema.name.parts();
+fn table(name: &TableName) -> String {
+    let (namespace, name) = name.parts();
     format!("{}.{}", quote(&namespace), quote(&name))
 }
 
@@ -64,34 +66,68 @@ pub(super) async fn load(
     let mut sets = vec![Vec::new(); lookup.keys.len()];
     let mut total_bytes = 0;
     while let Some(cells) = found.try_next().await.map_err(failure)? {
-        let mut row = RowBuilder::default();
-        for (index, column) in schema.columns.iter().enumerate() {
-            push_cell(&mut row, column, cells.get(index + 1))
-                .ok_or_else(|| error!(Invalid, "the columns of {} have changed", schema.name))?;
-        }
-        let row = row.into_row();
+        let row = row(schema, schema.columns.iter(), &cells)?;
         total_bytes = limits::count_reply(total_bytes, &row)?;
-        sets[cells.get::<_, i64>(0) as usize - 1].push(row);
+        sets[cells.get::<_, i64>(schema.columns.len()) as usize - 1].push(row);
     }
     Ok(sets)
 }
 
+pub(super) async fn keys(
+    connection: &mut Connection,
+    schema: &Schema,
+    columns: &[u16],
+    after: Option<&Row>,
+    limit: usize,
+) -> Result<Vec<Row>> {
+    let statement =
+        connection.prepare(&DIALECT.keys(schema, columns, after.is_none(), limit, cell)).await?;
+    let last: Vec<_> = after.into_iter().flat_map(Row::values).map(text).collect();
+    let found: Vec<_> = connection
+        .client
+        .query_raw(&statement, last)
+        .await
+        .map_err(failure)?
+        .try_collect()
+        .await
+        .map_err(failure)?;
+    found
+        .iter()
+        .map(|cells| row(schema, columns.iter().map(|&index| schema.column(index)), cells))
+        .collect()
+}
+
+fn row<'a>(
+    schema: &Schema,
+    columns: impl Iterator<Item = &'a Column>,
+    cells: &tokio_postgres::Row,
+) -> Result<Row> {
+    let mut row = RowBuilder::default();
+    for (index, column) in columns.enumerate() {
+        push_cell(&mut row, column, cells.get(index))
+            .ok_or_else(|| error!(Invalid, "the columns of {} have changed", schema.name))?;
+    }
+    Ok(row.into_row())
+}
+
+/// `concat` calls the output function, as the stream does. A cast to text differs from it for
+/// booleans, padded strings and network addresses. `is null` would match a row of NULLs.
+fn cell(column: &str) -> String {
+    format!("case when num_nulls({column}) = 0 then concat({column}) end")
+}
+
 /// The server itself pairs rows with keys, because only it knows which values are equal.
 fn load_sql(schema: &Schema, columns: &[u16], locking: &str) -> String {
-    // `concat` calls the output function, as the stream does. A cast to text differs from it for
-    // booleans, padded strings and network addresses. `is null` would match a row of NULLs.
-    let cells = schema.columns.iter().map(|column| {
-        format!("case when num_nulls(t.{0}) = 0 then concat(t.{0}) end", quote(&column.name))
-    });
+    let cells = schema.columns.iter().map(|column| cell(&format!("t.{}", quote(&column.name))));
     let numbered = || (1..).zip(columns.iter().map(|&index| schema.column(index)));
     let matches = numbered()
         .map(|(n, column)| format!("t.{} = k.v{n}::{}", quote(&column.name), cast_type(column)));
     format!(
-        "select k.n, {} from unnest({}) with ordinality k({}, n) join {} t on {} {locking}",
+        "select {}, k.n from unnest({}) with ordinality k({}, n) join {} on {} {locking}",
         join(cells, ", "),
         join(numbered().map(|(n, _)| format!("${n}::text[]")), ", "),
         join(numbered().map(|(n, _)| format!("v{n}")), ", "),
-        table(schema),
+        DIALECT.relation(schema),
         join(matches, " and "),
     )
 }

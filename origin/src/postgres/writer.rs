@@ -1,63 +1,102 @@
 //! Transactions, their receipts, and the ending of a writer's connection from outside.
 
 use async_trait::async_trait;
-use rowhouse_proto::{CommitId, ConnectionId, ErrorKind, Result, error};
+use rowhouse_proto::{CommitId, ConnectionId, ErrorKind, Key, Loading, Result, Row, Schema, error};
+use tokio_postgres::error::SqlState;
 
 use super::connection::{BACKEND_ID, Connection, Connector, failure};
 use super::install::SCHEMA;
-use super::rows::{DIALECT, text};
+use super::rows::{DIALECT, load, text};
+use super::stream::Message;
 use crate::pool::Loan;
-use crate::{RECEIPT_LIFE, Write, Writer, statement};
+use crate::{Begin, Lookup, RECEIPT_LIFE, Write, Writer, Written};
 
-pub(super) struct PostgresWriter(Loan<Connector>);
+pub(super) struct PostgresWriter {
+    loan: Loan<Connector>,
+    kind: Begin,
+}
 
 impl PostgresWriter {
     pub fn new(mut loan: Loan<Connector>) -> Self {
         loan.idle = true;
-        Self(loan)
+        Self { loan, kind: Begin::Write }
     }
 }
 
 #[async_trait]
 impl Writer for PostgresWriter {
     fn connection(&self) -> ConnectionId {
-        self.0.id.clone()
+        self.loan.id.clone()
     }
 
-    async fn begin(&mut self) -> Result<()> {
-        self.0.idle = false;
-        self.0.script("begin").await
+    async fn begin(&mut self, kind: Begin) -> Result<()> {
+        (self.loan.idle, self.kind) = (false, kind);
+        match kind {
+            Begin::Snapshot => {
+                self.loan.script("begin isolation level repeatable read read only").await
+            }
+            Begin::Write => self.loan.script("begin").await,
+        }
     }
 
-    async fn write(&mut self, write: &Write) -> Result<u64> {
-        let statement = self.0.prepare(&statement::write(write, &DIALECT)).await?;
-        let values: Vec<_> = write.values.iter().map(|value| text(value.as_ref())).collect();
-        self.0.client.execute_raw(&statement, values).await.map_err(failure)
+    async fn read(&mut self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
+        // A loader's query may be one that cannot be locked.
+        let locks = self.kind == Begin::Write && lookup.schema.loading == Loading::Stored;
+        load(&mut self.loan, lookup, if locks { "for share of t" } else { "" }).await
+    }
+
+    async fn write(&mut self, write: &Write, may_wait: bool) -> Result<Written> {
+        let (sql, values) = DIALECT.write(write)?;
+        let statement = self.loan.prepare(&sql).await?;
+        if may_wait {
+            self.loan.script("savepoint write").await?;
+        }
+        let values: Vec<_> = values.iter().map(|value| text(value.as_ref())).collect();
+        let is_reference = |code: &SqlState| {
+            [SqlState::FOREIGN_KEY_VIOLATION, SqlState::RESTRICT_VIOLATION].contains(code)
+        };
+        let (written, end) = match self.loan.client.execute_raw(&statement, values).await {
+            Ok(count) => (Written::Rows(count), "release write"),
+            Err(error) if may_wait && error.code().is_some_and(is_reference) => {
+                (Written::TooEarly(failure(error)), "rollback to write; release write")
+            }
+            Err(error) => return Err(failure(error)),
+        };
+        if may_wait {
+            self.loan.script(end).await?;
+        }
+        Ok(written)
+    }
+
+    async fn invalidate(&mut self, schema: &Schema, key: Option<&Key>) -> Result<()> {
+        Message::Invalidate { table: schema.name.clone(), key: key.cloned() }
+            .emit(&mut self.loan)
+            .await
     }
 
     async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()> {
         let sql = format!(
             "insert into {SCHEMA}.receipts values ($1::text::uuid, $2) on conflict do nothing"
         );
-        if self.0.execute(&sql, &[&commit.to_string(), &(removed as i64)]).await? == 0 {
+        if self.loan.execute(&sql, &[&commit.to_string(), &(removed as i64)]).await? == 0 {
             return Err(error!(OutcomeUnknown, "commit {commit} has been decided before"));
         }
-        match self.0.script("commit").await {
+        match self.loan.script("commit").await {
             Err(error) if error.kind() == ErrorKind::Unavailable => {
                 Err(error!(OutcomeUnknown, "{error}"))
             }
             // Even a refused commit ends the transaction.
             result => {
-                self.0.idle = true;
+                self.loan.idle = true;
                 result
             }
         }
     }
 
     async fn rollback(&mut self) -> Result<()> {
-        if !self.0.idle {
-            self.0.script("rollback").await?;
-            self.0.idle = true;
+        if !self.loan.idle {
+            self.loan.script("rollback").await?;
+            self.loan.idle = true;
         }
         Ok(())
     }

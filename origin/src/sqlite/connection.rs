@@ -33,6 +33,10 @@ impl From<rusqlite::Error> for Failure {
         let kind = match code {
             Some(ErrorCode::ConstraintViolation) => ErrorKind::Rejected,
             Some(ErrorCode::TooBig) => ErrorKind::TooLarge,
+            Some(ErrorCode::Unknown) if message.starts_with("no such table") => {
+                ErrorKind::UnknownTable
+            }
+            None if matches!(error, rusqlite::Error::MultipleStatement) => ErrorKind::Invalid,
             Some(ErrorCode::Unknown | ErrorCode::TypeMismatch) => ErrorKind::Invalid,
             Some(ErrorCode::ReadOnly | ErrorCode::PermissionDenied) => {
                 return Self(error!(Denied, "{message}; let nodes write the file and its folder"));

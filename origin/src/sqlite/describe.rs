@@ -1,5 +1,7 @@
 //! Reads a table's shape, and gives SQLite's loose column types a kind.
 
+use std::ffi::CStr;
+
 use rowhouse_proto::{Column, Equality, Kind, Schema, TableName, error};
 use rusqlite::{OptionalExtension, Transaction};
 
@@ -31,19 +33,38 @@ pub(super) fn describe(transaction: &Transaction<'_>, table: &TableName) -> Fall
     for found in statement.query_map([&name], |row| row.try_into())? {
         let (column_name, declared, key_place, generated): (String, String, u16, bool) = found?;
         let (_, collation, ..) = transaction.column_metadata(None, &*name, &*column_name)?;
-        let bytewise = collation.is_none_or(|name| name.to_bytes().eq_ignore_ascii_case(b"binary"));
-        let (kind, equality) = classify(&declared.to_ascii_uppercase());
-        let equality = if bytewise { equality } else { Equality::Opaque };
         if key_place > 0 {
             key.push((key_place, columns.len() as u16));
         }
-        columns.push(Column { generated, ..Column::new(&column_name, kind, equality, &declared) });
+        columns.push(Column { generated, ..column(&column_name, &declared, collation.as_deref()) });
     }
     if key.is_empty() {
         return Err(Schema::keyless(table).into());
     }
     key.sort_unstable();
-    Ok(Schema { name: table.clone(), columns, key: key.iter().map(|&(_, index)| index).collect() })
+    Ok(Schema::new(
+        table.clone(),
+        columns,
+        &key.iter().map(|&(_, index)| index).collect::<Vec<_>>(),
+    ))
+}
+
+/// The columns of a `SELECT`. One that is computed has no type.
+pub(super) fn query(transaction: &Transaction<'_>, select: &str) -> Fallible<Vec<Column>> {
+    let statement = transaction.prepare(&format!("select * from ({select})"))?;
+    let describe = |index| {
+        let (declared, collation) =
+            statement.column_metadata(index)?.map_or((None, None), |found| (found.3, found.4));
+        let declared = declared.unwrap_or_default();
+        Ok(column(statement.column_name(index)?, &declared.to_string_lossy(), collation.as_deref()))
+    };
+    (0..statement.column_count()).map(describe).collect()
+}
+
+fn column(name: &str, declared: &str, collation: Option<&CStr>) -> Column {
+    let bytewise = collation.is_none_or(|name| name.to_bytes().eq_ignore_ascii_case(b"binary"));
+    let (kind, equality) = classify(&declared.to_ascii_uppercase());
+    Column::new(name, kind, if bytewise { equality } else { Equality::Opaque }, declared)
 }
 
 /// Follows SQLite's rules for a column's affinity, in their order, then looks closer at NUMERIC.

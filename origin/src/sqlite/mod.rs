@@ -13,7 +13,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use rowhouse_proto::{
-    Adoption, ClusterId, CommitId, ConnectionId, Cursor, Key, Result, Row, Schema, TableName,
+    Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Key, Result, Row,
+    Schema, TableName,
 };
 use rusqlite::{Transaction, TransactionBehavior};
 
@@ -85,6 +86,25 @@ impl Origin for Sqlite {
         self.read(move |transaction| describe::describe(transaction, &table)).await
     }
 
+    async fn describe_declared(&self, declared: &Declared) -> Result<Vec<Column>> {
+        let select = rows::DIALECT.select(declared);
+        self.read(move |transaction| describe::query(transaction, &select)).await
+    }
+
+    async fn keys(
+        &self,
+        schema: &Arc<Schema>,
+        columns: &[u16],
+        after: Option<&Row>,
+        limit: usize,
+    ) -> Result<Vec<Row>> {
+        let (schema, columns, after) = (schema.clone(), columns.to_vec(), after.cloned());
+        self.read(move |transaction| {
+            rows::keys(transaction, &schema, &columns, after.as_ref(), limit)
+        })
+        .await
+    }
+
     async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
         let lookup = lookup.clone();
         self.read(move |transaction| rows::load(transaction, &lookup)).await
@@ -120,6 +140,10 @@ impl Origin for Sqlite {
     async fn adopt(&self, table: &TableName) -> Result<Adoption> {
         let table = table.clone();
         self.write(move |transaction| triggers::adopt(transaction, &table)).await
+    }
+
+    async fn adopt_unstreamed(&self, schema: Schema) -> Result<Adoption> {
+        self.write(move |transaction| triggers::adoption(transaction, schema)).await
     }
 
     async fn stream(&self, cluster: ClusterId, resume: Option<&Cursor>) -> Result<Opened> {

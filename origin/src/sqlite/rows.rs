@@ -1,6 +1,8 @@
 //! Values to and from SQLite's storage classes, and loads.
 
-use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, ValueRef, error, limits};
+use rowhouse_proto::{
+    Column, Kind, Result, Row, RowBuilder, Schema, TableName, ValueRef, error, limits,
+};
 use rusqlite::types::ValueRef as Stored;
 use rusqlite::{Connection, params_from_iter};
 
@@ -11,8 +13,8 @@ use crate::statement::{Dialect, join, quote};
 pub(super) const DIALECT: Dialect =
     Dialect { table, parameter: |number, _| format!("?{number}"), overriding: "" };
 
-fn table(schema: &Schema) -> String {
-    quote(&schema.name.parts().1)
+fn table(name: &TableName) -> String {
+    quote(&name.parts().1)
 }
 
 pub(super) fn parameter(value: ValueRef<'_>) -> Result<Stored<'_>> {
@@ -61,15 +63,22 @@ pub(super) fn select_sql(schema: &Schema, columns: &[u16]) -> String {
     format!(
         "select {} from {} where {}",
         join(schema.columns.iter().map(|column| quote(&column.name)), ", "),
-        table(schema),
+        DIALECT.relation(schema),
         join(matches, " and "),
     )
 }
 
 /// A result of [`select_sql`].
 pub(super) fn row(schema: &Schema, cells: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
+    row_of(schema.columns.iter(), cells)
+}
+
+fn row_of<'a>(
+    columns: impl Iterator<Item = &'a Column>,
+    cells: &rusqlite::Row<'_>,
+) -> rusqlite::Result<Row> {
     let mut row = RowBuilder::default();
-    for (index, column) in schema.columns.iter().enumerate() {
+    for (index, column) in columns.enumerate() {
         push_cell(&mut row, column, cells.get_ref(index)?);
     }
     Ok(row.into_row())
@@ -90,4 +99,26 @@ pub(super) fn load(connection: &Connection, lookup: &Lookup) -> Fallible<Vec<Vec
         sets.push(set);
     }
     Ok(sets)
+}
+
+pub(super) fn keys(
+    connection: &Connection,
+    schema: &Schema,
+    columns: &[u16],
+    after: Option<&Row>,
+    limit: usize,
+) -> Fallible<Vec<Row>> {
+    let mut select = connection.prepare_cached(&DIALECT.keys(
+        schema,
+        columns,
+        after.is_none(),
+        limit,
+        str::to_owned,
+    ))?;
+    let last =
+        after.into_iter().flat_map(Row::values).map(parameter).collect::<Result<Vec<_>>>()?;
+    let values = |cells: &rusqlite::Row<'_>| {
+        row_of(columns.iter().map(|&index| schema.column(index)), cells)
+    };
+    Ok(select.query_map(params_from_iter(last), values)?.collect::<Result<_, _>>()?)
 }

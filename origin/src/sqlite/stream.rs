@@ -179,7 +179,7 @@ fn current(
 }
 
 pub(super) fn invalidate(
-    transaction: &Transaction<'_>,
+    transaction: &rusqlite::Connection,
     table: &TableName,
     key: Option<&Key>,
 ) -> Fallible<()> {

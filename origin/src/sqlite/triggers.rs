@@ -37,9 +37,13 @@ pub(super) fn adopt(transaction: &Transaction<'_>, table: &TableName) -> Fallibl
          set own_schema_changes = (select schema_version from pragma_schema_version) - ?1",
         [fingerprint as i64],
     )?;
+    adoption(transaction, schema)
+}
+
+pub(super) fn adoption(transaction: &Transaction<'_>, schema: Schema) -> Fallible<Adoption> {
     // Rows of this adoption and of the last must never be true at the same position.
-    invalidate(transaction, table, None)?;
-    let since = transaction.last_insert_rowid() as u64;
+    invalidate(transaction, &schema.name, None)?;
+    let (since, fingerprint) = (transaction.last_insert_rowid() as u64, fingerprint(transaction)?);
     Ok(Adoption { schema: Arc::new(schema), fingerprint, since, parts: Vec::new() })
 }
 

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use rowhouse_proto::{CommitId, ConnectionId, ErrorKind, Result, error};
+use rowhouse_proto::{CommitId, ConnectionId, ErrorKind, Key, Result, Row, Schema, error};
 use rusqlite::{Connection, Transaction, params_from_iter};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::connection::{Fallible, Opener};
-use super::rows::{DIALECT, parameter};
+use super::rows::{DIALECT, load, parameter};
+use super::stream::invalidate;
 use crate::pool::Loan;
-use crate::{RECEIPT_LIFE, Write, Writer, statement};
+use crate::{Begin, Lookup, RECEIPT_LIFE, Write, Writer, Written};
 
 pub(super) struct SqliteWriter {
     loan: Loan<Opener>,
@@ -35,20 +36,39 @@ impl Writer for SqliteWriter {
         ConnectionId(String::new())
     }
 
-    async fn begin(&mut self) -> Result<()> {
-        self.turn = Some(self.turns.clone().lock_owned().await);
+    async fn begin(&mut self, kind: Begin) -> Result<()> {
+        if kind == Begin::Write {
+            self.turn = Some(self.turns.clone().lock_owned().await);
+        }
         self.loan.idle = false;
-        self.loan.run(|connection| Ok(connection.execute_batch("begin immediate")?)).await
+        let sql = if kind == Begin::Write { "begin immediate" } else { "begin" };
+        self.loan.run(move |connection| Ok(connection.execute_batch(sql)?)).await
     }
 
-    async fn write(&mut self, write: &Write) -> Result<u64> {
-        let (sql, values) = (statement::write(write, &DIALECT), write.values.clone());
+    async fn read(&mut self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
+        let lookup = lookup.clone();
+        self.loan.run(move |connection| load(connection, &lookup)).await
+    }
+
+    async fn write(&mut self, write: &Write, may_wait: bool) -> Result<Written> {
+        let (sql, values) = DIALECT.write(write)?;
         let execute = move |connection: &mut Connection| {
             let values = values.iter().map(|value| parameter(value.as_ref()));
             let parameters = params_from_iter(values.collect::<Result<Vec<_>>>()?);
             Ok(connection.prepare_cached(&sql)?.execute(parameters)? as u64)
         };
-        self.loan.run(execute).await
+        match self.loan.run(execute).await {
+            // A foreign key undoes only the statement that breaks it.
+            Err(error) if may_wait && error.message() == "FOREIGN KEY constraint failed" => {
+                Ok(Written::TooEarly(error))
+            }
+            result => result.map(Written::Rows),
+        }
+    }
+
+    async fn invalidate(&mut self, schema: &Schema, key: Option<&Key>) -> Result<()> {
+        let (table, key) = (schema.name.clone(), key.cloned());
+        self.loan.run(move |connection| invalidate(connection, &table, key.as_ref())).await
     }
 
     async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()> {

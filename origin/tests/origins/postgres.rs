@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use rowhouse_origin::conformance::Subject;
-use rowhouse_origin::{Action, Address, Origin, Write};
+use rowhouse_origin::{Action, Address, Begin, Origin, Write};
 use rowhouse_proto::{Change, CommitId, ErrorKind, TableName, Value};
 use rowhouse_scratch::Postgres;
 use tokio::time::timeout;
@@ -121,9 +121,12 @@ async fn every_type_is_the_same_from_a_load_from_the_stream_and_after_writing_it
     let mut writer = follower.origin.writer().await.unwrap();
     let (columns, values) =
         ((0..=cells.len() as u16).collect(), loaded.values().map(Value::from).collect());
-    writer.begin().await.unwrap();
+    writer.begin(Begin::Write).await.unwrap();
     writer
-        .write(&Write { schema: follower.schema.clone(), action: Action::Put, columns, values })
+        .write(
+            &Write { schema: follower.schema.clone(), action: Action::Put, columns, values },
+            false,
+        )
         .await
         .unwrap();
     writer.commit(CommitId(1), 0).await.unwrap();
@@ -345,9 +348,12 @@ async fn an_ended_connection_cannot_commit() {
     let follower = Follower::new(server.origin(), "t").await;
     let mut writer = follower.origin.writer().await.unwrap();
     let (columns, values) = ([0][..].into(), vec![Value::Int(1)]);
-    writer.begin().await.unwrap();
+    writer.begin(Begin::Write).await.unwrap();
     writer
-        .write(&Write { schema: follower.schema.clone(), action: Action::Put, columns, values })
+        .write(
+            &Write { schema: follower.schema.clone(), action: Action::Put, columns, values },
+            false,
+        )
         .await
         .unwrap();
     server.origin().end_connection(&writer.connection()).await.unwrap();
@@ -375,7 +381,7 @@ async fn a_commit_is_not_reported_applied_before_a_synchronous_standby_has_it() 
     let origin = server.origin();
     origin.claim(CLAIM, false).await.unwrap();
     let mut writer = origin.writer().await.unwrap();
-    writer.begin().await.unwrap();
+    writer.begin(Begin::Write).await.unwrap();
     writer.commit(CommitId(1), 0).await.unwrap();
     server.run("alter system set synchronous_standby_names = absent").await;
     server.postgres.crash();

@@ -1,15 +1,17 @@
-//! The benchmark's scratch database, and reads that go straight to it.
+//! The benchmark's scratch database, and calls that go straight to it.
 //!
 //! It is a database of its own, so that the benchmark can run beside a cluster that caches the one
 //! in the URL, and can leave nothing in that one.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rowhouse_origin::Address;
 use rowhouse_proto::net::root_cause;
 use tempfile::TempDir;
+use tokio::sync::Mutex;
 use tokio_postgres::{NoTls, Statement};
 
 use super::ROWS;
@@ -106,13 +108,39 @@ impl Database {
             let open = |_| Ok(SqliteReader(rusqlite::Connection::open(file)?, sql.clone()));
             return rate("origin", (0..callers).map(open).collect::<Result<_>>()?, time).await;
         }
-        let mut readers = Vec::new();
-        for _ in 0..callers {
-            let client = connect(&self.url).await?;
-            let statement = client.prepare(&sql).await?;
-            readers.push(PostgresReader(client, statement));
+        rate("origin", self.prepared(callers, &sql, PostgresReader).await?, time).await
+    }
+
+    /// Prepared updates of one row, each a commit, with a connection for each writer.
+    pub async fn write_rate(&self, writers: usize, time: Duration) -> Result<Rate> {
+        let sql = format!("update {TABLE} set department = $1 where id = $2");
+        if let Kind::Sqlite { file, .. } = &self.kind {
+            // SQLite has one writer at a time, so taking turns on one connection is its best case.
+            let shared = Arc::new(Mutex::new(rusqlite::Connection::open(file)?));
+            return rate(
+                "origin",
+                (0..writers).map(|_| SqliteWriter(shared.clone(), sql.clone())).collect(),
+                time,
+            )
+            .await;
         }
-        rate("origin", readers, time).await
+        rate("origin", self.prepared(writers, &sql, PostgresWriter).await?, time).await
+    }
+
+    async fn prepared<T>(
+        &self,
+        count: usize,
+        sql: &str,
+        make: fn(tokio_postgres::Client, Statement) -> T,
+    ) -> Result<Vec<T>> {
+        let mut callers = Vec::new();
+        for _ in 0..count {
+            let client =
+                connect(&self.url).await.context("the benchmark needs 64 free connections")?;
+            let statement = client.prepare(sql).await?;
+            callers.push(make(client, statement));
+        }
+        Ok(callers)
     }
 
     /// The nodes must be gone.
@@ -146,6 +174,27 @@ impl Caller for SqliteReader {
     async fn call(&mut self, id: i64) -> Result<bool> {
         tokio::task::coop::consume_budget().await;
         Ok(self.0.prepare_cached(&self.1)?.query_row([id], |row| row.get::<_, i64>(0))? == id)
+    }
+}
+
+pub fn any_department() -> i32 {
+    rand::random_range(0..1_000_000)
+}
+
+struct PostgresWriter(tokio_postgres::Client, Statement);
+
+impl Caller for PostgresWriter {
+    async fn call(&mut self, id: i64) -> Result<bool> {
+        let department = any_department();
+        Ok(self.0.execute(&self.1, &[&department, &id]).await? == 1)
+    }
+}
+
+struct SqliteWriter(Arc<Mutex<rusqlite::Connection>>, String);
+
+impl Caller for SqliteWriter {
+    async fn call(&mut self, id: i64) -> Result<bool> {
+        Ok(self.0.lock().await.prepare_cached(&self.1)?.execute((any_department(), id))? == 1)
     }
 }
 

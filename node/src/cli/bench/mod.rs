@@ -10,7 +10,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use rowhouse_client::{Client, Source, Table};
+use rowhouse_client::{Client, Config, Locking, Record, Source, Table};
 use tokio::time::Instant;
 
 use self::database::Database;
@@ -20,6 +20,7 @@ use super::local::LocalCluster;
 
 const ROWS: i64 = 50_000;
 const CALLERS: [usize; 3] = [1, 8, 64];
+const WRITERS: [usize; 2] = [1, 32];
 const PASSES: usize = 5;
 const ROUNDS: u32 = 20;
 
@@ -67,6 +68,12 @@ async fn measure(database: &Database, folder: &Path, effort: &Effort) -> Result<
         reads.push(database.read_rate(callers, effort.each_rate).await?);
     }
 
+    progress("writing to the origin");
+    let mut writes = Vec::new();
+    for writers in WRITERS {
+        writes.push(database.write_rate(writers, effort.each_rate).await?);
+    }
+
     progress("starting three nodes");
     let cluster = LocalCluster::start(folder, database.url()).await?;
     let address = &cluster.addresses()[0];
@@ -82,7 +89,32 @@ async fn measure(database: &Database, folder: &Path, effort: &Effort) -> Result<
             reads.push(cached_rate(name, &table, source, callers, effort.each_rate).await?);
         }
     }
-    Ok(Report::new(database.kind(), reads, effort.pass_keys, passes))
+    let client = Client::connect(address).await?;
+    for (name, locking) in [("row locks", Locking::Row), ("table locks", Locking::Table)] {
+        progress(&format!("writing with {name}"));
+        let mut config = Config::default();
+        config.table(database::TABLE).locking = locking;
+        client.apply(&config).await?;
+        for writers in WRITERS {
+            let writer = |_| client.table(database::TABLE).map(Writer);
+            writes.push(
+                rate(name, (0..writers).map(writer).collect::<Result<_, _>>()?, effort.each_rate)
+                    .await?,
+            );
+        }
+    }
+    Ok(Report::new(database.kind(), reads, writes, effort.pass_keys, passes))
+}
+
+struct Writer(Table);
+
+impl Caller for Writer {
+    async fn call(&mut self, id: i64) -> Result<bool> {
+        self.0
+            .update(Record::new().set("id", id).set("department", database::any_department()))
+            .await?;
+        Ok(true)
+    }
 }
 
 /// The mean time of each pass, by one caller, over keys that nothing held before the first.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::measure::Rate;
-use super::{CALLERS, PASSES, ROUNDS, ROWS};
+use super::{CALLERS, PASSES, ROUNDS, ROWS, WRITERS};
 use crate::cli::output::table;
 
 #[derive(Serialize)]
@@ -14,6 +14,7 @@ pub struct Report {
     origin: &'static str,
     rows: i64,
     reads: Vec<Rate>,
+    writes: Vec<Rate>,
     pass_keys: usize,
     rounds: u32,
     /// The first is from cold.
@@ -24,28 +25,42 @@ pub struct Report {
     node_vs_origin: f64,
     /// The mean time of the later passes, as a fraction of the first's.
     warm_pass_vs_cold: f64,
+    /// Commits with row locks against the origin's own, with one writer and with 32.
+    one_writer_vs_origin: f64,
+    many_writers_vs_origin: f64,
+    /// Both with 32 writers.
+    row_vs_table_locks: f64,
 }
 
 impl Report {
     pub fn new(
         origin: &'static str,
         reads: Vec<Rate>,
+        writes: Vec<Rate>,
         pass_keys: usize,
         passes: [Duration; PASSES],
     ) -> Self {
-        let best = |from, callers: &[usize]| {
+        let best_of = |rates: &[Rate], from, callers: &[usize]| {
             let rates =
-                reads.iter().filter(|rate| rate.from == from && callers.contains(&rate.callers));
+                rates.iter().filter(|rate| rate.from == from && callers.contains(&rate.callers));
             rates.map(|rate| rate.per_second).fold(0.0, f64::max)
+        };
+        let best = |from, callers| best_of(&reads, from, callers);
+        let gain = |over, writers| {
+            best_of(&writes, "row locks", &[writers]) / best_of(&writes, over, &[writers])
         };
         let pass_ms = passes.map(|pass| pass.as_secs_f64() * 1000.0);
         Self {
             near_vs_origin: best("near", &[1]) / best("origin", &[1]),
             node_vs_origin: best("node", &CALLERS[CALLERS.len() - 1..]) / best("origin", &CALLERS),
             warm_pass_vs_cold: pass_ms[1..].iter().sum::<f64>() / (PASSES - 1) as f64 / pass_ms[0],
+            one_writer_vs_origin: gain("origin", WRITERS[0]),
+            many_writers_vs_origin: gain("origin", WRITERS[1]),
+            row_vs_table_locks: gain("table locks", WRITERS[1]),
             origin,
             rows: ROWS,
             reads,
+            writes,
             pass_keys,
             rounds: ROUNDS,
             pass_ms,
@@ -62,6 +77,15 @@ impl fmt::Display for Report {
             "{}",
             table(["from", "callers", "reads/s", "p50 µs", "p99 µs"], self.reads.iter().map(cells))
         )?;
+        writeln!(f, "\nCommits that each update one random row:")?;
+        writeln!(
+            f,
+            "{}",
+            table(
+                ["through", "writers", "commits/s", "p50 µs", "p99 µs"],
+                self.writes.iter().map(cells)
+            )
+        )?;
         writeln!(
             f,
             "\nSuccessive passes over {pass_keys} keys from cold, the mean of {rounds} rounds:"
@@ -74,6 +98,16 @@ impl fmt::Display for Report {
             f,
             "Nodes, 64 callers:      {:.1} times the origin's best rate",
             self.node_vs_origin
+        )?;
+        let Self { one_writer_vs_origin: one, many_writers_vs_origin: many, .. } = self;
+        writeln!(
+            f,
+            "Commits:                {one:.2} of the origin's rate with one writer, {many:.2} with 32"
+        )?;
+        writeln!(
+            f,
+            "Row locks, 32 writers:  {:.1} times the rate of table locks",
+            self.row_vs_table_locks
         )?;
         write!(
             f,

@@ -3,6 +3,8 @@
 //! Every call takes a little simulated time on its way there and on its way back, so that loads,
 //! commits and marks interleave.
 
+mod writer;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,16 +12,19 @@ use std::time::Duration;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use rowhouse_origin::{
-    Action, Batch, ChangeStream, Claim, Followed, Lookup, Opened, Origin, Standing, Write, Writer,
-    check_claim, claimed_by,
+    Batch, ChangeStream, Claim, Followed, Lookup, Opened, Origin, Standing, Writer, check_claim,
+    claimed_by,
 };
 use rowhouse_proto::{
-    Adoption, Change, ClusterId, Column, CommitId, ConnectionId, Cursor, Equality, Key, Kind,
-    Result, Row, Schema, TableChanges, TableName, Value, error,
+    Adoption, Change, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Equality, Key,
+    Kind, Result, Row, Schema, TableChanges, TableName, Value, error,
 };
 use tokio::sync::watch;
 
+use self::writer::SimWriter;
+
 const WITNESS: &str = "simulated";
+const LOCK_PAUSE: Duration = Duration::from_millis(1);
 
 /// A table and an id.
 pub type RowId = (TableName, i64);
@@ -48,12 +53,20 @@ struct State {
     open_connections: BTreeSet<String>,
     /// Counts the openings of the stream. Only the last may read it.
     reader: u64,
+    /// The rows that open transactions have read or written, by connection.
+    locks: BTreeMap<(RowId, String), Access>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Access {
+    Read,
+    Write,
 }
 
 fn schema(name: &TableName) -> Schema {
     let columns =
         ["id", "shelf"].map(|name| Column::new(name, Kind::Int, Equality::Exact, "integer"));
-    Schema { name: name.clone(), columns: columns.into(), key: [0][..].into() }
+    Schema::new(name.clone(), columns.into(), &[0])
 }
 
 fn row(id: i64, shelf: i64) -> Row {
@@ -76,8 +89,11 @@ impl SimOrigin {
         *self.state.lock().tables.entry(name.clone()).or_default() += 1;
     }
 
-    /// Commits a transaction that bypasses Rowhouse.
-    pub fn write_outside(&self, edits: Edits) {
+    /// Commits a transaction that bypasses Rowhouse, once no open one has locked its rows.
+    pub async fn write_outside(&self, edits: Edits) {
+        while !self.state.lock().is_free(edits.keys(), "", Access::Write) {
+            tokio::time::sleep(LOCK_PAUSE).await;
+        }
         self.commit(&mut self.state.lock(), edits);
     }
 
@@ -120,6 +136,42 @@ impl SimOrigin {
 }
 
 impl State {
+    fn is_free<'a>(
+        &self,
+        mut rows: impl Iterator<Item = &'a RowId>,
+        connection: &str,
+        access: Access,
+    ) -> bool {
+        let clashes = |row: &RowId| {
+            let mut others = self
+                .locks
+                .iter()
+                .filter(|((locked, holder), _)| locked == row && holder != connection);
+            others.any(|(_, held)| access.max(*held) == Access::Write)
+        };
+        !rows.any(clashes)
+    }
+
+    /// Locks the rows if none is taken, and says whether it has.
+    fn lock(&mut self, table: &TableName, ids: &[i64], connection: &str, access: Access) -> bool {
+        let rows: Vec<RowId> = ids.iter().map(|id| (table.clone(), *id)).collect();
+        let is_free = self.is_free(rows.iter(), connection, access);
+        for row in rows.into_iter().filter(|_| is_free) {
+            let held = self.locks.entry((row, connection.to_owned())).or_insert(access);
+            *held = access.max(*held);
+        }
+        is_free
+    }
+
+    fn unlock(&mut self, connection: &str) {
+        self.locks.retain(|(_, holder), _| holder != connection);
+    }
+
+    fn close(&mut self, connection: &str) {
+        self.open_connections.remove(connection);
+        self.unlock(connection);
+    }
+
     fn fingerprint(&self, table: &TableName) -> Result<u64> {
         self.tables.get(table).copied().ok_or_else(|| table.unknown(None))
     }
@@ -133,10 +185,14 @@ impl State {
         rows.into_iter().filter_map(|(id, shelf)| Some((id, shelf?))).collect()
     }
 
-    fn load(&self, Lookup { schema, columns, keys }: &Lookup) -> Result<Vec<Vec<Row>>> {
+    fn load(
+        &self,
+        Lookup { schema, columns, keys }: &Lookup,
+        edits: &Edits,
+    ) -> Result<Vec<Vec<Row>>> {
         self.fingerprint(&schema.name)?;
         let rows: Vec<Row> =
-            self.rows(&schema.name, &Edits::new()).iter().map(|&(id, s)| row(id, s)).collect();
+            self.rows(&schema.name, edits).iter().map(|&(id, s)| row(id, s)).collect();
         let set = |key: &Key| {
             rows.iter().filter(|row| schema.key_in(columns, row) == *key).cloned().collect()
         };
@@ -168,8 +224,34 @@ impl Origin for SimOrigin {
         self.visit(|state| state.fingerprint(table).map(|_| schema(table))).await
     }
 
+    async fn describe_declared(&self, _: &Declared) -> Result<Vec<Column>> {
+        Err(error!(Invalid, "the simulated origin does not speak SQL"))
+    }
+
+    async fn keys(
+        &self,
+        schema: &Arc<Schema>,
+        columns: &[u16],
+        after: Option<&Row>,
+        limit: usize,
+    ) -> Result<Vec<Row>> {
+        let rows = self.visit(|state| Ok(state.rows(&schema.name, &Edits::new()))).await?;
+        let values = |&(id, shelf): &(i64, i64)| {
+            columns.iter().map(|&c| [id, shelf][usize::from(c)]).collect()
+        };
+        let after: Option<Vec<i64>> =
+            after.map(|row| row.values().filter_map(|value| value.as_int()).collect());
+        let distinct: BTreeSet<Vec<i64>> = rows.iter().map(values).collect();
+        let page = distinct.into_iter().filter(|values| Some(values) > after.as_ref()).take(limit);
+        Ok(page.map(|values| values.into_iter().map(Value::Int).collect()).collect())
+    }
+
+    async fn adopt_unstreamed(&self, schema: Schema) -> Result<Adoption> {
+        Err(error!(Invalid, "the simulated origin has no loaders, such as that of {}", schema.name))
+    }
+
     async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
-        self.visit(|state| state.load(lookup)).await
+        self.visit(|state| state.load(lookup, &Edits::new())).await
     }
 
     async fn writer(&self) -> Result<Box<dyn Writer>> {
@@ -177,11 +259,20 @@ impl Origin for SimOrigin {
         state.last_connection += 1;
         let connection = state.last_connection.to_string();
         state.open_connections.insert(connection.clone());
-        Ok(Box::new(SimWriter { origin: self.clone(), connection, edits: Edits::new() }))
+        Ok(Box::new(SimWriter {
+            origin: self.clone(),
+            connection,
+            edits: Edits::new(),
+            snapshot: None,
+        }))
     }
 
     async fn end_connection(&self, connection: &ConnectionId) -> Result<()> {
-        self.visit(|state| Ok(state.open_connections.remove(&connection.0))).await.map(drop)
+        self.visit(|state| {
+            state.close(&connection.0);
+            Ok(())
+        })
+        .await
     }
 
     async fn resolve(&self, commit: CommitId) -> Result<Option<u64>> {
@@ -221,81 +312,6 @@ impl Origin for SimOrigin {
             Ok(Opened { stream: Box::new(stream), cursor })
         })
         .await
-    }
-}
-
-struct SimWriter {
-    origin: SimOrigin,
-    connection: String,
-    edits: Edits,
-}
-
-impl SimWriter {
-    async fn visit<T>(
-        &mut self,
-        work: impl FnOnce(&mut State, &mut Edits) -> Result<T>,
-    ) -> Result<T> {
-        let visit =
-            self.origin.visit(|state| match state.open_connections.contains(&self.connection) {
-                true => work(state, &mut self.edits),
-                false => Err(error!(Unavailable, "the connection to the origin was ended")),
-            });
-        visit.await
-    }
-}
-
-#[async_trait]
-impl Writer for SimWriter {
-    fn connection(&self) -> ConnectionId {
-        ConnectionId(self.connection.clone())
-    }
-
-    async fn begin(&mut self) -> Result<()> {
-        self.visit(|_, _| Ok(())).await
-    }
-
-    async fn write(&mut self, write: &Write) -> Result<u64> {
-        let given = |column| {
-            write.values[write.columns.iter().position(|c| *c == column)?].as_ref().as_int()
-        };
-        let (table, id, shelf) = (&write.schema.name, given(0), given(1));
-        self.visit(|state, edits| {
-            let rows = state.rows(table, edits);
-            let exists = rows.iter().any(|row| Some(row.0) == id);
-            let ids: Vec<i64> = match write.action {
-                Action::Insert if exists => return Err(error!(Rejected, "the key is taken")),
-                Action::Update if !exists => Vec::new(),
-                Action::Remove => {
-                    let matches = |row: &&(i64, i64)| {
-                        id.is_none_or(|id| id == row.0) && shelf.is_none_or(|s| s == row.1)
-                    };
-                    rows.iter().filter(matches).map(|row| row.0).collect()
-                }
-                _ => id.into_iter().collect(),
-            };
-            let shelf = (write.action != Action::Remove).then(|| shelf.unwrap_or_default());
-            edits.extend(ids.iter().map(|id| ((table.clone(), *id), shelf)));
-            Ok(ids.len() as u64)
-        })
-        .await
-    }
-
-    async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()> {
-        let origin = self.origin.clone();
-        self.visit(|state, edits| {
-            if state.receipts.contains_key(&commit) {
-                return Err(error!(OutcomeUnknown, "commit {commit} has been decided before"));
-            }
-            state.receipts.insert(commit, Some(removed));
-            origin.commit(state, std::mem::take(edits));
-            Ok(())
-        })
-        .await
-    }
-
-    async fn rollback(&mut self) -> Result<()> {
-        self.edits.clear();
-        Ok(())
     }
 }
 
@@ -371,7 +387,7 @@ mod tests {
 
         async fn write(&self, rows: &[(&str, i64, Option<i64>)]) {
             let edit = |&(table, id, shelf)| ((TableName::new("public", table), id), shelf);
-            self.write_outside(rows.iter().map(edit).collect());
+            self.write_outside(rows.iter().map(edit).collect()).await;
         }
 
         async fn alter(&self, name: &str) {

@@ -1,0 +1,130 @@
+//! An origin connection, and the locks that name it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use rowhouse_origin::Writer;
+use rowhouse_proto::{CommitId, Result, TableName, error};
+use rowhouse_raft::{Lock, Route, Wanted};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, timeout};
+
+use super::in_time;
+use crate::context::Context;
+use crate::turns::Turns;
+
+/// A commit keeps its connection while it waits for locks. One table may tie up this many of a
+/// node's connections, so that commits to other tables still get theirs.
+const TABLE_CONNECTIONS_MAX: usize = 6;
+
+const ROLLBACK_WAIT: Duration = Duration::from_millis(500);
+
+/// A lock that is not released in this time is left for its log's leader to reap.
+const RELEASE_WAIT: Duration = Duration::from_secs(3);
+
+/// The locks that this node may hold, and will itself release.
+#[derive(Default)]
+pub(crate) struct Running {
+    owners: Mutex<BTreeSet<CommitId>>,
+    turns: Turns,
+}
+
+impl Running {
+    pub fn contains(&self, owner: CommitId) -> bool {
+        self.owners.lock().contains(&owner)
+    }
+}
+
+/// Dropping it rolls back what is not committed, and then releases the locks.
+pub(super) struct Held {
+    wanted: BTreeMap<TableName, Wanted>,
+    parts: Option<Parts>,
+}
+
+struct Parts {
+    context: Arc<Context>,
+    /// New for each acquisition, so that a late release of one cannot undo the next.
+    owner: CommitId,
+    writer: Box<dyn Writer>,
+    turns: Vec<OwnedSemaphorePermit>,
+    /// The logs that have been asked.
+    logs: Vec<Route>,
+}
+
+impl Held {
+    /// Returns once every lock is granted.
+    pub async fn acquire(
+        context: &Arc<Context>,
+        wanted: BTreeMap<TableName, Wanted>,
+        deadline: Instant,
+    ) -> Result<Self> {
+        if !context.is_in_touch() {
+            return Err(error!(
+                Unavailable,
+                "the cluster has no quorum; bring a majority of its nodes back"
+            ));
+        }
+        let (mut routes, mut turns) = (Vec::new(), Vec::new());
+        for name in wanted.keys() {
+            routes.push(context.register(name, deadline).await?.route());
+            let turn = async { Ok(context.running.turns.take(name, TABLE_CONNECTIONS_MAX).await) };
+            turns.push(in_time(deadline, turn).await?);
+        }
+        let writer = in_time(deadline, context.origin.writer()).await?;
+        let (owner, coordinator, connection) =
+            (CommitId(rand::random()), context.identity.node, writer.connection());
+        context.running.owners.lock().insert(owner);
+        let mut held = Self { wanted, parts: None };
+        let parts = held.parts.insert(Parts {
+            context: context.clone(),
+            owner,
+            writer,
+            turns,
+            logs: Vec::new(),
+        });
+        for (route, wanted) in routes.into_iter().zip(held.wanted.values().cloned()) {
+            parts.logs.push(route.clone());
+            let lock = Lock { owner, coordinator, connection: connection.clone(), wanted };
+            context.groups.lock(&route, lock, deadline).await?;
+        }
+        Ok(held)
+    }
+
+    pub fn writer(&mut self) -> &mut dyn Writer {
+        &mut *self.parts.as_mut().expect("taken only on drop").writer
+    }
+
+    /// Whether these locks are on whole tables, and are all that `wanted` needs.
+    pub fn covers(&self, wanted: &BTreeMap<TableName, Wanted>) -> bool {
+        let has = |name| self.wanted.get(name).and_then(|held| held.table);
+        wanted.iter().all(|(name, wanted)| has(name) >= wanted.strongest())
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        // A runtime that is shutting down drops its tasks from outside itself.
+        if let Some(parts) =
+            self.parts.take().filter(|_| tokio::runtime::Handle::try_current().is_ok())
+        {
+            parts.context.clone().tasks.spawn(parts.release());
+        }
+    }
+}
+
+impl Parts {
+    async fn release(self) {
+        let Self { context, owner, mut writer, turns, logs } = self;
+        let is_idle = matches!(timeout(ROLLBACK_WAIT, writer.rollback()).await, Ok(Ok(())));
+        let connection = writer.connection();
+        drop((writer, turns));
+        if is_idle || context.origin.end_connection(&connection).await.is_ok() {
+            let deadline = Instant::now() + RELEASE_WAIT;
+            join_all(logs.iter().map(|route| context.groups.unlock(route, owner, deadline))).await;
+        }
+        context.running.owners.lock().remove(&owner);
+    }
+}

@@ -1,0 +1,159 @@
+//! Checks a commit's reads and writes against their tables, and works out what it must lock.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use rowhouse_origin::{Action, Lookup, Write};
+use rowhouse_proto::config::Locking;
+use rowhouse_proto::{
+    Columns, Key, Loading, Result, Row, Schema, TableName, Value, error, limits, pb,
+};
+use rowhouse_raft::{Mode, Wanted};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::context::Context;
+use crate::schemas;
+
+/// By the name that the request uses.
+pub(super) type Schemas = BTreeMap<String, Arc<Schema>>;
+
+pub(super) struct Plan {
+    pub reads: Vec<Checked>,
+    pub writes: Vec<Planned>,
+}
+
+/// Sets that the transaction read, and what it saw in each.
+pub(super) struct Checked {
+    pub lookup: Lookup,
+    pub seen: Vec<Vec<Row>>,
+}
+
+/// A write that is ready for the origin.
+pub(super) struct Planned {
+    pub write: Write,
+    /// The one row that it can touch, if it names one.
+    pub key: Option<Key>,
+}
+
+pub(super) async fn schemas(
+    context: &Context,
+    request: &pb::CommitRequest,
+    fresh: bool,
+) -> Result<Schemas> {
+    limits::check_transaction(request.writes.len(), request.reads.len(), 0)?;
+    let mut found = Schemas::new();
+    for table in
+        request.writes.iter().map(|w| &w.table).chain(request.reads.iter().map(|r| &r.table))
+    {
+        if !found.contains_key(table) {
+            let name = TableName::parse(table)?;
+            let schema = match fresh {
+                true => schemas::fresh(context, &name).await?,
+                false => schemas::current(context, &name).await?,
+            };
+            found.insert(table.clone(), schema);
+        }
+    }
+    Ok(found)
+}
+
+impl Plan {
+    pub fn new(request: &pb::CommitRequest, schemas: Schemas) -> Result<Self> {
+        let writes =
+            request.writes.iter().map(|write| Planned::new(schemas[&write.table].clone(), write));
+        let writes = writes.collect::<Result<Vec<_>>>()?;
+        let written = || writes.iter().map(|planned| &planned.write.schema);
+        if let Some(code) = written().find(|schema| schema.loading == Loading::Code)
+            && let Some(other) = written().find(|schema| schema.name != code.name)
+        {
+            return Err(error!(
+                Invalid,
+                "{} has a loader of its own, which cannot commit atomically with {}; write them in \
+                 separate transactions",
+                code.name,
+                other.name
+            ));
+        }
+
+        let mut reads = BTreeMap::new();
+        for read in &request.reads {
+            let schema = &schemas[&read.table];
+            let columns = schema.indexes_of(&read.columns)?;
+            let key = schema.key_from(&columns, Row::checked(&read.key)?.values())?;
+            let Checked { lookup, seen } =
+                reads.entry((&schema.name, columns.clone())).or_insert_with(|| Checked {
+                    lookup: Lookup { schema: schema.clone(), columns, keys: Vec::new() },
+                    seen: Vec::new(),
+                });
+            lookup.keys.push(key);
+            seen.push(read.rows.iter().map(|row| Row::trusted(row)).collect());
+        }
+        Ok(Self { reads: reads.into_values().collect(), writes })
+    }
+
+    /// What to ask of each table's log. A set that is not a key locks its whole table, so that no
+    /// row can join it.
+    pub fn locks(&self, context: &Context) -> BTreeMap<TableName, Wanted> {
+        let catalog = context.groups.catalog().state();
+        let mut wanted = BTreeMap::<TableName, Wanted>::new();
+        let mut add = |schema: &Schema, key: Option<&Key>, mode| {
+            // Two spellings of an inexact key would take different locks.
+            let by_row = schema.is_exact(&schema.key)
+                && catalog.settings.table(&schema.name).locking == Locking::Row;
+            let row = key.filter(|_| by_row).map(|key| xxh3_64(key.as_bytes()));
+            wanted.entry(schema.name.clone()).or_default().add(row, mode);
+        };
+        for Planned { write, key } in &self.writes {
+            add(&write.schema, key.as_ref(), Mode::Exclusive);
+        }
+        for Checked { lookup: Lookup { schema, columns, keys }, .. } in &self.reads {
+            keys.iter()
+                .for_each(|key| add(schema, (*columns == schema.key).then_some(key), Mode::Shared));
+        }
+        wanted
+    }
+}
+
+impl Planned {
+    fn new(schema: Arc<Schema>, request: &pb::Write) -> Result<Self> {
+        let given = Row::checked(&request.values)?;
+        let action = match request.action() {
+            pb::Action::Insert => Action::Insert,
+            pb::Action::Put => Action::Put,
+            pb::Action::Update => Action::Update,
+            pb::Action::Remove => Action::Remove,
+            pb::Action::Unspecified => return Err(error!(Invalid, "a write needs an action")),
+        };
+        let assigned = schema.assign(request.action(), &request.columns, &given)?;
+        if assigned.key.is_none() && action == Action::Insert && schema.loading != Loading::Stored {
+            return Err(schema.key_missing());
+        }
+        let write = Write { schema, action, columns: assigned.columns, values: assigned.values };
+        Ok(Self { write, key: assigned.key })
+    }
+
+    /// For a table with a loader: the set of the rows that this may touch.
+    pub fn lookup(&self) -> Result<Lookup> {
+        let Write { schema, action, columns, values } = &self.write;
+        let (columns, key): (Columns, Key) = match &self.key {
+            Some(key) if *action != Action::Remove => (schema.key.clone(), key.clone()),
+            _ => (columns.clone(), schema.key_from(columns, values.iter().map(Value::as_ref))?),
+        };
+        Ok(Lookup { schema: schema.clone(), columns, keys: vec![key] })
+    }
+
+    /// For a table with a loader: what each row becomes, given the set as it is now.
+    pub fn effect(&self, current: &[Row]) -> Result<Vec<(Key, Option<Row>)>> {
+        let Write { schema, action, columns, values } = &self.write;
+        let Some(key) = self.key.clone().filter(|_| *action != Action::Remove) else {
+            return Ok(current.iter().map(|row| (schema.key_of(row), None)).collect());
+        };
+        let base = match (action, current.first()) {
+            (Action::Insert, Some(_)) => return Err(schema.key_taken(&key)),
+            (Action::Update, None) => return Err(schema.no_such_row(&key)),
+            (Action::Update, base) => base,
+            _ => None,
+        };
+        Ok(vec![(key, Some(schema.merge(base, columns, values)))])
+    }
+}

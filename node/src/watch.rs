@@ -1,0 +1,65 @@
+//! Gives a watcher a table's committed changes, from the table's log.
+//!
+//! The watcher asks for each batch, so a slow one costs the cluster nothing: it only comes to be
+//! told that it has missed some.
+
+use std::time::Duration;
+
+use rowhouse_proto::{Position, Result, TableName, error, pb};
+use rowhouse_raft::Following;
+use rowhouse_raft::catalog::Caching;
+use tokio::time::Instant;
+
+use crate::context::Context;
+use crate::schemas;
+
+const WAIT: Duration = Duration::from_secs(2);
+
+pub(crate) async fn changes(
+    context: &Context,
+    request: &pb::ChangesRequest,
+) -> Result<pb::ChangesReply> {
+    let name = TableName::parse(&request.table)?;
+    schemas::current(context, &name).await?;
+    let table = context.register(&name, Instant::now() + WAIT).await?;
+    if let Caching::Refused(reason) = &table.caching {
+        return Err(error!(Invalid, "the changes of {name} are not streamed: {reason}"));
+    }
+    let at = |position: Position, missed| pb::ChangesReply {
+        position: Some(position.into()),
+        missed,
+        ..Default::default()
+    };
+
+    // A position that this node has not reached may be one that the cluster never had.
+    let after = request.after.map(Position::from);
+    if after.is_none_or(|after| after > context.holder.position()) {
+        if !context.asks.fresh_mark(WAIT).await || context.holder.schema(&name).is_none() {
+            return Err(error!(
+                Unavailable,
+                "the changes of {name} are not being streamed just now"
+            ));
+        }
+        let now = context.holder.position();
+        if after.is_none_or(|after| after > now) {
+            return Ok(at(now, after.is_some()));
+        }
+    }
+    let after = after.unwrap_or_default();
+    Ok(match context.groups.following(&table.route(), after, Instant::now() + WAIT).await? {
+        Following::Nothing => at(after, false),
+        Following::MissedUpTo(floor) => at(floor, true),
+        Following::Commits(schema, commits) => {
+            let commit = |commit: &rowhouse_raft::Commit| pb::Commit {
+                position: Some(commit.position.into()),
+                changes: commit.changes.iter().map(Into::into).collect(),
+            };
+            let last = commits.last().map_or(after, |commit| commit.position);
+            pb::ChangesReply {
+                schema: Some((&*schema).into()),
+                commits: commits.iter().map(commit).collect(),
+                ..at(last, false)
+            }
+        }
+    })
+}

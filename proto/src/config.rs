@@ -1,0 +1,194 @@
+//! The settings of a whole cluster, as TOML gives them and as code can.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Declared, DeclaredRows, TableName};
+
+const MAX_STALENESS_RANGE: RangeInclusive<Duration> =
+    Duration::from_millis(250)..=Duration::from_secs(30);
+
+/// The most lists of columns by which a table's sets are kept, besides its key. Each one costs
+/// every change to the table a lookup.
+pub const INDEXES_MAX: usize = 16;
+
+/// The settings of a whole cluster. `docs/configuration.md` describes each.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// How long a change made straight in the database may take to show: 2 s unless set, and from
+    /// 250 ms to 30 s. It is fixed when the cluster is founded.
+    #[serde(with = "humantime_serde")]
+    pub max_staleness: Option<Duration>,
+    /// By `table` or `schema.table`. A table that is not here has the defaults.
+    pub tables: BTreeMap<String, TableConfig>,
+    /// The name and the text of the file that this was read from, for errors to point into.
+    #[serde(skip)]
+    pub(crate) file: Option<(String, String)>,
+}
+
+/// One table's settings.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct TableConfig {
+    /// Lists of columns whose sets are loaded up front. Others are loaded as they are asked for.
+    #[serde(deserialize_with = "indexes", skip_serializing_if = "Vec::is_empty")]
+    pub indexes: Vec<Vec<String>>,
+    /// How long a set may be served after it was loaded.
+    #[serde(with = "humantime_serde")]
+    pub ttl: Option<Duration>,
+    /// What a write locks.
+    #[serde(skip_serializing_if = "is_default")]
+    pub locking: Locking,
+    /// How to read and write a table that is not simply one of the origin's. It needs a `ttl`.
+    pub loader: Option<LoaderConfig>,
+}
+
+/// What a write locks.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Locking {
+    /// The rows that it names.
+    #[default]
+    Row,
+    /// The whole table.
+    Table,
+}
+
+/// A loader that is declared in SQL. Its rows are those of `from`, or those that `load` selects.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct LoaderConfig {
+    /// The columns that tell rows apart.
+    pub key: Vec<String>,
+    /// A table or a view: by default, the one with this table's name.
+    pub from: Option<String>,
+    /// Some of its columns: by default, all.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub columns: Vec<String>,
+    /// A condition that picks some of its rows. In TOML this is `where`.
+    #[serde(rename = "where")]
+    pub filter: Option<String>,
+    /// A `SELECT` of all the rows, in place of `from`, `columns` and `where`.
+    pub load: Option<String>,
+    /// A statement that inserts or replaces one row, with `:column` for each value.
+    pub store: Option<String>,
+    /// A statement that deletes one row, with `:column` for each value of its key.
+    pub delete: Option<String>,
+}
+
+/// What is wrong, and the path of keys to it.
+pub type Fault = (Vec<String>, String);
+
+impl Config {
+    /// A table's settings, which are added if it has none.
+    pub fn table(&mut self, name: &str) -> &mut TableConfig {
+        let same = |known: &&String| {
+            TableName::parse(known).is_ok_and(|known| Ok(known) == TableName::parse(name))
+        };
+        let name = self.tables.keys().find(same).map_or(name, String::as_str).to_owned();
+        self.tables.entry(name).or_default()
+    }
+}
+
+/// Checks all that can be checked without the origin, and spells the tables' names one way.
+pub(crate) fn check(config: &Config) -> Result<BTreeMap<TableName, TableConfig>, Fault> {
+    if let Some(bound) = config.max_staleness.filter(|bound| !MAX_STALENESS_RANGE.contains(bound)) {
+        return Err((
+            vec!["max_staleness".into()],
+            format!("it must be from 250ms to 30s, not {bound:?}"),
+        ));
+    }
+    let mut tables = BTreeMap::new();
+    for (written, table) in &config.tables {
+        let fault = |keys: &[&str], problem: String| {
+            (["tables", written].iter().chain(keys).map(ToString::to_string).collect(), problem)
+        };
+        let name = TableName::parse(written).map_err(|error| fault(&[], error.to_string()))?;
+        check_table(&name, table).map_err(|(keys, problem)| fault(keys, problem))?;
+        if tables.insert(name.clone(), table.clone()).is_some() {
+            return Err(fault(&[], format!("{name} is configured twice; merge the two")));
+        }
+    }
+    Ok(tables)
+}
+
+type TableFault = (&'static [&'static str], String);
+
+fn check_table(name: &TableName, table: &TableConfig) -> Result<(), TableFault> {
+    if table.indexes.len() > INDEXES_MAX || table.indexes.iter().any(Vec::is_empty) {
+        return Err((
+            &["indexes"],
+            format!("give up to {INDEXES_MAX} indexes, each with a column"),
+        ));
+    }
+    if table.ttl.is_some_and(|ttl| ttl.is_zero() || ttl > Duration::from_secs(365 * 86_400)) {
+        return Err((&["ttl"], "it must be more than zero and at most 365 days".into()));
+    }
+    if table.loader.is_some() && table.ttl.is_none() {
+        let problem = "outside changes to a loader's rows are not streamed; give the table a ttl";
+        return Err((&["loader"], problem.into()));
+    }
+    table.loader.as_ref().map_or(Ok(()), |loader| declare(name, loader).map(drop))
+}
+
+/// The loader of table `name`, in the form that an origin takes.
+pub fn declare(name: &TableName, loader: &LoaderConfig) -> Result<Declared, TableFault> {
+    if loader.key.is_empty() {
+        return Err((
+            &["loader"],
+            r#"say which columns tell rows apart, like key = ["id"]"#.into(),
+        ));
+    }
+    let statement = |sql: &String| sql.trim().trim_end_matches(';').to_owned();
+    let rows = match &loader.load {
+        Some(_)
+            if loader.from.is_some() || loader.filter.is_some() || !loader.columns.is_empty() =>
+        {
+            return Err((
+                &["loader", "load"],
+                "it takes the place of from, columns and where; remove them".into(),
+            ));
+        }
+        Some(select) => DeclaredRows::Query(statement(select)),
+        None => {
+            let from = loader.from.as_deref().map_or(Ok(name.clone()), TableName::parse);
+            let from = from.map_err(|error| (&["loader", "from"][..], error.to_string()))?;
+            DeclaredRows::Table {
+                from,
+                columns: loader.columns.clone(),
+                filter: loader.filter.clone(),
+            }
+        }
+    };
+    let (store, delete) =
+        (loader.store.as_ref().map(statement), loader.delete.as_ref().map(statement));
+    Ok(Declared { key: loader.key.clone(), rows, store, delete })
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+fn indexes<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<Vec<String>>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "an index must be a column's name, or a list of them")]
+    enum Index {
+        One(String),
+        Many(Vec<String>),
+    }
+    let columns = |index| match index {
+        Index::One(column) => vec![column],
+        Index::Many(columns) => columns,
+    };
+    Ok(Vec::deserialize(deserializer)?.into_iter().map(columns).collect())
+}

@@ -1,0 +1,90 @@
+//! The part of the catalog that users configure.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use rowhouse_proto::config::{Config, LoaderConfig, TableConfig};
+use rowhouse_proto::{NodeId, Schema, TableName, config_file};
+use serde::{Deserialize, Serialize};
+
+/// Every table's settings, and the loaders that nodes have in code.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Settings {
+    /// Rises with every change.
+    pub version: u64,
+    /// From the config.
+    pub tables: Tables,
+    /// The loaders that each node has.
+    pub provided: BTreeMap<NodeId, Vec<CodeTable>>,
+}
+
+/// The config's tables. They are stored as TOML, so that a new setting needs no new format.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Tables(pub BTreeMap<TableName, TableConfig>);
+
+/// A table whose loader is in the program that embeds a node.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CodeTable {
+    /// Its shape.
+    pub schema: Arc<Schema>,
+    /// Its `ttl`, unless the config gives one.
+    pub ttl: Duration,
+}
+
+/// The settings that a table's cached rows depend on. They are dropped when it changes.
+#[derive(Debug, PartialEq)]
+pub struct Source {
+    /// Its shape, if its loader is in code.
+    pub code: Option<Arc<Schema>>,
+    /// Its loader, if one is declared.
+    pub loader: Option<LoaderConfig>,
+    /// How long a set may be served after its load began.
+    pub ttl: Option<Duration>,
+}
+
+impl Settings {
+    /// A table's settings, or the defaults.
+    pub fn table(&self, name: &TableName) -> &TableConfig {
+        static DEFAULTS: LazyLock<TableConfig> = LazyLock::new(TableConfig::default);
+        self.tables.0.get(name).unwrap_or(&DEFAULTS)
+    }
+
+    /// Where a table's rows come from.
+    pub fn source(&self, name: &TableName) -> Source {
+        let code = self.provided.values().flatten().find(|table| table.schema.name == *name);
+        let TableConfig { loader, ttl, .. } = self.table(name);
+        let ttl = ttl.or(code.map(|table| table.ttl));
+        Source { code: code.map(|table| table.schema.clone()), loader: loader.clone(), ttl }
+    }
+
+    /// Every table that some node has a loader for.
+    pub fn code_tables(&self) -> Vec<CodeTable> {
+        self.provided.values().flatten().cloned().collect()
+    }
+}
+
+impl Tables {
+    /// A config of just these tables.
+    pub fn to_config(&self) -> Config {
+        let mut config = Config::default();
+        config.tables =
+            self.0.iter().map(|(name, table)| (name.as_str().to_owned(), table.clone())).collect();
+        config
+    }
+}
+
+impl From<Tables> for String {
+    fn from(tables: Tables) -> Self {
+        tables.to_config().to_toml()
+    }
+}
+
+impl TryFrom<String> for Tables {
+    type Error = rowhouse_proto::Error;
+
+    fn try_from(toml: String) -> Result<Self, Self::Error> {
+        config_file::tables(&config_file::parse("the cluster's config", &toml)?).map(Self)
+    }
+}
