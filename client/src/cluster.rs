@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use rowhouse_proto::net::Network;
 use rowhouse_proto::tasks::Tasks;
-use rowhouse_proto::{Error, ErrorKind, NodeId, Result, error, pb, routing};
+use rowhouse_proto::{Error, ErrorKind, NodeId, Result, Schema, TableName, error, pb, routing};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
@@ -32,6 +32,8 @@ pub(crate) struct Cluster {
     pub options: Options,
     /// The links that calls may use. Hits read this without a lock.
     pub routes: ArcSwap<Routes>,
+    /// The last schema that a transaction has had for each table. It saves the next one a call.
+    pub schemas: Mutex<BTreeMap<TableName, Arc<Schema>>>,
     seeds: Vec<String>,
     state: Mutex<State>,
     /// Ticks whenever `state` has changed.
@@ -68,8 +70,8 @@ impl Backoff {
 
 impl Cluster {
     pub fn new(seeds: Vec<String>, options: Options) -> Arc<Self> {
-        let (routes, state, changed, tasks) = Default::default();
-        Arc::new(Self { options, routes, seeds, state, changed, tasks })
+        let (routes, schemas, state, changed, tasks) = Default::default();
+        Arc::new(Self { options, routes, schemas, seeds, state, changed, tasks })
     }
 
     /// Dials the seeds and then the members that they name, so that the first call is routed well.

@@ -40,11 +40,6 @@ impl Near {
         Some(table.row(key, now)?.map(|row| crate::Row::new(table.schema().clone(), row.clone())))
     }
 
-    /// The last schema that the node gave for a table, which may be out of date.
-    pub fn schema(&self, table: &TableName) -> Option<Arc<Schema>> {
-        Some(self.0.read().ok()?.as_ref()?.table(table.as_str())?.schema().clone())
-    }
-
     /// The sets with these keys in any spelling, if all are held.
     pub fn sets(&self, table: &TableName, columns: &[String], keys: &[Bytes]) -> Option<Sets> {
         let guard = self.0.read().ok()?;

@@ -85,14 +85,9 @@ impl<'a> Read<'a> {
         }
     }
 
-    /// The table's schema. With plain freshness it may be any that this client has been given.
+    /// The table's schema. With plain freshness it may be the last that a transaction was given.
     pub async fn schema(&self) -> Result<Arc<Schema>> {
-        let known = self
-            .cluster
-            .routes
-            .load()
-            .iter()
-            .find_map(|(_, link)| link.near.schema(&self.subject.table));
+        let known = self.cluster.schemas.lock().get(&self.subject.table).cloned();
         match known.filter(|_| self.freshness == Freshness::Plain) {
             Some(schema) => Ok(schema),
             None => Ok(self.ask_node(&[], self.freshness, None).await?.schema),

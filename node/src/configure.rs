@@ -142,7 +142,10 @@ fn check_columns(
         [(&["loader", "store"], &loader.store), (&["loader", "delete"], &loader.delete)]
     {
         for column in sql.iter().flat_map(|sql| placeholders(sql)) {
-            schema.index_of(column).map_err(|error| (&keys[..], error))?;
+            let index = schema.index_of(column).map_err(|error| (&keys[..], error))?;
+            if keys[1] == "delete" && !schema.key.contains(&index) {
+                return Err((keys, error!(Invalid, "it is given only the key, not :{column}")));
+            }
         }
     }
     Ok(())

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use rowhouse_proto::{Position, Result, TableName, error, pb};
+use rowhouse_proto::{Loading, Position, Result, TableName, error, pb};
 use rowhouse_raft::Following;
 use rowhouse_raft::catalog::Caching;
 use tokio::time::Instant;
@@ -20,7 +20,12 @@ pub(crate) async fn changes(
     request: &pb::ChangesRequest,
 ) -> Result<pb::ChangesReply> {
     let name = TableName::parse(&request.table)?;
-    schemas::current(context, &name).await?;
+    if schemas::current(context, &name).await?.loading != Loading::Stored {
+        return Err(error!(
+            Invalid,
+            "{name} has a loader, so its changes are not streamed; watch the tables behind it"
+        ));
+    }
     let table = context.register(&name, Instant::now() + WAIT).await?;
     if let Caching::Refused(reason) = &table.caching {
         return Err(error!(Invalid, "the changes of {name} are not streamed: {reason}"));
@@ -57,7 +62,11 @@ pub(crate) async fn changes(
             let last = commits.last().map_or(after, |commit| commit.position);
             pb::ChangesReply {
                 schema: Some((&*schema).into()),
-                commits: commits.iter().map(commit).collect(),
+                commits: commits
+                    .iter()
+                    .filter(|commit| !commit.changes.is_empty())
+                    .map(commit)
+                    .collect(),
                 ..at(last, false)
             }
         }

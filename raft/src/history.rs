@@ -1,6 +1,6 @@
 //! A table's recent changes, for watchers and for nodes that have missed some marks.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use rowhouse_proto::{Change, Position, Schema};
@@ -71,8 +71,11 @@ impl History {
             // It is from a feed that has been replaced, of a table that has since been altered.
             return;
         }
-        for commit in append.commits {
+        let mut previous = append.previous;
+        for mut commit in append.commits {
+            let previous = std::mem::replace(&mut previous, commit.position);
             if commit.position > self.last() {
+                self.drop_repeats(previous, &mut commit);
                 self.bytes += commit.bytes();
                 self.commits.push_back(commit);
             }
@@ -83,6 +86,24 @@ impl History {
             self.bytes -= oldest.bytes();
             self.floor = oldest.position;
         }
+    }
+
+    /// A new feed reads SQLite's changes since its checkpoint, `previous`, as one commit, though
+    /// the history may have some of them already.
+    fn drop_repeats(&self, previous: Position, commit: &mut Commit) {
+        let Some(schema) = self.schema.as_deref().filter(|_| previous < self.last()) else {
+            return;
+        };
+        let known = self
+            .commits
+            .iter()
+            .filter(|known| known.position > previous)
+            .flat_map(|known| &known.changes);
+        let latest: BTreeMap<_, _> = known.map(|change| (change.key(schema), change)).collect();
+        let is_exact = |change: &Change| matches!(change, Change::Put(_) | Change::Remove(_));
+        commit
+            .changes
+            .retain(|change| !is_exact(change) || latest.get(&change.key(schema)) != Some(&change));
     }
 
     /// How far the history goes.
@@ -149,6 +170,19 @@ mod tests {
         assert_eq!(between(&history, 2, 8), Some(vec![3, 5, 8]));
         assert_eq!(between(&history, 4, 5), Some(vec![5]));
         assert_eq!(between(&history, 2, 9), None);
+    }
+
+    #[test]
+    fn a_commit_that_overlaps_the_history_loses_what_it_repeats() {
+        let (mut history, remove) =
+            (History::default(), Change::Remove(rowhouse_proto::Key::trusted(b"")));
+        append(&mut history, 1, &[3], &remove);
+        append(&mut history, 1, &[5], &remove);
+        append(&mut history, 5, &[6], &remove);
+        assert_eq!(
+            history.commits.iter().map(|commit| commit.changes.len()).collect::<Vec<_>>(),
+            [1, 0, 1]
+        );
     }
 
     #[test]

@@ -6,7 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use prost::Message;
 use rowhouse_proto::pb::Action;
-use rowhouse_proto::{Columns, Key, Result, Row, Schema, TableName, ValueRef, error, limits, pb};
+use rowhouse_proto::{
+    Assigned, Columns, Key, Result, Row, Schema, TableName, Value, ValueRef, error, limits, pb,
+};
+
+use crate::record::removal;
 
 /// A point in a transaction to which its writes can be rolled back.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -18,9 +22,12 @@ pub(super) struct Buffer {
     pub writes: Vec<pb::Write>,
     pub reads: Vec<pb::SetRead>,
     undo: Vec<Undo>,
-    /// Each live savepoint, oldest first, with the lengths of `writes` and `undo` when it was set.
-    savepoints: Vec<(Savepoint, usize, usize)>,
+    /// Each live savepoint, oldest first, with the lengths of `writes` and `undo`, and
+    /// `write_bytes`, when it was set.
+    savepoints: Vec<(Savepoint, usize, usize, usize)>,
     bytes: usize,
+    /// The part of `bytes` that is for writes.
+    write_bytes: usize,
 }
 
 pub(super) struct TableBuffer {
@@ -45,30 +52,28 @@ impl TableBuffer {
 
     /// A set with the transaction's own writes in it, or `None` if it must be read first.
     pub fn set(&self, columns: &Columns, key: &Key) -> Option<Vec<Row>> {
-        let seen = self.seen.get(&(columns.clone(), key.clone()));
-        if *columns == self.schema.key
-            && let Some(row) = self.written.get(key)
-        {
-            return Some(row.iter().cloned().collect());
+        Some(self.members(columns, key)?.into_iter().map(|(_, row)| row).collect())
+    }
+
+    /// As [`TableBuffer::set`], with the key under which each row is, or would be, in `written`.
+    fn members(&self, columns: &Columns, key: &Key) -> Option<Vec<(Key, Row)>> {
+        let (schema, is_by_key) = (&self.schema, *columns == self.schema.key);
+        if let Some(row) = self.written.get(key).filter(|_| is_by_key) {
+            return Some(row.iter().map(|row| (key.clone(), row.clone())).collect());
         }
-        let kept = seen?.iter().filter(|row| !self.written.contains_key(&self.schema.key_of(row)));
-        let joined = self.written.iter().filter_map(|(written, row)| {
-            // The origin may have matched a row under another spelling of the value.
-            let was_in =
-                || seen.into_iter().flatten().find(|old| self.schema.key_of(old) == *written);
-            let value = self.schema.key_in(columns, row.as_ref()?);
-            let stays = || {
-                !self.schema.is_exact(columns)
-                    && was_in().is_some_and(|old| self.schema.key_in(columns, old) == value)
-            };
-            row.as_ref().filter(|_| value == *key || stays())
-        });
-        let is_by_exact_key = *columns == self.schema.key && self.schema.is_exact(columns);
-        Some(
-            kept.chain(joined.take(if is_by_exact_key { 0 } else { usize::MAX }))
-                .cloned()
-                .collect(),
-        )
+        let mut members = BTreeMap::new();
+        for old in self.seen.get(&(columns.clone(), key.clone()))? {
+            let row = self.written.get(&schema.key_of(old)).map_or(Some(old), Option::as_ref);
+            // Not compared with `key`, which the origin may have matched under another spelling.
+            let stays = |row: &&Row| schema.key_in(columns, row) == schema.key_in(columns, old);
+            members.extend(row.filter(stays).map(|row| (schema.key_of(old), row.clone())));
+        }
+        if !is_by_key {
+            let written = self.written.iter().filter_map(|(key, row)| Some((key, row.as_ref()?)));
+            let joined = written.filter(|(_, row)| schema.key_in(columns, row) == *key);
+            members.extend(joined.map(|(key, row)| (key.clone(), row.clone())));
+        }
+        Some(members.into_iter().collect())
     }
 }
 
@@ -105,55 +110,71 @@ impl Buffer {
         let place = self.writes.len() as i64;
         let table = self.table(name);
         let schema = table.schema.clone();
-        let assigned =
+        let Assigned { columns, values, key } =
             schema.assign(write.action(), &write.columns, &Row::trusted(&write.values))?;
-        let merged = |base| Some(schema.merge(base, &assigned.columns, &assigned.values));
-        let current = assigned.key.as_ref().and_then(|key| table.set(&schema.key, key));
+        if write.action() == Action::Remove {
+            let set = schema.key_from(&columns, values.iter().map(Value::as_ref))?;
+            let keys: Vec<Key> =
+                table.members(&columns, &set).into_iter().flatten().map(|(key, _)| key).collect();
+            // By key, so that a row which an outside writer has just added to the set is spared.
+            let writes = match keys.iter().any(|key| key.values().any(ValueRef::is_null)) {
+                true => vec![write],
+                false => keys.iter().map(|key| removal(name, Vec::new(), key.to_bytes())).collect(),
+            };
+            let count = keys.len() as u64;
+            return self
+                .push(name, writes, keys.into_iter().map(|key| (key, None)).collect())
+                .map(|()| count);
+        }
 
-        let effect = match (write.action(), assigned.key.clone(), current.as_deref()) {
-            (Action::Remove, ..) => {
-                let key = schema
-                    .key_from(&assigned.columns, assigned.values.iter().map(|v| v.as_ref()))?;
-                let rows = table.set(&assigned.columns, &key).unwrap_or_default();
-                let unkeyed = table.written.iter().filter(|(key, row)| {
-                    is_stand_in(key) && row.as_ref().is_some_and(|row| rows.contains(row))
-                });
-                let keys = unkeyed.map(|(key, _)| key.clone()).chain(
-                    rows.iter().map(|row| schema.key_of(row)).filter(|key| !is_stand_in(key)),
-                );
-                keys.map(|key| (key, None)).collect()
-            }
-            (Action::Update, Some(_), Some([base, ..])) => {
-                vec![(schema.key_of(base), merged(Some(base)))]
+        let current =
+            key.as_ref().and_then(|key| table.members(&schema.key, key)).map(|mut set| set.pop());
+        let (key, row) = match (write.action(), key, current) {
+            (Action::Insert, Some(key), Some(Some(_))) => return Err(schema.key_taken(&key)),
+            (action, _, Some(Some((key, old)))) => {
+                // The row keeps the origin's spelling of its key.
+                let row =
+                    schema.merge((action == Action::Update).then_some(&old), &columns, &values);
+                let spelling: Vec<Value> =
+                    schema.key.iter().map(|&index| old.value(index.into()).into()).collect();
+                (key, schema.merge(Some(&row), &schema.key, &spelling))
             }
             (Action::Update, Some(key), _) => return Err(schema.no_such_row(&key)),
-            (Action::Insert, Some(key), Some([_, ..])) => return Err(schema.key_taken(&key)),
-            (_, Some(key), current) => {
+            (_, key, current) => {
                 // An upsert would overwrite a row that an outside writer has just inserted.
-                if current.is_some_and(<[Row]>::is_empty) {
+                if current.is_some() {
                     write.set_action(Action::Insert);
                 }
-                vec![(key, merged(None))]
+                (key.unwrap_or_else(|| stand_in(place)), schema.merge(None, &columns, &values))
             }
-            (_, None, _) => vec![(stand_in(place), merged(None))],
         };
-        if effect.is_empty() {
-            return Ok(0);
-        }
-        self.grow(1, 0, write.encoded_len())?;
-        self.writes.push(write);
-        let removed = effect.iter().filter(|(_, row)| row.is_none()).count() as u64;
+        self.push(name, vec![write], vec![(key, Some(row))]).map(|()| 0)
+    }
+
+    fn push(
+        &mut self,
+        name: &TableName,
+        writes: Vec<pb::Write>,
+        effect: Vec<(Key, Option<Row>)>,
+    ) -> Result<()> {
+        let can_undo = !self.savepoints.is_empty();
+        let kept_for_undo =
+            effect.iter().filter_map(|(_, row)| row.as_ref().filter(|_| can_undo)).map(Row::size);
+        let bytes = writes.iter().map(Message::encoded_len).sum::<usize>().max(kept_for_undo.sum());
+        self.grow(writes.len(), 0, bytes)?;
+        self.write_bytes += bytes;
+        self.writes.extend(writes);
         for (key, row) in effect {
             let before = self.table(name).written.insert(key.clone(), row);
-            self.undo.push(Undo { table: name.clone(), key, before });
+            self.undo.extend(can_undo.then(|| Undo { table: name.clone(), key, before }));
         }
-        Ok(removed)
+        Ok(())
     }
 
     pub fn savepoint(&mut self) -> Savepoint {
         static LAST: AtomicU64 = AtomicU64::new(0);
         let savepoint = Savepoint(LAST.fetch_add(1, Relaxed));
-        self.savepoints.push((savepoint, self.writes.len(), self.undo.len()));
+        self.savepoints.push((savepoint, self.writes.len(), self.undo.len(), self.write_bytes));
         savepoint
     }
 
@@ -166,9 +187,10 @@ impl Buffer {
                     "this savepoint is of another transaction, or has been rolled back past"
                 )
             })?;
-        let (_, writes, undo) = self.savepoints[place];
+        let (_, writes, undo, write_bytes) = self.savepoints[place];
         self.savepoints.truncate(place + 1);
-        self.bytes -= self.writes.drain(writes..).map(|write| write.encoded_len()).sum::<usize>();
+        self.writes.truncate(writes);
+        self.bytes -= std::mem::replace(&mut self.write_bytes, write_bytes) - write_bytes;
         for Undo { table, key, before } in self.undo.split_off(undo).into_iter().rev() {
             match before {
                 Some(row) => self.table(&table).written.insert(key, row),
@@ -196,8 +218,4 @@ impl Buffer {
 /// The key under which to buffer a row whose real key the origin will choose.
 fn stand_in(place: i64) -> Key {
     Key::trusted(Row::from_iter([ValueRef::Null, ValueRef::Int(place)]).bytes())
-}
-
-fn is_stand_in(key: &Key) -> bool {
-    key.values().any(ValueRef::is_null)
 }

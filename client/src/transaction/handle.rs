@@ -61,7 +61,7 @@ impl TransactionTable {
 
     /// Inserts a row, or replaces the one with its key.
     pub async fn put(&self, row: impl IntoRecord) -> Result<()> {
-        self.write(row.into_record()?.into_write(&self.name, Action::Put)).await.map(drop)
+        self.write_row(row.into_record()?.into_write(&self.name, Action::Put)).await
     }
 
     /// Inserts a row. If its key is taken, this or the commit fails with [`ErrorKind::Rejected`].
@@ -72,15 +72,7 @@ impl TransactionTable {
     /// Reads a row and changes some of its columns, given those and its key. It fails with
     /// [`ErrorKind::NotFound`] if there is no such row.
     pub async fn update(&self, columns: impl IntoRecord) -> Result<()> {
-        let write = columns.into_record()?.into_write(&self.name, Action::Update);
-        let given = rowhouse_proto::Row::trusted(&write.values);
-        let key = self
-            .with_schema(|schema| Ok(schema.assign(Action::Update, &write.columns, &given)?.key))
-            .await?;
-        if let Some(key) = key {
-            self.set(&[], key.to_bytes()).await?;
-        }
-        self.write(write).await.map(drop)
+        self.write_row(columns.into_record()?.into_write(&self.name, Action::Update)).await
     }
 
     /// Reads the row with this key and removes it. Says whether there was one.
@@ -92,6 +84,19 @@ impl TransactionTable {
     pub async fn remove_all(&self, filter: Record) -> Result<u64> {
         let (columns, values) = query::set_of(&filter)?;
         self.remove_set(columns, values).await
+    }
+
+    /// An update must read its row first. So must a put whose key the origin may spell otherwise.
+    async fn write_row(&self, write: pb::Write) -> Result<()> {
+        let given = rowhouse_proto::Row::trusted(&write.values);
+        let key_to_read = |schema: &Arc<Schema>| {
+            let key = schema.assign(write.action(), &write.columns, &given)?.key;
+            Ok(key.filter(|_| write.action() == Action::Update || !schema.is_exact(&schema.key)))
+        };
+        if let Some(key) = self.with_schema(key_to_read).await? {
+            self.set(&[], key.to_bytes()).await?;
+        }
+        self.write(write).await.map(drop)
     }
 
     async fn remove_set(&self, columns: Vec<String>, values: Bytes) -> Result<u64> {
@@ -165,6 +170,7 @@ impl TransactionTable {
     }
 
     fn redefine(&self, schema: Arc<Schema>) -> Result<Arc<Schema>> {
+        self.transaction.client.cluster().schemas.lock().insert(self.name.clone(), schema.clone());
         {
             let state = &mut *self.transaction.open()?;
             match state.buffer.tables.get(&self.name) {

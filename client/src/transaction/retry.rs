@@ -36,8 +36,11 @@ impl Client {
     ///
     /// `work` may run several times, so it should have no effect outside the transaction. If it
     /// fails, the transaction is rolled back and the error returned, unless what it had read was
-    /// not of one moment: then it is run again too. No run starts after the client's timeout, and
-    /// the last conflict is returned instead.
+    /// not of one moment: then it is run again too.
+    ///
+    /// From the third run on, it first locks the tables that it has used, for up to 10 s, so that
+    /// other clients cannot keep beating it. Outside writers still can: once it has run three times
+    /// and the client's timeout has passed, the last conflict is returned.
     ///
     /// ```no_run
     /// # use rowhouse_client::{Client, Error, Record};
@@ -64,7 +67,7 @@ impl Client {
         loop {
             let reservation = match conflicts < CONFLICTS_BEFORE_RESERVING {
                 true => None,
-                false => Reservation::take(self, &footprint, deadline).await,
+                false => Reservation::take(self, &footprint, self.deadline()).await,
             };
             let transaction = self.begin();
             transaction.state.lock().reservation = reservation;
@@ -82,7 +85,7 @@ impl Client {
             }
             match transaction.commit().await {
                 Err(error) if error.kind() == ErrorKind::Conflict => {
-                    if Instant::now() >= deadline {
+                    if Instant::now() >= deadline && conflicts >= CONFLICTS_BEFORE_RESERVING {
                         return Err(error.into());
                     }
                 }

@@ -32,37 +32,59 @@ pub(super) async fn transact(
     }
 }
 
-/// Fails with a conflict unless every set is still as the transaction saw it.
-pub(super) async fn check_reads(
+/// Begins a transaction, and fails with a conflict unless every set is still as it was read.
+pub(super) async fn begin_checked(
     context: &Context,
     writer: &mut dyn Writer,
+    kind: Begin,
     plan: &Plan,
 ) -> Result<()> {
-    for Checked { lookup, seen } in &plan.reads {
-        let Lookup { schema, columns, keys } = lookup;
-        let current = match schema.loading {
-            Loading::Code => context.code_loaders.load(lookup).await?,
-            _ => writer.read(lookup).await?,
-        };
-        let differs =
-            |((_, seen), current): &((&Key, &Vec<Row>), Vec<Row>)| sorted(seen) != sorted(current);
-        let Some(((key, _), _)) = keys.iter().zip(seen).zip(current).find(differs) else {
-            continue;
-        };
-        let by_key = *columns == schema.key;
-        if schema.loading != Loading::Stored {
-            // No stream will bring this change, so a retry would read the same old copy.
-            writer.rollback().await?;
-            context.origin.invalidate(schema, by_key.then_some(key)).await?;
-        }
-        let set =
-            if by_key { String::new() } else { format!("where ({}) = ", schema.list(columns)) };
-        return Err(error!(
-            Conflict,
-            "{} {set}{key} changed after it was read; retry the transaction", schema.name
-        ));
+    // The program's loaders come first, so that the origin holds no lock while they are slow.
+    let (in_code, in_origin): (Vec<_>, Vec<_>) =
+        plan.reads.iter().partition(|read| read.lookup.schema.loading == Loading::Code);
+    let mut changed = Vec::new();
+    for read in in_code {
+        changed.extend(read.changed(context.code_loaders.load(&read.lookup).await?));
     }
-    Ok(())
+    writer.begin(kind).await?;
+    for read in in_origin {
+        changed.extend(read.changed(writer.read(&read.lookup).await?));
+    }
+    let Some(&(Lookup { schema, columns, .. }, ref keys)) = changed.first() else { return Ok(()) };
+
+    // No stream will bring a loader's changes, so a retry would read the same old copies.
+    writer.rollback().await?;
+    for (lookup, keys) in
+        changed.iter().filter(|(lookup, _)| lookup.schema.loading != Loading::Stored)
+    {
+        let only_row = (keys.len() == 1 && lookup.columns == lookup.schema.key).then(|| keys[0]);
+        context.origin.invalidate(&lookup.schema, only_row).await?;
+    }
+    let set = if *columns == schema.key {
+        String::new()
+    } else {
+        format!("where ({}) = ", schema.list(columns))
+    };
+    Err(error!(
+        Conflict,
+        "{} {set}{} changed after it was read; retry the transaction", schema.name, keys[0]
+    ))
+}
+
+impl Checked {
+    /// The keys of the sets that differ from `current`, if any do.
+    fn changed(&self, current: Vec<Vec<Row>>) -> Option<(&Lookup, Vec<&Key>)> {
+        let sets = self.lookup.keys.iter().zip(self.seen.iter().zip(current));
+        let keys: Vec<_> = sets
+            .filter(|(_, (seen, now))| sorted(seen) != sorted(now))
+            .map(|(key, _)| key)
+            .collect();
+        (!keys.is_empty()).then_some((&self.lookup, keys))
+    }
+}
+
+fn is_remove(planned: &Planned) -> bool {
+    planned.write.action == Action::Remove
 }
 
 fn sorted(rows: &[Row]) -> Vec<&[u8]> {
@@ -90,44 +112,69 @@ enum Chain<'a> {
 
 impl Transaction<'_> {
     async fn run(&mut self, context: &Context, plan: &Plan) -> Result<u64> {
-        self.writer.begin(Begin::Write).await?;
-        check_reads(context, self.writer, plan).await?;
+        begin_checked(context, self.writer, Begin::Write, plan).await?;
 
-        let sweeps =
-            plan.writes.iter().filter(|p| p.key.is_none() && p.write.action == Action::Remove);
+        let sweeps = plan.writes.iter().filter(|p| p.key.is_none() && is_remove(p));
         let swept: BTreeSet<_> = sweeps.map(|planned| &planned.write.schema.name).collect();
         let mut waiting = IndexMap::<Chain<'_>, VecDeque<&Planned>>::new();
+        let mut has_put_off_a_row = false;
         for (place, planned) in plan.writes.iter().enumerate() {
             let chain = match (&planned.write.schema.name, &planned.key) {
                 (table, _) if swept.contains(table) => Chain::Table(table),
                 (table, Some(key)) => Chain::Row(table, key),
                 (_, None) => Chain::Alone(place),
             };
-            if waiting.contains_key(&chain) || self.apply(planned).await?.is_some() {
+            let is_held_back = is_remove(planned) && has_put_off_a_row;
+            if is_held_back || waiting.contains_key(&chain) || self.apply(planned).await?.is_some()
+            {
+                has_put_off_a_row |= !is_remove(planned);
                 waiting.entry(chain).or_default().push_back(planned);
             }
         }
 
         let mut chains: Vec<_> = waiting.into_values().collect();
-        loop {
+        while !chains.is_empty() {
             // Children that were given before their parents go in at the first pass backwards.
             chains.reverse();
-            let (mut has_moved, mut refusal) = (false, None);
-            for chain in &mut chains {
-                while let Some(planned) = chain.front() {
-                    if let Some(error) = self.apply(planned).await? {
-                        refusal = Some(error);
-                        break;
-                    }
-                    has_moved = chain.pop_front().is_some();
+            if let Some(stuck) = self.advance(&mut chains, false, usize::MAX).await? {
+                // A removal could cascade to a row that a waiting write is about to move away, so
+                // while there is one, no more is removed than must be.
+                let steps_max = if stuck.is_some() { 1 } else { usize::MAX };
+                if let Some(refusal) = self
+                    .advance(&mut chains, true, steps_max)
+                    .await?
+                    .and_then(|other| stuck.or(other))
+                {
+                    return Err(refusal);
                 }
             }
-            match refusal {
-                None => return Ok(self.removed),
-                Some(error) if !has_moved => return Err(error),
-                Some(_) => {}
+            chains.retain(|chain| !chain.is_empty());
+        }
+        Ok(self.removed)
+    }
+
+    /// Applies the removals, or else the other writes, that are first in their chains. If none
+    /// could be, it returns the refusal of one, if any was tried.
+    async fn advance(
+        &mut self,
+        chains: &mut [VecDeque<&Planned>],
+        removals: bool,
+        steps_max: usize,
+    ) -> Result<Option<Option<Error>>> {
+        let (mut steps, mut refusal) = (0, None);
+        for chain in chains {
+            while let Some(planned) =
+                chain.front().filter(|planned| is_remove(planned) == removals && steps < steps_max)
+            {
+                if let Some(error) = self.apply(planned).await? {
+                    refusal = Some(error);
+                    break;
+                }
+                chain.pop_front();
+                steps += 1;
             }
         }
+        Ok((steps == 0).then_some(refusal))
     }
 
     /// Returns the foreign key's refusal if the write has to wait.

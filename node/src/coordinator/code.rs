@@ -29,10 +29,11 @@ pub(super) async fn write(
 ) -> Result<u64> {
     let schema = &plan.writes[0].write.schema;
     let prepare = async {
+        apply::begin_checked(context, writer, Begin::Snapshot, plan).await?;
+        writer.rollback().await?;
         let edits = edits(context, plan).await?;
         context.code_loaders.check_atomic(&schema.name, edits.len())?;
         writer.begin(Begin::Write).await?;
-        apply::check_reads(context, writer, plan).await?;
         Ok(edits)
     };
     let edits = in_time(deadline, prepare).await?;

@@ -36,6 +36,18 @@ impl Running {
     pub fn contains(&self, owner: CommitId) -> bool {
         self.owners.lock().contains(&owner)
     }
+
+    /// Waits until a commit to these tables, given in order, may take a connection.
+    pub(super) async fn take_turns(
+        &self,
+        tables: impl Iterator<Item = &TableName>,
+    ) -> Vec<OwnedSemaphorePermit> {
+        let mut turns = Vec::new();
+        for table in tables {
+            turns.push(self.turns.take(table, TABLE_CONNECTIONS_MAX).await);
+        }
+        turns
+    }
 }
 
 /// Dropping it rolls back what is not committed, and then releases the locks.
@@ -67,12 +79,13 @@ impl Held {
                 "the cluster has no quorum; bring a majority of its nodes back"
             ));
         }
-        let (mut routes, mut turns) = (Vec::new(), Vec::new());
+        let mut routes = Vec::new();
         for name in wanted.keys() {
             routes.push(context.register(name, deadline).await?.route());
-            let turn = async { Ok(context.running.turns.take(name, TABLE_CONNECTIONS_MAX).await) };
-            turns.push(in_time(deadline, turn).await?);
         }
+        let turns =
+            in_time(deadline, async { Ok(context.running.take_turns(wanted.keys()).await) })
+                .await?;
         let writer = in_time(deadline, context.origin.writer()).await?;
         let (owner, coordinator, connection) =
             (CommitId(rand::random()), context.identity.node, writer.connection());

@@ -93,10 +93,10 @@ pub(crate) async fn invalidate(context: &Context, request: &pb::InvalidateReques
 
 /// A transaction that wrote nothing needs no locks, only one snapshot in which its reads all hold.
 async fn check_snapshot(context: &Context, plan: &Plan) -> Result<()> {
+    let _turns = context.running.take_turns(plan.locks(context).keys()).await;
     let mut writer = context.origin.writer().await?;
-    writer.begin(Begin::Snapshot).await?;
-    let checked = apply::check_reads(context, &mut *writer, plan).await;
-    writer.rollback().await.and(checked)
+    apply::begin_checked(context, &mut *writer, Begin::Snapshot, plan).await?;
+    writer.rollback().await
 }
 
 /// Returns the number of rows removed.

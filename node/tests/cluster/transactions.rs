@@ -235,3 +235,54 @@ async fn work_that_fails_on_reads_of_two_moments_is_run_again() {
     });
     assert_eq!(outcome.await, Ok(1));
 }
+
+on_both_origins!(a_removal_does_not_cascade_to_a_row_that_is_waiting_to_move);
+
+async fn a_removal_does_not_cascade_to_a_row_that_is_waiting_to_move(db: Database) {
+    let sql = "create table a (id int primary key, v int); insert into a values (1, 0);
+               create table b (id int primary key, v int references a on delete cascade); insert into b values (5, 1);
+               create table c (id int primary key, v int references b on delete cascade); insert into c values (7, 5)";
+    let cluster = Cluster::start(db, 1, sql).await;
+    let transaction = cluster.client().await.begin();
+    transaction.table("b").unwrap().put(item(5, 9)).await.unwrap();
+    transaction.table("a").unwrap().remove_all(Record::new().set("v", 0)).await.unwrap();
+    transaction.table("a").unwrap().insert(item(9, 0)).await.unwrap();
+    transaction.commit().await.unwrap();
+    assert_eq!(cluster.db.int("(select sum(id) from a) * 10 + (select count(*) from c)").await, 91);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_row_is_buffered_once_however_its_key_is_spelled() {
+    let sql = "create table day (d date primary key, v int, n int); insert into day values ('2020-01-01', 1, 0)";
+    let cluster = Cluster::start(Database::postgres().await, 1, sql).await;
+    let transaction = cluster.client().await.begin();
+    let (days, day) = (transaction.table("day").unwrap(), |d: &str, n| {
+        Record::new().set("d", d).set("v", 1).set("n", n)
+    });
+    days.put(day("Jan 1 2020", 1)).await.unwrap();
+    days.update(day("2020-1-1", 2)).await.unwrap();
+    let rows = days.get_all(("v", 1)).await.unwrap();
+    assert_eq!(
+        rows.iter().map(|row| row.decode().unwrap()).collect::<Vec<(&str, i64, i64)>>(),
+        [("2020-01-01", 1, 2)]
+    );
+    assert_eq!(
+        (days.remove("January 1, 2020").await, days.get_all(("v", 1)).await),
+        (Ok(true), Ok(vec![]))
+    );
+    transaction.commit().await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_transaction_after_a_schema_change_is_retried_once() {
+    let cluster = Cluster::start(Database::sqlite(), 3, ITEMS).await;
+    let client = cluster.client().await;
+    for (column, id) in ["a", "b", "c"].into_iter().zip(1..) {
+        cluster.db.run(&format!("alter table item add {column} int")).await;
+        let work = |transaction: Transaction| async move {
+            transaction.table("item")?.put(item(100, id)).await?;
+            transaction.table("item")?.get(id).await
+        };
+        assert!(client.transact(work).await.unwrap().unwrap().get(column).is_some());
+    }
+}
