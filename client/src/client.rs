@@ -155,6 +155,21 @@ impl Client {
         }
     }
 
+    /// Removes the member at `address`, alive or dead, and waits until the others have its work.
+    /// If that takes longer than the timeout, it goes on all the same.
+    pub async fn remove_node(&self, address: &str) -> Result<()> {
+        let deadline = self.deadline();
+        self.call(pb::call::Request::Leave(pb::LeaveRequest { address: address.to_owned() }))
+            .await?;
+        while self.status().await?.nodes.iter().any(|node| node.address == address) {
+            if tokio::time::Instant::now() > deadline {
+                return Err(error!(Unavailable, "{address} is still leaving; see rowhouse status"));
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        Ok(())
+    }
+
     /// Gives up the near cache's leases and disconnects, for every clone.
     ///
     /// Dropping the last clone does the same, but does not wait. If a process exits with a lease,

@@ -28,6 +28,7 @@
 //!
 //! It runs on Tokio. Every call is safe to cancel, though a cancelled write may still commit.
 
+mod bulk;
 mod client;
 mod cluster;
 mod commit;
@@ -44,13 +45,16 @@ mod table;
 mod transaction;
 mod watch;
 
+pub use bulk::Warmed;
 pub use client::{Applied, Builder, Client};
 pub use key::{IntoKey, KeyPart};
 pub use query::Query;
 pub use read::{Answer, Source};
 pub use record::{IntoRecord, Record};
 pub use row::Row;
-pub use rowhouse_proto::config::{Config, LoaderConfig, Locking, TableConfig};
+pub use rowhouse_proto::config::{
+    Config, Copies, EvictionConfig, LoaderConfig, Locking, Policy, TableConfig,
+};
 pub use rowhouse_proto::{Error, ErrorKind, Result, Value, ValueRef};
 pub use status::{NodeStatus, Status, TableStatus};
 pub use table::Table;

@@ -33,6 +33,8 @@ const RENEWAL_ID: u64 = 1;
 
 pub(crate) struct Link {
     pub near: Near,
+    /// For calls that have a stream of their own.
+    pub grpc: CacheClient<tonic::transport::Channel>,
     calls: Outbox<pb::Call>,
     waiting: Mutex<Waiting>,
 }
@@ -94,7 +96,7 @@ impl Link {
         let mut client = CacheClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
         let (calls, batches) = outbox::channel();
         let waiting = Mutex::new(Waiting { last_id: RENEWAL_ID, callers: Default::default() });
-        let link = Arc::new(Self { near: Near::default(), calls, waiting });
+        let link = Arc::new(Self { near: Near::default(), grpc: client.clone(), calls, waiting });
         let greet = async {
             let renewing = Some(link.renew());
             let events = client.session(batches.map(|calls| pb::Calls { calls })).await;

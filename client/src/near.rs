@@ -51,6 +51,7 @@ impl Near {
         let rows = keys.iter().map(|key| {
             let key = table.schema().key_from(&columns, Row::trusted(key).values()).ok()?;
             let set = table.set(&columns, key.as_bytes(), now)?;
+            table.touch(set);
             span.since = span.since.max(set.term.since);
             Some(set.rows().cloned().collect())
         });

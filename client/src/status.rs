@@ -23,6 +23,12 @@ pub struct NodeStatus {
     pub address: String,
     /// Whether gossip has heard from it lately.
     pub alive: bool,
+    /// Whether it is handing its work to the others.
+    pub leaving: bool,
+    /// How many sets it holds. Zero if it did not answer.
+    pub sets: u64,
+    /// The memory that they take.
+    pub bytes: u64,
 }
 
 /// One table.
@@ -42,7 +48,13 @@ pub struct TableStatus {
 impl Status {
     pub(crate) fn new(reply: pb::StatusReply) -> Self {
         let given = |text: String| (!text.is_empty()).then_some(text);
-        let node = |pb::NodeStatus { address, alive }| NodeStatus { address, alive };
+        let node = |pb::NodeStatus { address, alive, leaving, sets, bytes }| NodeStatus {
+            address,
+            alive,
+            leaving,
+            sets,
+            bytes,
+        };
         let table = |pb::TableStatus { name, leader, voters, uncached }| TableStatus {
             name,
             leader: given(leader),

@@ -4,14 +4,14 @@ use std::cell::Cell;
 
 use bytes::Bytes;
 use rowhouse_proto::pb::{Action, Freshness};
-use rowhouse_proto::{Result, RowBuilder, TableName, pb, routing};
+use rowhouse_proto::{ErrorKind, Result, RowBuilder, TableName, pb, routing};
 use serde::de::DeserializeOwned;
 
 use crate::link::Subject;
 use crate::read::Read;
 use crate::{
-    Answer, Client, IntoKey, IntoRecord, Position, Query, Record, Row, Source, Watch, commit, key,
-    query, record,
+    Answer, Client, IntoKey, IntoRecord, Position, Query, Record, Row, Source, Warmed, Watch, bulk,
+    commit, key, query, record,
 };
 
 /// A handle for one table, from [`Client::table`]. Clones are cheap.
@@ -100,7 +100,8 @@ impl Table {
     }
 
     /// Every row that the query matches, as the database held them at one moment. The whole set
-    /// is cached, and stays so as rows join, change and leave it.
+    /// is cached, and stays so as rows join, change and leave it. One over 8 MiB is streamed from
+    /// the database each time.
     ///
     /// ```no_run
     /// # async fn example(client: rowhouse_client::Client) -> rowhouse_client::Result<()> {
@@ -116,11 +117,25 @@ impl Table {
     pub async fn get_all_sourced(&self, query: impl Into<Query>) -> Result<Answer<Vec<Row>>> {
         let query = query.into();
         let (columns, values) = query.set()?;
-        let mut sets = self.read(columns).sets(&[values]).await?;
-        Ok(Answer { value: query.arrange(&sets.schema, sets.rows.remove(0))?, source: sets.source })
+        let (schema, rows, source) =
+            match self.read(columns.clone()).sets(std::slice::from_ref(&values)).await {
+                Ok(mut sets) => (sets.schema, sets.rows.remove(0), sets.source),
+                Err(error) if error.kind() == ErrorKind::TooLarge => {
+                    let (schema, rows) =
+                        bulk::scan(&self.client, &self.name, columns, values).await?;
+                    (schema, rows, Source::Origin)
+                }
+                Err(error) => return Err(error),
+            };
+        Ok(Answer { value: query.arrange(&schema, rows)?, source })
     }
 
-    /// Inserts a row. It fails with [`ErrorKind::Rejected`](crate::ErrorKind::Rejected) if the key
+    /// Loads every row into the nodes' memory, or as many as fit, and reports as it goes.
+    pub async fn warm(&self, progress: impl FnMut(Warmed)) -> Result<Warmed> {
+        bulk::warm(&self.client, &self.name, progress).await
+    }
+
+    /// Inserts a row. It fails with [`ErrorKind::Rejected`] if the key
     /// is taken.
     pub async fn insert(&self, row: impl IntoRecord) -> Result<()> {
         self.write(row.into_record()?.into_write(&self.name, Action::Insert)).await.map(drop)
@@ -133,7 +148,7 @@ impl Table {
     }
 
     /// Changes some columns of a row, given those and its key. It fails with
-    /// [`ErrorKind::NotFound`](crate::ErrorKind::NotFound) if there is no such row.
+    /// [`ErrorKind::NotFound`] if there is no such row.
     pub async fn update(&self, columns: impl IntoRecord) -> Result<()> {
         self.write(columns.into_record()?.into_write(&self.name, Action::Update)).await.map(drop)
     }

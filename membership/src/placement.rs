@@ -10,10 +10,12 @@ pub const VOTERS: usize = 3;
 /// The cluster, as placement sees it.
 #[derive(Debug, Clone, Default)]
 pub struct Members {
-    /// Every member.
+    /// Every member that is not leaving.
     pub all: BTreeSet<NodeId>,
     /// Those that seem alive. Only they are given work, but a dead one keeps what it has.
     pub alive: BTreeSet<NodeId>,
+    /// Those that have been dead for so long that any other would be a better voter.
+    pub lost: BTreeSet<NodeId>,
 }
 
 impl Members {
@@ -22,7 +24,14 @@ impl Members {
         let mut voters: Vec<_> = voters.iter().copied().filter(|v| self.all.contains(v)).collect();
         let mut spare: Vec<_> = self.alive.iter().filter(|node| !voters.contains(node)).collect();
         spare.sort_by_key(|node| votes(others, **node));
-        voters.extend(spare.into_iter().take(VOTERS.saturating_sub(voters.len())));
+        let mut spare = spare.into_iter().copied();
+        voters.extend(spare.by_ref().take(VOTERS.saturating_sub(voters.len())));
+        while let Some(lost) = voters.iter().position(|voter| self.lost.contains(voter))
+            && let Some(heir) = spare.next()
+        {
+            voters.remove(lost);
+            voters.push(heir);
+        }
         voters
     }
 
@@ -82,7 +91,7 @@ mod tests {
 
     fn members(count: u64) -> Members {
         let all: BTreeSet<_> = (0..count).map(NodeId).collect();
-        Members { alive: all.clone(), all }
+        Members { alive: all.clone(), all, lost: BTreeSet::new() }
     }
 
     fn spread(members: &Members, load: impl Fn(NodeId) -> usize) -> usize {
@@ -116,12 +125,17 @@ mod tests {
     }
 
     #[test]
-    fn a_dead_member_keeps_its_votes_and_gets_no_more() {
+    fn a_dead_member_keeps_its_votes_until_it_is_lost_and_there_is_an_heir() {
         let mut members = members(4);
         members.alive.remove(&NodeId(0));
         let mut logs = vec![vec![NodeId(0), NodeId(1), NodeId(2)]];
         members.rebalance(&mut logs);
         assert!(logs[0].contains(&NodeId(0)));
         assert!(!members.place_new(&logs).contains(&NodeId(0)));
+
+        members.lost.insert(NodeId(0));
+        assert_eq!(members.fill(&logs[0], &[]), [1, 2, 3].map(NodeId));
+        members.alive.remove(&NodeId(3));
+        assert_eq!(members.fill(&logs[0], &[]), logs[0], "a lost voter is better than none");
     }
 }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::context::Context;
-use crate::identity::Identity;
+use crate::identity::{Identity, origin_url};
 use crate::{Options, configure};
 
 /// How long a new node keeps trying its seeds, which may be starting at the same time.
@@ -149,13 +149,7 @@ impl Admission<'_> {
     }
 
     fn address(&self, known_url: Option<&str>, known_shown: &str) -> Result<Address> {
-        Address::parse(self.options.origin.as_deref().or(known_url).ok_or_else(|| {
-            error!(
-                Invalid,
-                "the cluster caches {known_shown}, whose password is never stored or shared; give \
-                 the full URL with --origin"
-            )
-        })?)
+        Address::parse(origin_url(self.options, known_url, known_shown)?)
     }
 
     fn open(&self, address: &Address, create: bool) -> Result<Arc<dyn Origin>> {
@@ -209,6 +203,7 @@ fn new_identity(cluster: ClusterId, max_staleness: Duration, origin: &Address) -
         founding_wait: None,
         seeds: Vec::new(),
         config_hash: None,
+        recovered_config: None,
     }
 }
 

@@ -9,7 +9,7 @@ use rowhouse_proto::config::{Config, TableConfig};
 use rowhouse_proto::{ErrorKind, Result, Schema, TableName, config_file, error, pb};
 use rowhouse_raft::Disk;
 use rowhouse_raft::catalog::Command;
-use rowhouse_raft::settings::{CodeTable, Tables};
+use rowhouse_raft::settings::{CodeTable, Configured};
 use tokio::time::{Instant, sleep};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -17,6 +17,8 @@ use crate::context::Context;
 use crate::identity::Identity;
 use crate::loaders;
 
+/// The shortest `sweep_interval`.
+const SWEEP_PERIOD: Duration = Duration::from_millis(100);
 const PROPOSE_WAIT: Duration = Duration::from_secs(5);
 
 /// Replaces the cluster's config, or with `dry_run` only says what that would change.
@@ -25,13 +27,17 @@ pub(crate) async fn apply(context: &Context, request: &pb::ApplyRequest) -> Resu
     check_staleness(&config, context.max_staleness())?;
     let settings = current(context).await?;
     let warnings = check_tables(&config, &*context.origin, &settings.code_tables()).await?;
-    let tables = config_file::tables(&config)?;
-    let changes = differences(&settings.tables.0, &tables);
+    let (old, new) = (&settings.configured, Configured::new(&config)?);
+    let mut changes = differences(&old.tables, &new.tables);
+    if old.replace_after != new.replace_after {
+        changes.push(
+            new.replace_after.map_or("unset replace_after".into(), |wait| {
+                format!("set replace_after = {wait:?}")
+            }),
+        );
+    }
     if !request.dry_run && !changes.is_empty() {
-        context
-            .groups
-            .propose(Command::Configure(Tables(tables)), Instant::now() + PROPOSE_WAIT)
-            .await?;
+        context.groups.propose(Command::Configure(new), Instant::now() + PROPOSE_WAIT).await?;
         // The feed drops the rows of any table whose loader has changed, at its next mark.
         context.asks.spread(context.max_staleness()).await;
     }
@@ -39,7 +45,7 @@ pub(crate) async fn apply(context: &Context, request: &pb::ApplyRequest) -> Resu
 }
 
 pub(crate) async fn report(context: &Context) -> Result<pb::ConfigReply> {
-    let mut config = current(context).await?.tables.to_config();
+    let mut config = current(context).await?.configured.to_config();
     config.max_staleness = Some(context.max_staleness());
     Ok(pb::ConfigReply { toml: config.to_toml() })
 }
@@ -54,8 +60,9 @@ async fn current(context: &Context) -> Result<rowhouse_raft::settings::Settings>
 /// restart with an old file does not undo a later `apply`.
 pub(crate) async fn on_start(context: Arc<Context>, disk: Arc<dyn Disk>, config: Option<Config>) {
     let hash = config.as_ref().map(|config| xxh3_64(config.to_toml().as_bytes()));
-    let tables =
-        config.filter(|_| hash != context.identity.config_hash).map(|c| config_file::tables(&c));
+    let changed = config.filter(|_| hash != context.identity.config_hash).map(Ok);
+    let recovered = || context.identity.recovered_config.as_deref().map(Config::parse);
+    let configured = changed.or_else(recovered).map(|config| Configured::new(&config?));
     let give = async || {
         let (me, deadline) = (context.identity.node, Instant::now() + PROPOSE_WAIT);
         let provided = current(&context).await?.provided.get(&me).cloned().unwrap_or_default();
@@ -65,9 +72,15 @@ pub(crate) async fn on_start(context: Arc<Context>, disk: Arc<dyn Disk>, config:
                 .propose(Command::Provide(me, context.code_loaders.tables.clone()), deadline)
                 .await?;
         }
-        if let Some(tables) = tables.clone().transpose()? {
-            context.groups.propose(Command::Configure(Tables(tables)), deadline).await?;
-            Identity { config_hash: hash, ..context.identity.clone() }.save(&*disk).await?;
+        if let Some(configured) = configured.clone().transpose()? {
+            context.groups.propose(Command::Configure(configured), deadline).await?;
+            Identity {
+                config_hash: hash.or(context.identity.config_hash),
+                recovered_config: None,
+                ..context.identity.clone()
+            }
+            .save(&*disk)
+            .await?;
         }
         current(&context).await
     };
@@ -178,4 +191,20 @@ fn differences(
         }
     }
     lines
+}
+
+/// Keeps the holder's limits as the config says, and sweeps its tables.
+pub(crate) async fn keep_limits(context: Arc<Context>) {
+    let mut version = None;
+    loop {
+        let changed = Some(&context.groups.catalog().state().settings)
+            .filter(|settings| Some(settings.version) != version)
+            .cloned();
+        if let Some(settings) = changed {
+            version = Some(settings.version);
+            context.holder.configure(settings.configured.tables);
+        }
+        context.holder.sweep();
+        sleep(SWEEP_PERIOD).await;
+    }
 }

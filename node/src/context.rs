@@ -11,7 +11,7 @@ use rowhouse_proto::tasks::Tasks;
 use rowhouse_proto::{Result, TableName, error};
 use rowhouse_raft::catalog::{self, Command};
 use rowhouse_raft::{Groups, Peers};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, timeout_at};
 
 use crate::asks::Asks;
@@ -22,6 +22,7 @@ use crate::identity::Identity;
 use crate::loaders::CodeLoaders;
 use crate::loads::Loads;
 use crate::schemas::Schemas;
+use crate::spread::Copies;
 
 pub(crate) struct Context {
     pub identity: Identity,
@@ -40,6 +41,16 @@ pub(crate) struct Context {
     pub code_loaders: CodeLoaders,
     /// Set once the cluster has this node's config and loaders.
     pub is_configured: watch::Sender<bool>,
+    pub copies: Copies,
+    pub scans: Semaphore,
+    pub started: Instant,
+    /// Set once the node has begun to stop or to leave. It then takes no new work.
+    pub is_draining: watch::Sender<bool>,
+    /// Cleared to make the saver finish. It has, once this has no receiver.
+    pub is_saving: watch::Sender<bool>,
+    /// Set once the feed has heard that the node has given up its lease.
+    pub has_released: watch::Sender<bool>,
+    pub has_left: watch::Sender<bool>,
     /// Set while this node is the feed.
     pub followers: watch::Sender<Option<Arc<Followers>>>,
     /// Set once, when the node is first a member that has caught up.
@@ -56,11 +67,14 @@ impl Context {
         self.max_staleness() / 5
     }
 
+    /// The members that can be given work. Only the catalog's leader knows which are lost.
     pub fn members(&self) -> Members {
-        let all: std::collections::BTreeSet<_> =
-            self.groups.catalog().state().members.keys().copied().collect();
+        let all: std::collections::BTreeSet<_> = {
+            let catalog = self.groups.catalog().state();
+            catalog.members.keys().copied().filter(|node| !catalog.leaving.contains(node)).collect()
+        };
         let alive = self.gossip.alive().into_keys().filter(|node| all.contains(node)).collect();
-        Members { all, alive }
+        Members { all, alive, ..Members::default() }
     }
 
     /// Whether this node hears from a majority of the catalog's voters.

@@ -20,7 +20,8 @@ use crate::{feed, serve};
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 /// How long a table's log is given to supply missed changes, before the table is reset instead.
-const CATCH_UP_WAIT: Duration = Duration::from_millis(800);
+/// It is long enough for a restarted cluster to elect the log's leader.
+const CATCH_UP_WAIT: Duration = Duration::from_secs(3);
 
 /// A link remembers when it sent this many unanswered asks. An answer to an older one brings no
 /// lease.
@@ -51,18 +52,21 @@ struct Link<'a> {
     renewal_due: Instant,
     /// Marks that near caches may not have applied: the holder's serial, and the feed's.
     unsettled: VecDeque<(u64, u64)>,
+    /// The first ask after the node gave up its lease.
+    release_ask: Option<u64>,
 }
 
 async fn follow(context: &Arc<Context>, leader: NodeId) -> Result<std::convert::Infallible> {
     let (up, frames) = outbox::channel();
     let me = HolderId { node: context.identity.node, run: context.identity.run };
-    Up::Hello(me).send(&up);
+    Up::Hello(me, context.started.elapsed() > context.max_staleness()).send(&up);
     let mut down: BoxStream<'_, Vec<Frame>> = match leader == me.node {
         true => feed::accept(context, frames.boxed()).await?.boxed(),
         false => serve::frames(context.peers.follow(leader, frames).await?),
     };
     let (open_asks, unsettled) = Default::default();
-    let mut link = Link { context, up, open_asks, renewal_due: Instant::now(), unsettled };
+    let mut link =
+        Link { context, up, open_asks, renewal_due: Instant::now(), unsettled, release_ask: None };
     loop {
         let wake_at = link.speak();
         tokio::select! {
@@ -101,6 +105,11 @@ impl Link<'_> {
         if let Some((_, feed_serial)) = self.unsettled.drain(..count).next_back() {
             Up::Applied(feed_serial).send(&self.up);
         }
+        if self.release_ask.is_none() && self.context.holder.has_let_go() {
+            Up::Release.send(&self.up);
+            // The answer to this shows that the feed has heard.
+            self.release_ask = Some(asks.now());
+        }
         let wake_at = ask_due(self.renewal_due);
         lapse.map_or(wake_at, |lapse| wake_at.min(now + lapse.wait()))
     }
@@ -120,6 +129,9 @@ impl Link<'_> {
         let serial = context.holder.apply(&mark, Answered { ask, lease_end })?;
         self.unsettled.push_back((serial, mark.serial));
         context.asks.note_answered(ask);
+        if self.release_ask.is_some_and(|after_release| ask >= after_release) {
+            context.has_released.send_replace(true);
+        }
         Ok(())
     }
 }

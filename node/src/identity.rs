@@ -10,6 +10,9 @@ use rowhouse_proto::{ClusterId, Error, NodeId, Result, error};
 use rowhouse_raft::{Disk, Edit, GroupId, Place, Shelf, synced};
 use serde::{Deserialize, Serialize};
 
+use crate::Options;
+use crate::data_dir::unusable;
+
 const PLACE: Place = Place { shelf: Shelf::Identity, group: GroupId::CATALOG, index: 0 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -29,6 +32,8 @@ pub(crate) struct Identity {
     pub seeds: Vec<(NodeId, SocketAddr)>,
     /// Of the last config that the node gave to the cluster at its start.
     pub config_hash: Option<u64>,
+    /// The config of the cluster that this one was recovered from, until this one has it.
+    pub recovered_config: Option<String>,
 }
 
 impl Identity {
@@ -46,15 +51,6 @@ impl Identity {
     }
 }
 
-/// The error for a data directory that cannot be read or written.
-pub(crate) fn unusable(cause: impl std::fmt::Display) -> Error {
-    error!(
-        Internal,
-        "the data directory cannot be used: {cause}. If the disk is full, free some space. If it \
-         is damaged, move it aside and start the node with --join"
-    )
-}
-
 /// The error for an address that cannot be listened on.
 pub(crate) fn unbindable(address: SocketAddr, flag: &str, cause: io::Error) -> Error {
     let remedy = match cause.kind() {
@@ -62,4 +58,19 @@ pub(crate) fn unbindable(address: SocketAddr, flag: &str, cause: io::Error) -> E
         _ => "choose another",
     };
     error!(Unavailable, "cannot listen on {address}: {cause}; {remedy} with {flag}")
+}
+
+/// The origin's URL: the one that the node was given, or else the one that is known.
+pub(crate) fn origin_url<'a>(
+    options: &'a Options,
+    known: Option<&'a str>,
+    shown: &str,
+) -> Result<&'a str> {
+    options.origin.as_deref().or(known).ok_or_else(|| {
+        error!(
+            Invalid,
+            "the cluster caches {shown}, whose password is never stored or shared; give the full URL \
+             with --origin"
+        )
+    })
 }

@@ -122,7 +122,7 @@ async fn run(context: &Context, mut misses: Vec<Miss>) -> Vec<Miss> {
     };
     if let Ok(sets) = &sets {
         let takers = misses.iter_mut().filter_map(|miss| miss.taker.take()).collect();
-        ticket.finish(sets.clone(), takers, || context.asks.soon());
+        ticket.finish(sets.iter().cloned().map(Some).collect(), takers, || context.asks.soon());
     }
     for Miss { lookup, reply, .. } in misses {
         let places = lookup.keys.iter().filter_map(|key| keys.get_index_of(key));

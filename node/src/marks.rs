@@ -17,8 +17,11 @@ pub(crate) struct HolderId {
 /// From a node to the feed.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Up {
-    /// The first message.
-    Hello(HolderId),
+    /// The first message. It says whether the node has run for `max_staleness`, so that no lease
+    /// from an earlier run of it can be live.
+    Hello(HolderId, bool),
+    /// Neither the node nor its near caches hold anything, or will again.
+    Release,
     /// Asks for a fresh mark, and with it a lease. A node's asks have rising numbers, and the
     /// answer to one answers all before it.
     Ask(u64),

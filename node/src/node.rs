@@ -1,8 +1,6 @@
 //! Starts a node's parts, and stops them.
 
-use std::io::ErrorKind::ResourceBusy;
 use std::net::SocketAddr;
-use std::os::unix::fs::DirBuilderExt;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -14,17 +12,23 @@ use rowhouse_membership::{Gossip, Transport, UdpTransport};
 use rowhouse_origin::Origin;
 use rowhouse_proto::net::{Network, Tcp};
 use rowhouse_proto::tasks::Tasks;
-use rowhouse_proto::{Error, Result, error};
-use rowhouse_raft::{Disk, Groups, Peers, SledDisk};
+use rowhouse_proto::{Result, error};
+use rowhouse_raft::{Disk, Groups, Peers};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::Instant;
 
 use crate::admission::Admission;
 use crate::context::Context;
+use crate::data_dir::{self, unusable};
 use crate::holder::Holder;
-use crate::identity::{Identity, unbindable, unusable};
+use crate::identity::{Identity, unbindable};
 use crate::loaders::CodeLoaders;
-use crate::{Options, configure, feed, follow, preload, reaper, serve, steward};
+use crate::{
+    Options, configure, departure, feed, follow, preload, reaper, scan, serve, spread, steward,
+    warm,
+};
 
-/// A running node. Dropping it stops it too, but [`Node::stop`] also waits until it has.
+/// A running node. Dropping it stops it too, as a crash would; [`Node::stop`] is gentler.
 pub struct Node {
     context: Arc<Context>,
     has_panicked: Arc<AtomicBool>,
@@ -36,6 +40,7 @@ pub struct Seams {
     pub network: Arc<dyn Network>,
     pub gossip: Box<dyn Transport>,
     pub disk: Arc<dyn Disk>,
+    pub rows: Arc<dyn Disk>,
     /// `None` for the origin that the options name.
     pub origin: Option<Arc<dyn Origin>>,
 }
@@ -44,9 +49,16 @@ impl Node {
     /// Founds, joins or rejoins a cluster. It returns once the node is listening.
     pub async fn start(options: Options) -> Result<Self> {
         options.check()?;
-        let disk = Arc::new(open_disk(&options)?);
-        let seams =
-            Seams { network: Arc::new(Tcp), gossip: Box::new(UdpTransport), disk, origin: None };
+        let folder = options.data_dir();
+        let disk = Arc::new(data_dir::open_state(&folder, !options.join.is_empty())?);
+        let rows = Arc::new(data_dir::open_rows(&folder)?);
+        let seams = Seams {
+            network: Arc::new(Tcp),
+            gossip: Box::new(UdpTransport),
+            disk,
+            rows,
+            origin: None,
+        };
         Self::start_with(options, seams).await
     }
 
@@ -58,7 +70,7 @@ impl Node {
     }
 
     async fn assemble(options: Options, seams: Seams) -> Result<Self> {
-        let Seams { network, gossip, disk, origin } = seams;
+        let Seams { network, gossip, disk, rows, origin } = seams;
         let (listen, address) = (options.listen, options.address());
         let incoming =
             network.listen(listen).await.map_err(|e| unbindable(listen, "--listen", e))?;
@@ -84,9 +96,6 @@ impl Node {
         let gossip =
             Gossip::start(&*gossip, identity.cluster, me, identity.run, listen, seeds).await?;
 
-        let holder = Holder::new(options.memory_bytes);
-        let (asks, schemas, loads, running, reservations, is_configured, followers, ready) =
-            Default::default();
         let context = Arc::new(Context {
             identity,
             address,
@@ -95,16 +104,23 @@ impl Node {
             peers,
             groups,
             gossip,
-            holder,
-            asks,
-            schemas,
-            loads,
-            running,
-            reservations,
             code_loaders,
-            is_configured,
-            followers,
-            ready,
+            holder: Holder::new(options.memory_bytes),
+            scans: Semaphore::new(scan::SCANS_MAX),
+            started: Instant::now(),
+            is_saving: watch::Sender::new(true),
+            asks: Default::default(),
+            schemas: Default::default(),
+            loads: Default::default(),
+            running: Default::default(),
+            reservations: Default::default(),
+            copies: Default::default(),
+            followers: Default::default(),
+            is_configured: Default::default(),
+            is_draining: Default::default(),
+            has_released: Default::default(),
+            has_left: Default::default(),
+            ready: Default::default(),
         });
         let node = Self { context: context.clone(), has_panicked: Arc::default() };
         claim_and_found(&context, options.take_over).await?;
@@ -112,7 +128,11 @@ impl Node {
         serve::start(&context, incoming, http);
         node.keep_running(steward::run(context.clone()));
         node.keep_running(reaper::run(context.clone()));
-        node.keep_running(follow::run(context.clone()));
+        node.keep_running(configure::keep_limits(context.clone()));
+        node.keep_running(hold(context.clone(), rows));
+        node.keep_running(spread::keep_copies(context.clone()));
+        node.keep_running(spread::keep_balanced(context.clone()));
+        node.keep_running(departure::leave_when_told(context.clone()));
         node.keep_running(feed::run(context.clone()));
         node.keep_running(preload::keep_indexes(context.clone()));
         node.keep_running(configure::on_start(context.clone(), disk, options.config));
@@ -134,21 +154,30 @@ impl Node {
         drop(self.context.ready.subscribe().wait_for(|ready| *ready).await);
     }
 
-    /// Waits until the node cannot go on, which a failing disk causes, and says why.
-    pub async fn failed(&self) -> Error {
+    /// Waits until the node has left its cluster or cannot go on, as when its disk fails. It
+    /// should then be dropped.
+    pub async fn finished(&self) -> Result<()> {
         loop {
+            if *self.context.has_left.borrow() {
+                return Ok(());
+            }
             if let Some(cause) = self.context.groups.failure() {
-                return unusable(cause);
+                return Err(unusable(cause));
             }
             if self.has_panicked.load(Relaxed) {
-                return error!(Internal, "a part of the node has panicked; start the node again");
+                return Err(error!(
+                    Internal,
+                    "a part of the node has panicked; start the node again"
+                ));
             }
             tokio::time::sleep(Duration::from_millis(250)).await;
         }
     }
 
-    /// Stops the node. It stays a member, and rejoins when it is started again.
+    /// Hands over what the node leads, gives up its lease, and stops it. It stays a member, and
+    /// rejoins warm when it is started again.
     pub async fn stop(self) {
+        departure::drain(&self.context).await;
         self.context.tasks.stop();
         self.context.tasks.stopped().await;
         self.context.groups.close().await;
@@ -176,22 +205,16 @@ impl std::fmt::Debug for Node {
     }
 }
 
-fn open_disk(options: &Options) -> Result<SledDisk> {
-    let folder = options.data_dir();
-    let shown = folder.display();
-    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(|cause| {
-        error!(
-            Invalid,
-            "cannot create the data directory {shown}: {cause}; choose another with --data-dir"
-        )
-    })?;
-    SledDisk::open(&folder.join("state")).map_err(|cause| match cause.kind() {
-        ResourceBusy => error!(
-            Unavailable,
-            "the data directory {shown} is in use by another node; give each its own --data-dir"
-        ),
-        _ => unusable(format_args!("{shown}: {cause}")),
-    })
+/// Replays the saved rows, and only then follows the feed.
+async fn hold(context: Arc<Context>, rows: Arc<dyn Disk>) {
+    match warm::restore(&context, &rows).await {
+        Ok((replayed, restored)) => {
+            context.tasks.spawn(warm::Saver::new(context.clone(), rows, replayed).run());
+            context.tasks.spawn(warm::reload(context.clone(), restored));
+        }
+        Err(error) => tracing::warn!(%error, "cannot save cached rows, so a restart will be cold"),
+    }
+    follow::run(context).await;
 }
 
 /// On the first node, claims the origin and starts the catalog. After a crash part of the way

@@ -25,7 +25,7 @@ pub struct Options {
     pub origin: Option<String>,
     /// Where the node keeps its state. `rowhouse-data/PORT` by default.
     pub data_dir: Option<PathBuf>,
-    /// Replaces the config of the whole cluster, unless this node gave it the same one before.
+    /// Replaces the config of the whole cluster, unless it is the one that this node last gave.
     pub config: Option<Config>,
     /// Tables whose rows come from this program, by name.
     pub loaders: BTreeMap<String, Arc<dyn Loader>>,

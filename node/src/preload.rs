@@ -5,15 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rowhouse_origin::Lookup;
-use rowhouse_proto::{Columns, Key, Loading, Result, Row, Schema, routing};
+use rowhouse_proto::{Columns, Loading, Result, Row, Schema, TableName, error, pb};
 
 use crate::context::Context;
+use crate::spread::{self, Owners};
 use crate::{loads, schemas};
 
 const PERIOD: Duration = Duration::from_millis(500);
 
-/// How many of a table's values are listed at a time, and how many sets are loaded at a time.
+/// How many of a table's values are listed at a time, and how many rows or larger sets are loaded at a time.
 const PAGE_KEYS: usize = 4096;
+const LOAD_ROWS: usize = 1024;
 const LOAD_SETS: usize = 128;
 
 /// Builds each configured index, whenever its table is adopted: this node loads the sets that it
@@ -22,7 +24,7 @@ pub(crate) async fn keep_indexes(context: Arc<Context>) {
     let mut built = BTreeMap::new();
     loop {
         tokio::time::sleep(PERIOD).await;
-        let configured = context.groups.catalog().state().settings.tables.0.clone();
+        let configured = context.groups.catalog().state().settings.configured.tables.clone();
         built.retain(|(name, index), _| {
             configured.get(name).is_some_and(|t| t.indexes.contains(index))
         });
@@ -59,7 +61,11 @@ async fn build_index(
     // Clients name a set by its columns in the order of their names.
     names.sort_unstable();
     let (columns, mut after) = (schema.indexes_of(&names)?, None);
-    while schema.loading != Loading::Code && !context.holder.is_half_full() {
+    let has_room = |(used, budget): (usize, usize)| used < budget / 2;
+    while schema.loading != Loading::Code
+        && has_room(context.holder.usage())
+        && !context.holder.is_full(&schema.name)
+    {
         (_, after) = load_page(context, &schema, &columns, after).await?;
         if after.is_none() {
             break;
@@ -70,25 +76,67 @@ async fn build_index(
 
 /// Loads the sets that this node owns among the next page of values. Returns the length of the
 /// page, and where the next starts if there may be one.
-pub(crate) async fn load_page(
+async fn load_page(
     context: &Arc<Context>,
     schema: &Arc<Schema>,
     columns: &Columns,
     after: Option<Row>,
 ) -> Result<(usize, Option<Row>)> {
     let mut page = context.origin.keys(schema, columns, after.as_ref(), PAGE_KEYS).await?;
-    let nodes: Vec<_> = context.members().alive.into_iter().map(|node| (node, ())).collect();
-    let is_mine = |key: &Key| {
-        routing::owner(routing::hash(key.as_bytes()), &nodes)
-            .is_some_and(|(node, ())| *node == context.identity.node)
-    };
+    let (owners, copies) = (Owners::now(context), spread::copies(context, &schema.name));
     let keys = page.iter().filter_map(|values| schema.key_from(columns, values.values()).ok());
-    let keys: Vec<Key> = keys.filter(is_mine).collect();
-    for keys in keys.chunks(LOAD_SETS) {
-        let lookup =
-            Lookup { schema: schema.clone(), columns: columns.clone(), keys: keys.to_vec() };
-        loads::load(context, lookup, None).await?;
-    }
+    let keys = keys.filter(|key| owners.of(key, copies).contains(&context.identity.node)).collect();
+    load_missing(context, Lookup { schema: schema.clone(), columns: columns.clone(), keys })
+        .await?;
     let length = page.len();
     Ok((length, page.pop().filter(|_| length == PAGE_KEYS)))
+}
+
+/// Loads the sets that are not held, for as long as there is room for them.
+pub(crate) async fn load_missing(context: &Arc<Context>, mut lookup: Lookup) -> Result<()> {
+    context.holder.retain_missing(&mut lookup);
+    let Lookup { schema, columns, keys } = lookup;
+    for keys in keys.chunks(if columns == schema.key { LOAD_ROWS } else { LOAD_SETS }) {
+        if context.holder.is_full(&schema.name) || context.holder.schema(&schema.name).is_none() {
+            break;
+        }
+        loads::load(
+            context,
+            Lookup { schema: schema.clone(), columns: columns.clone(), keys: keys.to_vec() },
+            None,
+        )
+        .await?;
+    }
+    Ok(())
+}
+
+/// One step of `rowhouse warm`.
+pub(crate) async fn warm(
+    context: &Arc<Context>,
+    request: &pb::WarmRequest,
+) -> Result<pb::WarmReply> {
+    let name = TableName::parse(&request.table)?;
+    let schema = schemas::current(context, &name).await?;
+    if schema.loading == Loading::Code {
+        return Err(error!(
+            Invalid,
+            "the loader of {name} cannot list its rows; read them to load them"
+        ));
+    }
+    if context.holder.schema(&name).is_none() {
+        return Err(error!(
+            Unavailable,
+            "{name} is not being cached just now; see rowhouse status"
+        ));
+    }
+    let after = request.after.as_deref().map(Row::checked).transpose()?;
+    if after.as_ref().is_some_and(|after| after.values().count() != schema.key.len()) {
+        return Err(error!(Invalid, "`after` must be the `next` of an earlier reply"));
+    }
+    let total = if after.is_none() { context.origin.count(&schema).await? } else { 0 };
+    let (rows, next) = load_page(context, &schema, &schema.key, after).await?;
+    // The loads are kept at this mark.
+    context.asks.fresh_mark(context.max_staleness()).await;
+    let next = next.filter(|_| !context.holder.is_full(&name)).map(Row::into_bytes);
+    Ok(pb::WarmReply { rows: rows as u64, total, next })
 }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::context::Context;
 use crate::holder::{Session, Taker};
-use crate::{loads, schemas};
+use crate::{loads, schemas, spread};
 
 /// How long a read waits for a mark before it asks the origin instead.
 const MARK_WAIT: Duration = Duration::from_millis(250);
@@ -72,7 +72,9 @@ impl Read {
             columns: request.columns.clone(),
             keys: lookup.keys.clone(),
         });
-        session.answer_from_origin(*id, &schema, loads::load(context, lookup, taker).await?)
+        let sets = loads::load(context, lookup.clone(), taker).await?;
+        spread::loaded(context, &lookup);
+        session.answer_from_origin(*id, &schema, sets)
     }
 
     /// A load that is already under way began too early to answer this read, but once the holder

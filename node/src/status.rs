@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 use rowhouse_proto::{NodeId, pb};
 use rowhouse_raft::GroupId;
 use rowhouse_raft::catalog::Caching;
+use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
 use crate::serve::NodeRequest;
@@ -16,22 +17,37 @@ const PEER_TIMEOUT: Duration = Duration::from_millis(500);
 /// A log that has just been made or handed over has a leader within this many short pauses.
 const LEADER_PAUSES: usize = 10;
 
-/// The logs that this node takes itself to lead, each with its term.
-pub(crate) fn leading(context: &Context) -> Vec<(GroupId, u64)> {
-    let logs = context.groups.logs().into_iter();
-    logs.filter_map(|(group, log)| Some((group, log.leading_term()?))).collect()
+/// What one node says of itself.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Report {
+    /// The logs that it takes itself to lead, each with its term.
+    leading: Vec<(GroupId, u64)>,
+    sets: u64,
+    bytes: u64,
+}
+
+impl Report {
+    pub fn of(context: &Context) -> Self {
+        let logs = context.groups.logs().into_iter();
+        let leading = logs.filter_map(|(group, log)| Some((group, log.leading_term()?))).collect();
+        Self {
+            leading,
+            sets: context.holder.set_count() as u64,
+            bytes: context.holder.usage().0 as u64,
+        }
+    }
 }
 
 pub(crate) async fn report(context: &Context) -> pb::StatusReply {
     let catalog = context.groups.catalog().state().clone();
-    let mut leaders = leaders(context).await;
-    for _ in 0..LEADER_PAUSES {
-        if catalog.tables.values().all(|table| leaders.contains_key(&table.log)) {
-            break;
-        }
+    let (mut reports, mut pauses) = (gather(context).await, 0);
+    while pauses < LEADER_PAUSES
+        && !catalog.tables.values().all(|table| leaders(&reports).contains_key(&table.log))
+    {
         tokio::time::sleep(Duration::from_millis(20)).await;
-        leaders.extend(self::leaders(context).await);
+        (reports, pauses) = (gather(context).await, pauses + 1);
     }
+    let leaders = leaders(&reports);
 
     let alive = context.gossip.alive();
     let address = |node: &NodeId| catalog.members.get(node).map(ToString::to_string);
@@ -40,6 +56,9 @@ pub(crate) async fn report(context: &Context) -> pb::StatusReply {
     let nodes = members.iter().map(|(node, address)| pb::NodeStatus {
         address: address.to_string(),
         alive: alive.contains_key(node),
+        leaving: catalog.leaving.contains(node),
+        sets: reports.get(node).map_or(0, |report| report.sets),
+        bytes: reports.get(node).map_or(0, |report| report.bytes),
     });
     let tables = catalog.tables.iter().map(|(name, table)| {
         let voters = members.iter().filter(|(node, _)| table.voters.contains(node));
@@ -59,17 +78,26 @@ pub(crate) async fn report(context: &Context) -> pb::StatusReply {
     pb::StatusReply { nodes: nodes.collect(), tables: tables.collect(), feed }
 }
 
-/// Asks every live node. Where two claim a log, the later term is right.
-async fn leaders(context: &Context) -> BTreeMap<GroupId, NodeId> {
-    let ask = async |node: NodeId| {
-        let led = match node == context.identity.node {
-            true => Ok(leading(context)),
-            false => context.peers.call(node, None, &NodeRequest::Leading, PEER_TIMEOUT).await,
-        };
-        led.unwrap_or_default().into_iter().map(move |(group, term)| (group, term, node))
+/// Asks every live node.
+async fn gather(context: &Context) -> BTreeMap<NodeId, Report> {
+    let ask = async |node: NodeId| match node == context.identity.node {
+        true => (node, Report::of(context)),
+        false => (
+            node,
+            context
+                .peers
+                .call(node, None, &NodeRequest::Report, PEER_TIMEOUT)
+                .await
+                .unwrap_or_default(),
+        ),
     };
-    let mut claims: Vec<_> =
-        join_all(context.gossip.alive().into_keys().map(ask)).await.into_iter().flatten().collect();
-    claims.sort_unstable();
-    claims.into_iter().map(|(group, _, node)| (group, node)).collect()
+    join_all(context.gossip.alive().into_keys().map(ask)).await.into_iter().collect()
+}
+
+/// Where two nodes claim a log, the later term is right.
+fn leaders(reports: &BTreeMap<NodeId, Report>) -> BTreeMap<GroupId, NodeId> {
+    let claims = reports
+        .iter()
+        .flat_map(|(node, report)| report.leading.iter().map(move |led| (*led, *node)));
+    claims.collect::<BTreeMap<_, _>>().into_iter().map(|((group, _), node)| (group, node)).collect()
 }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rowhouse_membership::placement::VOTERS;
+use rowhouse_membership::placement::{Members, VOTERS};
 use rowhouse_proto::{NodeId, Result};
 use rowhouse_raft::catalog::{Command, Table};
 use rowhouse_raft::{Group, GroupId, TableLog};
 use tokio::time::{Instant, timeout};
 
 use crate::context::Context;
+use crate::serve::NodeRequest;
 
 const PERIOD: Duration = Duration::from_millis(250);
 const PERIOD_UNTIL_READY: Duration = Duration::from_millis(20);
@@ -23,34 +24,46 @@ const FOUNDING_DELAY: Duration = Duration::from_secs(1);
 /// A leader that has handed a log over, or tried to, does not try again for this long.
 const HAND_OVER_PAUSE: Duration = Duration::from_secs(2);
 
+const REPLACE_AFTER_DEFAULT: Duration = Duration::from_secs(60);
+const PROBE_TIMEOUT: Duration = Duration::from_millis(300);
+
 struct Steward {
     context: Arc<Context>,
     /// The groups with a chore under way. Each has one at a time.
     busy: Arc<Mutex<BTreeSet<GroupId>>>,
     first_seen: BTreeMap<GroupId, Instant>,
+    /// When each member that seems dead was first found so.
+    last_alive: BTreeMap<NodeId, Instant>,
 }
 
 pub(crate) async fn run(context: Arc<Context>) {
     let mut catalog = context.groups.catalog().subscribe();
-    let mut steward = Steward { context, busy: Arc::default(), first_seen: BTreeMap::new() };
+    let mut steward = Steward {
+        context,
+        busy: Arc::default(),
+        first_seen: BTreeMap::new(),
+        last_alive: BTreeMap::new(),
+    };
     loop {
         let tables: Vec<Table> = catalog.borrow_and_update().tables.values().cloned().collect();
         steward.tend_membership();
         steward.tend_logs(tables);
+        steward.compact().await;
         let period = if steward.check_ready() { PERIOD } else { PERIOD_UNTIL_READY };
         drop(timeout(period, catalog.changed()).await);
     }
 }
 
 impl Steward {
-    fn tend_membership(&self) {
+    fn tend_membership(&mut self) {
         let context = self.context.clone();
         let (me, catalog) = (context.identity.node, context.groups.catalog());
         let members = catalog.state().members.clone();
         let is_listed = members.get(&me) == Some(&context.address);
         // Gossip hears of a node's new address before a quorum can record it.
         context.peers.learn(members.into_iter().chain(context.gossip.alive()));
-        if !is_listed {
+        let members = self.members();
+        if !is_listed && !*context.is_draining.borrow() {
             self.chore(GroupId::CATALOG, async move {
                 let mut route = context.groups.catalog_route();
                 route.candidates.extend(context.identity.seeds.iter().map(|(node, _)| *node));
@@ -61,7 +74,34 @@ impl Steward {
                 Ok(())
             });
         } else if catalog.leading_term().is_some() {
-            self.chore(GroupId::CATALOG, lead_catalog(context));
+            self.chore(GroupId::CATALOG, lead_catalog(context, members));
+        }
+    }
+
+    /// The members, and which of them are lost.
+    fn members(&mut self) -> Members {
+        let (mut members, now) = (self.context.members(), Instant::now());
+        self.last_alive
+            .retain(|node, _| members.all.contains(node) && !members.alive.contains(node));
+        for node in members.all.difference(&members.alive) {
+            self.last_alive.entry(*node).or_insert(now);
+        }
+        let wait = self.context.groups.catalog().state().settings.configured.replace_after;
+        let is_lost = |since: &Instant| now - *since > wait.unwrap_or(REPLACE_AFTER_DEFAULT);
+        members.lost = self
+            .last_alive
+            .iter()
+            .filter(|(_, since)| is_lost(since))
+            .map(|(node, _)| *node)
+            .collect();
+        members
+    }
+
+    async fn compact(&self) {
+        // A replica that fails stops the node, which reports why.
+        drop(self.context.groups.catalog().compact().await);
+        for (_, log) in self.context.groups.logs() {
+            drop(log.compact().await);
         }
     }
 
@@ -127,10 +167,29 @@ impl Steward {
 }
 
 /// Every member follows the catalog, and three vote in it.
-async fn lead_catalog(context: Arc<Context>) -> Result<()> {
-    let (catalog, members) = (context.groups.catalog(), context.members());
-    let learners: Vec<NodeId> = members.all.iter().copied().collect();
-    catalog.converge(&members.fill(&catalog.voters(), &[]), &learners).await?;
+async fn lead_catalog(context: Arc<Context>, members: Members) -> Result<()> {
+    let (catalog, alive) = (context.groups.catalog(), context.gossip.alive());
+    let (everyone, leaving) = {
+        let state = catalog.state();
+        (state.members.keys().copied().collect::<Vec<_>>(), state.leaving.clone())
+    };
+    let mut voters = members.fill(&catalog.voters(), &[]);
+    if voters.is_empty() {
+        return Ok(());
+    }
+    // A leader that is leaving first brings in a voter to hand over to.
+    if !voters.contains(&context.identity.node) {
+        step_down(&context, catalog).await;
+        voters.push(context.identity.node);
+    }
+    catalog.converge(&voters, &everyone).await?;
+    // A member that is alive removes itself, once it has given up its lease.
+    for node in
+        leaving.into_iter().filter(|node| !alive.contains_key(node) && !has_votes(&context, *node))
+    {
+        context.groups.propose(Command::Remove(node), deadline()).await?;
+    }
+    replace_stranded_logs(&context, &members).await?;
 
     let (logs, before): (Vec<_>, Vec<_>) =
         catalog.state().tables.values().map(|table| (table.log, table.placement.clone())).unzip();
@@ -150,18 +209,82 @@ async fn tend_log(context: Arc<Context>, table: Table, may_found: bool) -> Resul
     if may_found {
         log.found(&table.founders).await?;
     }
-    if log.leading_term().is_none() || !log.converge(&table.placement, &[]).await? {
+    // A leader that is to lose its vote hands over first, so that the log is never without one.
+    let mut voters = table.placement.clone();
+    if !voters.contains(&context.identity.node) {
+        for heir in table.placement.iter().filter(|heir| log.voters().contains(heir)) {
+            if log.leading_term().is_some() && hand_over(&context, &log, *heir).await {
+                tokio::time::sleep(PERIOD).await;
+                return Ok(());
+            }
+        }
+        voters.push(context.identity.node);
+    }
+    if log.leading_term().is_none() || !log.converge(&voters, &[]).await? {
         return Ok(());
     }
     if !is_settled(&log, &table) {
         context.groups.propose(Command::Settle(table.log, log.voters()), deadline()).await?;
     }
-    let preferred = table.placement.first().filter(|node| **node != context.identity.node);
-    if let Some(&preferred) = preferred.filter(|node| log.is_caught_up(**node)) {
-        log.hand_over(preferred).await?;
+    if let Some(&preferred) = table.placement.first().filter(|node| **node != context.identity.node)
+        && hand_over(&context, &log, preferred).await
+    {
         tokio::time::sleep(HAND_OVER_PAUSE).await;
     }
     Ok(())
+}
+
+/// Gives a new log to each table whose own has lost a majority of its voters for good.
+async fn replace_stranded_logs(context: &Context, members: &Members) -> Result<()> {
+    let alive = context.gossip.alive();
+    let is_gone = |node: &&NodeId| {
+        members.lost.contains(node) || !members.all.contains(node) && !alive.contains_key(node)
+    };
+    let tables = context.groups.catalog().state().tables.clone();
+    for (name, table) in &tables {
+        if 2 * table.voters.iter().filter(is_gone).count() >= table.voters.len() {
+            tracing::warn!(table = %name, "its log has lost its quorum; replacing it");
+            // The old log's locks cannot be read, so any writer may hold one.
+            context.origin.end_every_writer().await?;
+            context
+                .groups
+                .propose(Command::Replace(table.log, members.place_new(&[])), deadline())
+                .await?;
+        }
+    }
+    Ok(())
+}
+
+/// Whether a node still votes in the catalog or in any log.
+pub(crate) fn has_votes(context: &Context, node: NodeId) -> bool {
+    let catalog = context.groups.catalog();
+    let in_catalog = catalog.settled_voters().is_none_or(|voters| voters.contains(&node));
+    in_catalog
+        || catalog
+            .state()
+            .tables
+            .values()
+            .any(|table| table.voters.contains(&node) || table.placement.contains(&node))
+}
+
+/// If this node leads the group, hands it to any voter that can take it, and waits a moment for
+/// that to happen.
+pub(crate) async fn step_down<M>(context: &Context, group: &Group<M>) {
+    for voter in group.voters().into_iter().filter(|voter| *voter != context.identity.node) {
+        if group.leading_term().is_some() && hand_over(context, group, voter).await {
+            let has_moved = |group: &Group<M>| {
+                group.leader().is_some_and(|leader| leader != context.identity.node)
+            };
+            return drop(timeout(HAND_OVER_PAUSE, group.until(has_moved)).await);
+        }
+    }
+}
+
+/// Says whether the hand-over has begun.
+async fn hand_over<M>(context: &Context, group: &Group<M>, to: NodeId) -> bool {
+    group.is_caught_up(to)
+        && context.peers.call(to, None, &NodeRequest::CanLead, PROBE_TIMEOUT).await == Ok(true)
+        && group.hand_over(to).await.is_ok()
 }
 
 /// Whether the log has the voters that it should, and the catalog knows it.

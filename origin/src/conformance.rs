@@ -112,6 +112,10 @@ impl<'a> Case<'a> {
         let by_key = self.load("a", 0, &[3, 9, 1, i64::MAX]).await;
         assert_eq!(by_key, [vec![row(3, 8)], vec![], vec![row(1, 7)], vec![]]);
         assert_eq!(self.load("a", 1, &[7, 6]).await, [vec![row(1, 7), row(2, 7)], vec![]]);
+        let (pages, mut incoming) = tokio::sync::mpsc::channel(1);
+        self.origin.scan(&self.lookup("a", 1, &[8]), pages).await.unwrap();
+        assert_eq!((incoming.recv().await, incoming.recv().await), (Some(vec![row(3, 8)]), None));
+        assert_eq!(self.origin.count(&self.schema("a")).await, Ok(3));
         assert_eq!(self.origin.describe(&name("a")).await.unwrap(), *self.schema("a"));
         let missing = self.origin.describe(&name("c")).await.unwrap_err();
         assert_eq!(missing.kind(), ErrorKind::UnknownTable);
@@ -239,6 +243,7 @@ impl<'a> Case<'a> {
     }
 
     pub async fn uninstalling_leaves_the_users_tables(self) {
+        assert_eq!(self.origin.is_installed().await, Ok(true));
         self.origin.uninstall().await.unwrap();
         assert_eq!(self.origin.inspect().await.unwrap().claim, None);
         self.subject.write(&[("a", 1, Some(7))]).await;

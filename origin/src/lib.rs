@@ -24,8 +24,10 @@ use std::time::Duration;
 use async_trait::async_trait;
 use rowhouse_proto::{
     Adoption, ClusterId, Column, Columns, CommitId, ConnectionId, Cursor, Declared, Error, Key,
-    Result, Row, Schema, TableChanges, TableName, Value, error,
+    Result, Row, Schema, TableChanges, TableName, Value, error, limits,
 };
+
+use tokio::sync::mpsc;
 
 pub use address::Address;
 pub use statement::placeholders;
@@ -36,6 +38,10 @@ const FORMAT: i32 = 1;
 /// How long a commit's receipt is kept. A client resolves a commit well within this.
 const RECEIPT_LIFE: Duration = Duration::from_secs(600);
 
+/// A larger set is never cached, and must be scanned.
+const SET_BYTES_MAX: usize = 8 << 20;
+const SCAN_PAGE_BYTES: usize = 512 << 10;
+
 /// A database that Rowhouse caches.
 #[async_trait]
 pub trait Origin: Send + Sync + 'static {
@@ -45,6 +51,9 @@ pub trait Origin: Send + Sync + 'static {
     /// Installs what Rowhouse needs and records the claim, unless another cluster has one and
     /// `take_over` is false. Returns the claim that was there before.
     async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>>;
+
+    /// Whether anything of Rowhouse's is in the database.
+    async fn is_installed(&self) -> Result<bool>;
 
     /// Removes all that Rowhouse put in the database.
     async fn uninstall(&self) -> Result<()>;
@@ -68,11 +77,21 @@ pub trait Origin: Send + Sync + 'static {
     /// For each key, the rows whose `columns` equal it, all from one snapshot.
     async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>>;
 
+    /// Sends the rows of the one set in `lookup` in pages, from one snapshot, however many they
+    /// are. It stops early if nobody is receiving.
+    async fn scan(&self, lookup: &Lookup, pages: mpsc::Sender<Vec<Row>>) -> Result<()>;
+
+    /// How many rows a table has.
+    async fn count(&self, schema: &Arc<Schema>) -> Result<u64>;
+
     /// A connection for one transaction.
     async fn writer(&self) -> Result<Box<dyn Writer>>;
 
     /// Returns once a writer's connection can no longer commit anything that it has begun.
     async fn end_connection(&self, connection: &ConnectionId) -> Result<()>;
+
+    /// Does as [`Origin::end_connection`] for every writer that any node has now.
+    async fn end_every_writer(&self) -> Result<()>;
 
     /// Decides a commit for good: returns the rows that it removed if it was applied, and
     /// otherwise makes sure that it never will be.
@@ -166,6 +185,34 @@ pub struct Lookup {
     pub columns: Columns,
     /// Their values, for each set.
     pub keys: Vec<Key>,
+}
+
+impl Lookup {
+    /// Adds a row to the bytes of a load, and fails once it is too large to be one.
+    fn count(&self, bytes: usize, row: &Row) -> Result<usize> {
+        match limits::count_reply(bytes, row)? {
+            bytes if bytes <= SET_BYTES_MAX || self.columns == self.schema.key => Ok(bytes),
+            _ => Err(error!(
+                TooLarge,
+                "a set of {} is over {} MiB; filter by more columns",
+                self.schema.name,
+                SET_BYTES_MAX >> 20
+            )),
+        }
+    }
+}
+
+/// Gathers a scan's rows into pages.
+#[derive(Default)]
+struct Pager(Vec<Row>, usize);
+
+impl Pager {
+    /// Returns the page if this fills it.
+    fn push(&mut self, row: Row) -> Option<Vec<Row>> {
+        self.1 += row.size();
+        self.0.push(row);
+        (self.1 >= SCAN_PAGE_BYTES).then(|| std::mem::take(self).0)
+    }
 }
 
 /// A kind of transaction.

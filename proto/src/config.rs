@@ -24,6 +24,9 @@ pub struct Config {
     /// 250 ms to 30 s. It is fixed when the cluster is founded.
     #[serde(with = "humantime_serde")]
     pub max_staleness: Option<Duration>,
+    /// How long a node must stay dead before others take its place as a voter: 1 min unless set.
+    #[serde(with = "humantime_serde")]
+    pub replace_after: Option<Duration>,
     /// By `table` or `schema.table`. A table that is not here has the defaults.
     pub tables: BTreeMap<String, TableConfig>,
     /// The name and the text of the file that this was read from, for errors to point into.
@@ -42,11 +45,87 @@ pub struct TableConfig {
     /// How long a set may be served after it was loaded.
     #[serde(with = "humantime_serde")]
     pub ttl: Option<Duration>,
+    /// The most rows that one node holds. A row that is known to be absent counts as one.
+    pub max_rows: Option<usize>,
+    /// How long a node keeps a set that is not read from it.
+    #[serde(with = "humantime_serde")]
+    pub idle: Option<Duration>,
+    /// Which sets go first when there is no room.
+    #[serde(skip_serializing_if = "is_default")]
+    pub eviction: EvictionConfig,
+    /// How many nodes hold each set.
+    #[serde(skip_serializing_if = "is_default")]
+    pub copies: Copies,
     /// What a write locks.
     #[serde(skip_serializing_if = "is_default")]
     pub locking: Locking,
     /// How to read and write a table that is not simply one of the origin's. It needs a `ttl`.
     pub loader: Option<LoaderConfig>,
+}
+
+/// How a table's sets are evicted.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct EvictionConfig {
+    /// Which sets go first.
+    pub policy: Policy,
+    /// How many grades of recency are told apart: 16 unless set, and from 2 to 1,024.
+    pub buckets: u32,
+    /// How often a new bucket is begun, and the table swept: 1 s unless set, and at least 100 ms.
+    #[serde(with = "humantime_serde")]
+    pub sweep_interval: Duration,
+    /// How many sets one sweep looks at, to drop those that are idle or have expired: 10,000
+    /// unless set, and from 1 to 100,000.
+    pub sweep_amount: usize,
+}
+
+impl Default for EvictionConfig {
+    fn default() -> Self {
+        Self {
+            policy: Policy::default(),
+            buckets: 16,
+            sweep_interval: Duration::from_secs(1),
+            sweep_amount: 10_000,
+        }
+    }
+}
+
+/// Which sets are evicted first.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Policy {
+    /// Those that have been read least often lately, so that a scan displaces only itself.
+    #[default]
+    Frequency,
+    /// Those in the bucket that was read longest ago: segmented LRU.
+    Lru,
+}
+
+/// How many nodes hold each of a table's sets.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase", expecting = r#"copies must be a number or "all""#)]
+#[non_exhaustive]
+pub enum Copies {
+    /// Every node.
+    All,
+    /// This many: one unless set.
+    #[serde(untagged)]
+    Count(usize),
+}
+
+impl Copies {
+    /// The most nodes that this can mean.
+    pub fn count(self) -> usize {
+        if let Self::Count(count) = self { count } else { usize::MAX }
+    }
+}
+
+impl Default for Copies {
+    fn default() -> Self {
+        Self::Count(1)
+    }
 }
 
 /// What a write locks.
@@ -106,6 +185,9 @@ pub(crate) fn check(config: &Config) -> Result<BTreeMap<TableName, TableConfig>,
             format!("it must be from 250ms to 30s, not {bound:?}"),
         ));
     }
+    if config.replace_after.is_some_and(|wait| wait < Duration::from_secs(1)) {
+        return Err((vec!["replace_after".into()], "it must be at least 1s".into()));
+    }
     let mut tables = BTreeMap::new();
     for (written, table) in &config.tables {
         let fault = |keys: &[&str], problem: String| {
@@ -129,8 +211,28 @@ fn check_table(name: &TableName, table: &TableConfig) -> Result<(), TableFault> 
             format!("give up to {INDEXES_MAX} indexes, each with a column"),
         ));
     }
-    if table.ttl.is_some_and(|ttl| ttl.is_zero() || ttl > Duration::from_secs(365 * 86_400)) {
-        return Err((&["ttl"], "it must be more than zero and at most 365 days".into()));
+    let is_span = |span: Duration| !span.is_zero() && span <= Duration::from_secs(365 * 86_400);
+    let (span, eviction) = ("more than zero and at most 365 days", &table.eviction);
+    let interval = eviction.sweep_interval;
+    let rules: [(&[&str], bool, &str); 7] = [
+        (&["ttl"], table.ttl.is_none_or(is_span), span),
+        (&["idle"], table.idle.is_none_or(is_span), span),
+        (&["max_rows"], table.max_rows != Some(0), "at least 1"),
+        (&["copies"], table.copies.count() > 0, r#"at least 1, or "all""#),
+        (&["eviction", "buckets"], (2..=1024).contains(&eviction.buckets), "from 2 to 1024"),
+        (
+            &["eviction", "sweep_interval"],
+            is_span(interval) && interval.as_millis() >= 100,
+            "from 100ms to 365 days",
+        ),
+        (
+            &["eviction", "sweep_amount"],
+            (1..=100_000).contains(&eviction.sweep_amount),
+            "from 1 to 100000",
+        ),
+    ];
+    if let Some((keys, _, allowed)) = rules.into_iter().find(|(_, holds, _)| !holds) {
+        return Err((keys, format!("it must be {allowed}")));
     }
     if table.loader.is_some() && table.ttl.is_none() {
         let problem = "outside changes to a loader's rows are not streamed; give the table a ttl";

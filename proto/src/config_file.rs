@@ -143,6 +143,11 @@ mod tests {
             ),
             ("[tables.a]\nindex = []", "line 2, at `index = []`: unknown field `index`"),
             ("[tables.a]\nttl = 'soon'", "line 2, at `ttl = 'soon'`"),
+            ("[tables.a]\ncopies = 'two'", "line 2, at `copies = 'two'`: copies must be a number"),
+            (
+                "[tables.a.eviction]\nbuckets = 0",
+                "line 2, at tables.a.eviction.buckets: it must be from 2",
+            ),
             ("\nmax_staleness = '1ms'", "line 2, at max_staleness: it must be from 250ms"),
             ("[tables.'s.t']\n\nttl = '0s'", "line 3, at tables.\"s.t\".ttl: it must be more"),
             (

@@ -24,6 +24,14 @@ pub fn owner<T>(hash: u64, candidates: &[(NodeId, T)]) -> Option<&(NodeId, T)> {
     candidates.iter().max_by_key(|(node, _)| mix(hash ^ node.0))
 }
 
+/// The first `count` nodes that would own the set with this [`hash`], as those before them fail.
+pub fn owners(hash: u64, nodes: &[NodeId], count: usize) -> Vec<NodeId> {
+    let mut ranked = nodes.to_vec();
+    ranked.sort_unstable_by_key(|node| std::cmp::Reverse(mix(hash ^ node.0)));
+    ranked.truncate(count);
+    ranked
+}
+
 fn hash_other(value: ValueRef<'_>) -> u64 {
     match value {
         ValueRef::Text(text) | ValueRef::Decimal(text) => hash_text(text),

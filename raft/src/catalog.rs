@@ -1,13 +1,13 @@
 //! The catalog's state machine: members, tables, where their logs live, and the feed's place.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use rowhouse_proto::{Adoption, Cursor, NodeId, Result, TableName, error};
 use serde::{Deserialize, Serialize};
 
 use crate::machine::Machine;
-use crate::settings::{CodeTable, Settings, Tables};
+use crate::settings::{CodeTable, Configured, Settings};
 use crate::{GroupId, Route};
 
 /// The most nodes in a cluster.
@@ -21,6 +21,12 @@ pub const TABLES_MAX: usize = 1024;
 pub struct Catalog {
     /// Every member and its address.
     pub members: BTreeMap<NodeId, SocketAddr>,
+    /// The members that are handing their work to the others.
+    pub leaving: BTreeSet<NodeId>,
+    /// Counts the members that have been removed or replaced.
+    pub removals: u64,
+    /// How many of those are known to have no lease left.
+    pub lapsed_removals: u64,
     /// Every table that has been used.
     pub tables: BTreeMap<TableName, Table>,
     /// What users have configured.
@@ -73,6 +79,12 @@ pub enum Caching {
 pub enum Command {
     /// Adds a member or moves it. Whichever member had the address is gone.
     Join(NodeId, SocketAddr),
+    /// Starts a member leaving, unless it is the last.
+    Leave(NodeId),
+    /// Forgets a member that has no votes left.
+    Remove(NodeId),
+    /// Gives the table of a log that has lost its quorum a new one, with these voters.
+    Replace(GroupId, Vec<NodeId>),
     /// Gives a table a log with these voters, unless it has one.
     Register(TableName, Vec<NodeId>),
     /// Says where logs should live.
@@ -80,7 +92,7 @@ pub enum Command {
     /// Reports a log's voters.
     Settle(GroupId, Vec<NodeId>),
     /// Replaces the config.
-    Configure(Tables),
+    Configure(Configured),
     /// Says which loaders a node has in code.
     Provide(NodeId, Vec<CodeTable>),
     /// Starts a feed, whose number is the output.
@@ -102,6 +114,8 @@ pub enum FeedCommand {
     Retire(TableName),
     /// Moves the cursor, and gives the last changes up to it of the tables that have any.
     Checkpoint(Cursor, Vec<(TableName, u64)>),
+    /// Says that the leases of this many removed members have run out.
+    Lapsed(u64),
 }
 
 impl Table {
@@ -120,17 +134,43 @@ impl Catalog {
     }
 
     fn join(&mut self, node: NodeId, address: SocketAddr) -> Result<()> {
-        self.members.retain(|member, at| *member != node && *at != address);
+        self.members.remove(&node);
+        self.removals += self.members.extract_if(.., |_, at| *at == address).count() as u64;
         if self.members.len() >= MEMBERS_MAX {
             return Err(error!(TooLarge, "a cluster may have {MEMBERS_MAX} nodes at most"));
         }
         self.members.insert(node, address);
+        self.forget_former_members();
+        Ok(())
+    }
+
+    fn leave(&mut self, node: NodeId) -> Result<()> {
+        if self.members.keys().all(|member| *member == node || self.leaving.contains(member)) {
+            return Err(error!(
+                Invalid,
+                "the last node cannot leave; stop it, and run rowhouse uninstall"
+            ));
+        }
+        self.leaving.extend(self.members.contains_key(&node).then_some(node));
+        Ok(())
+    }
+
+    fn forget_former_members(&mut self) {
+        self.leaving.retain(|node| self.members.contains_key(node));
         let mut provided = self.settings.provided.clone();
         provided.retain(|provider, _| self.members.contains_key(provider));
         if provided.len() < self.settings.provided.len() {
             self.change_settings(|settings| settings.provided = provided);
         }
-        Ok(())
+    }
+
+    fn replace(&mut self, log: GroupId, founders: Vec<NodeId>) -> Result<()> {
+        let Some((name, _)) = self.tables.extract_if(.., |_, table| table.log == log).next() else {
+            return Ok(());
+        };
+        // The feed looks for tables to adopt when the settings change.
+        self.settings.version += 1;
+        self.register(name, founders)
     }
 
     fn register(&mut self, name: TableName, founders: Vec<NodeId>) -> Result<()> {
@@ -187,6 +227,7 @@ impl Catalog {
             FeedCommand::Suspend(name, reason) => {
                 self.set_caching(&name, reason.map_or(Caching::Pending, Caching::Refused));
             }
+            FeedCommand::Lapsed(removals) => self.lapsed_removals = removals,
             FeedCommand::Retire(name) => drop(self.tables.remove(&name)),
             FeedCommand::Checkpoint(cursor, lasts) => {
                 self.cursor = Some(cursor);
@@ -209,6 +250,12 @@ impl Machine for Catalog {
     fn apply(&mut self, command: Command) -> Result<u64> {
         match command {
             Command::Join(node, address) => self.join(node, address)?,
+            Command::Leave(node) => self.leave(node)?,
+            Command::Remove(node) => {
+                self.removals += u64::from(self.members.remove(&node).is_some());
+                self.forget_former_members();
+            }
+            Command::Replace(log, founders) => self.replace(log, founders)?,
             Command::Register(name, founders) => self.register(name, founders)?,
             Command::Place(placements) => {
                 for (log, placement) in placements {
@@ -216,7 +263,9 @@ impl Machine for Catalog {
                 }
             }
             Command::Settle(log, voters) => self.edit_log(log, |table| table.voters = voters),
-            Command::Configure(tables) => self.change_settings(|settings| settings.tables = tables),
+            Command::Configure(configured) => {
+                self.change_settings(|settings| settings.configured = configured)
+            }
             Command::Provide(node, tables) => {
                 self.change_settings(|settings| drop(settings.provided.insert(node, tables)))
             }

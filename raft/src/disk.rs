@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use rowhouse_proto::codec;
@@ -20,6 +21,7 @@ pub enum Shelf {
     Purged = 3,
     Snapshot = 4,
     Entries = 5,
+    Rows = 6,
 }
 
 /// A record's key.
@@ -83,6 +85,21 @@ pub trait Disk: Send + Sync + 'static {
 
     /// Calls `done` once every earlier write is durable. Calls finish in order.
     fn sync(&self, done: Synced);
+
+    /// Runs a job that moves too much data to be run on a thread that serves calls.
+    fn offload(&self, job: Box<dyn FnOnce() + Send>) {
+        job();
+    }
+}
+
+/// Does some heavy work on a disk, through [`Disk::offload`].
+pub async fn off_thread<T: Send + 'static>(
+    disk: &Arc<dyn Disk>,
+    work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let ((done, result), worker) = (tokio::sync::oneshot::channel(), disk.clone());
+    disk.offload(Box::new(move || drop(done.send(work(&*worker)))));
+    result.await.map_err(|_| io::Error::other("the work on the disk did not finish"))?
 }
 
 impl dyn Disk {

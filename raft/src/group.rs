@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
@@ -20,15 +21,23 @@ pub(crate) type Raft = openraft::Raft<Types, Replica>;
 /// A learner this close to the end of the log may become a voter or the leader.
 const CAUGHT_UP_ENTRIES: u64 = 64;
 
+/// A log is compacted after this many bytes of commands, or 4,000 entries.
+const LOG_BYTES_MAX: usize = 8 << 20;
+
 /// A replica. Clones share it.
 pub struct Group<M> {
     pub(crate) raft: Raft,
     state: watch::Sender<M>,
+    log_bytes: Arc<AtomicUsize>,
 }
 
 impl<M> Clone for Group<M> {
     fn clone(&self) -> Self {
-        Self { raft: self.raft.clone(), state: self.state.clone() }
+        Self {
+            raft: self.raft.clone(),
+            state: self.state.clone(),
+            log_bytes: self.log_bytes.clone(),
+        }
     }
 }
 
@@ -44,7 +53,9 @@ fn config() -> Config {
         backoff: "20ms 40ms ...250ms".to_owned(),
         install_snapshot_timeout: 10_000,
         snapshot_policy: SnapshotPolicy::LogsSinceLast(4000),
-        max_in_snapshot_log_to_keep: 500,
+        max_in_snapshot_log_to_keep: CAUGHT_UP_ENTRIES,
+        // A follower whose directory was restored from a backup must not stop its leader.
+        allow_log_reversion: Some(true),
         api_channel_size: Some(4096),
         notification_channel_size: Some(4096),
         ..Config::default()
@@ -73,7 +84,11 @@ impl<M: Machine> Group<M> {
     pub(crate) async fn open(store: LogStore, peers: Arc<Peers>) -> Result<Self> {
         let state = watch::Sender::new(M::default());
         let replica = Replica::open(store.clone(), state.clone()).map_err(internal)?;
-        Ok(Self { raft: start(store, peers, replica).await?, state })
+        Ok(Self {
+            log_bytes: replica.log_bytes.clone(),
+            raft: start(store, peers, replica).await?,
+            state,
+        })
     }
 
     /// The state as this replica has applied it, which may be behind. Do not hold it for long.
@@ -152,7 +167,8 @@ impl<M> Group<M> {
     }
 
     /// On the leader, takes one step toward having just these voters and learners, and says
-    /// whether it has them. No node becomes a voter until it has caught up.
+    /// whether it has them. No node becomes a voter until it has caught up, and the voters
+    /// do not change until a majority of the new ones have.
     pub async fn converge(&self, voters: &[NodeId], learners: &[NodeId]) -> Result<bool> {
         let (voters, learners) = (ids(voters), ids(learners));
         let current = self.raft.server_metrics().borrow_watched().membership_config.clone();
@@ -164,7 +180,10 @@ impl<M> Group<M> {
             ChangeMembers::AddNodes(missing.into_iter().map(|id| (id, EmptyNode {})).collect())
         } else if *current.get_joint_config() != [voters.clone()] {
             let mut joining = voters.iter().filter(|id| !current.voter_ids().any(|v| v == **id));
-            if !joining.all(|&id| self.is_caught_up(NodeId(id))) {
+            let me = self.raft.server_metrics().borrow_watched().id;
+            let able = voters.iter().filter(|&&id| id == me || self.is_caught_up(NodeId(id)));
+            if !joining.all(|&id| self.is_caught_up(NodeId(id))) || 2 * able.count() <= voters.len()
+            {
                 return Ok(false);
             }
             ChangeMembers::ReplaceAllVoters(voters)
@@ -186,6 +205,14 @@ impl<M> Group<M> {
         let silence_max = u128::from(self.raft.config().election_timeout_min);
         matched.is_some_and(|id| Some(id.index + CAUGHT_UP_ENTRIES) >= metrics.last_log_index)
             && heard.is_some_and(|at| openraft::Instant::elapsed(&*at).as_millis() < silence_max)
+    }
+
+    /// Starts a snapshot if the log has grown large, after which its entries are deleted.
+    pub async fn compact(&self) -> Result<()> {
+        match self.log_bytes.load(Relaxed) > LOG_BYTES_MAX {
+            true => self.raft.trigger().snapshot().await.map_err(unavailable),
+            false => Ok(()),
+        }
     }
 
     /// On the leader, starts handing leadership to a voter.

@@ -49,6 +49,9 @@ pub struct History {
     schema: Option<Arc<Schema>>,
     floor: Position,
     commits: VecDeque<Commit>,
+    /// The commits that take in earlier ones, each with the position that it goes on from. A new
+    /// feed reads SQLite's changes since its checkpoint as one commit.
+    overlaps: BTreeMap<Position, Position>,
     bytes: usize,
 }
 
@@ -72,10 +75,12 @@ impl History {
             return;
         }
         let mut previous = append.previous;
-        for mut commit in append.commits {
+        for commit in append.commits {
             let previous = std::mem::replace(&mut previous, commit.position);
             if commit.position > self.last() {
-                self.drop_repeats(previous, &mut commit);
+                if previous < self.last() {
+                    self.overlaps.insert(commit.position, previous);
+                }
                 self.bytes += commit.bytes();
                 self.commits.push_back(commit);
             }
@@ -85,25 +90,35 @@ impl History {
         {
             self.bytes -= oldest.bytes();
             self.floor = oldest.position;
+            self.overlaps.remove(&oldest.position);
         }
     }
 
-    /// A new feed reads SQLite's changes since its checkpoint, `previous`, as one commit, though
-    /// the history may have some of them already.
-    fn drop_repeats(&self, previous: Position, commit: &mut Commit) {
-        let Some(schema) = self.schema.as_deref().filter(|_| previous < self.last()) else {
-            return;
+    /// A commit without what it repeats, for a watcher that has seen the commits up to `seen`.
+    fn without_repeats(&self, commit: &Commit, seen: Position) -> Commit {
+        let mut commit = commit.clone();
+        let (Some(schema), Some(&from)) = (&self.schema, self.overlaps.get(&commit.position))
+        else {
+            return commit;
         };
-        let known = self
-            .commits
-            .iter()
-            .filter(|known| known.position > previous)
-            .flat_map(|known| &known.changes);
-        let latest: BTreeMap<_, _> = known.map(|change| (change.key(schema), change)).collect();
+        let known = || {
+            self.commits
+                .iter()
+                .filter(|known| from < known.position && known.position < commit.position)
+        };
+        // A watcher that began between two commits has seen a state that the history lacks.
+        if known().next_back().is_none_or(|last| last.position < seen) {
+            return commit;
+        }
+        let latest: BTreeMap<_, _> = known()
+            .flat_map(|known| &known.changes)
+            .map(|change| (change.key(schema), change))
+            .collect();
         let is_exact = |change: &Change| matches!(change, Change::Put(_) | Change::Remove(_));
         commit
             .changes
             .retain(|change| !is_exact(change) || latest.get(&change.key(schema)) != Some(&change));
+        commit
     }
 
     /// How far the history goes.
@@ -121,9 +136,10 @@ impl History {
         });
         match &self.schema {
             _ if after < self.floor => Following::MissedUpTo(self.floor),
-            Some(schema) if after < self.last() => {
-                Following::Commits(schema.clone(), page.cloned().collect())
-            }
+            Some(schema) if after < self.last() => Following::Commits(
+                schema.clone(),
+                page.map(|commit| self.without_repeats(commit, after)).collect(),
+            ),
             _ => Following::Nothing,
         }
     }
@@ -173,16 +189,20 @@ mod tests {
     }
 
     #[test]
-    fn a_commit_that_overlaps_the_history_loses_what_it_repeats() {
+    fn a_commit_that_overlaps_the_history_loses_what_it_repeats_only_for_watchers() {
         let (mut history, remove) =
             (History::default(), Change::Remove(rowhouse_proto::Key::trusted(b"")));
         append(&mut history, 1, &[3], &remove);
         append(&mut history, 1, &[5], &remove);
         append(&mut history, 5, &[6], &remove);
-        assert_eq!(
-            history.commits.iter().map(|commit| commit.changes.len()).collect::<Vec<_>>(),
-            [1, 0, 1]
-        );
+        let sizes = |commits: Vec<Commit>| {
+            commits.iter().map(|commit| commit.changes.len()).collect::<Vec<_>>()
+        };
+        for (after, expected) in [(1, &[1, 0, 1][..]), (4, &[1, 1])] {
+            let Following::Commits(_, commits) = history.following(at(after)) else { panic!() };
+            assert_eq!(sizes(commits), expected);
+        }
+        assert_eq!(sizes(history.between(at(4), at(5)).unwrap()), [1]);
     }
 
     #[test]

@@ -24,7 +24,7 @@ mod sled_disk;
 mod table_log;
 
 pub use catalog::Catalog;
-pub use disk::{Disk, Edit, Place, Shelf, Synced, synced};
+pub use disk::{Disk, Edit, Place, Shelf, Synced, off_thread, synced};
 pub use group::Group;
 pub use groups::{Groups, Route};
 pub use history::{Append, Commit, Following};

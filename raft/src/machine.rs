@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
@@ -57,6 +58,8 @@ pub(crate) struct Replica {
     machine: Box<dyn Erased>,
     meta: SnapshotMetaOf<Types>,
     shelf: Arc<SnapshotShelf>,
+    /// The size of the commands since the last snapshot.
+    pub log_bytes: Arc<AtomicUsize>,
 }
 
 struct SnapshotShelf {
@@ -74,7 +77,12 @@ pub(crate) struct Builder {
 impl Replica {
     pub fn open(store: LogStore, machine: watch::Sender<impl Machine>) -> io::Result<Self> {
         let shelf = Arc::new(SnapshotShelf { store, last: None.into() });
-        let mut replica = Self { machine: Box::new(machine), meta: Default::default(), shelf };
+        let mut replica = Self {
+            machine: Box::new(machine),
+            meta: Default::default(),
+            shelf,
+            log_bytes: Arc::default(),
+        };
         if let Some(snapshot) = replica.shelf.read()? {
             *replica.shelf.last.lock() = snapshot.meta.last_log_id;
             replica.restore(snapshot)?;
@@ -134,6 +142,7 @@ impl RaftStateMachine<Types> for Replica {
             match entry.payload {
                 EntryPayload::Blank => {}
                 EntryPayload::Normal(Encoded(command)) => {
+                    self.log_bytes.fetch_add(command.len(), Relaxed);
                     output = self.machine.apply(&command).map_err(io::Error::other)?;
                 }
                 EntryPayload::Membership(membership) => {
@@ -149,6 +158,7 @@ impl RaftStateMachine<Types> for Replica {
     }
 
     async fn get_snapshot_builder(&mut self) -> Builder {
+        self.log_bytes.store(0, Relaxed);
         let snapshot =
             openraft::Snapshot { meta: self.meta.clone(), snapshot: self.machine.save() };
         Builder { snapshot, shelf: self.shelf.clone() }

@@ -14,15 +14,20 @@ pub struct Settings {
     /// Rises with every change.
     pub version: u64,
     /// From the config.
-    pub tables: Tables,
+    pub configured: Configured,
     /// The loaders that each node has.
     pub provided: BTreeMap<NodeId, Vec<CodeTable>>,
 }
 
-/// The config's tables. They are stored as TOML, so that a new setting needs no new format.
+/// The config, but for `max_staleness`. It is stored as TOML, so that a new setting needs no new format.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
-pub struct Tables(pub BTreeMap<TableName, TableConfig>);
+pub struct Configured {
+    /// By the one spelling of their names.
+    pub tables: BTreeMap<TableName, TableConfig>,
+    /// As in [`Config`].
+    pub replace_after: Option<Duration>,
+}
 
 /// A table whose loader is in the program that embeds a node.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,7 +53,7 @@ impl Settings {
     /// A table's settings, or the defaults.
     pub fn table(&self, name: &TableName) -> &TableConfig {
         static DEFAULTS: LazyLock<TableConfig> = LazyLock::new(TableConfig::default);
-        self.tables.0.get(name).unwrap_or(&DEFAULTS)
+        self.configured.tables.get(name).unwrap_or(&DEFAULTS)
     }
 
     /// Where a table's rows come from.
@@ -65,26 +70,35 @@ impl Settings {
     }
 }
 
-impl Tables {
-    /// A config of just these tables.
+impl Configured {
+    /// Checks a config.
+    pub fn new(config: &Config) -> rowhouse_proto::Result<Self> {
+        Ok(Self { tables: config_file::tables(config)?, replace_after: config.replace_after })
+    }
+
+    /// The reverse of [`Configured::new`].
     pub fn to_config(&self) -> Config {
         let mut config = Config::default();
-        config.tables =
-            self.0.iter().map(|(name, table)| (name.as_str().to_owned(), table.clone())).collect();
+        config.replace_after = self.replace_after;
+        config.tables = self
+            .tables
+            .iter()
+            .map(|(name, table)| (name.as_str().to_owned(), table.clone()))
+            .collect();
         config
     }
 }
 
-impl From<Tables> for String {
-    fn from(tables: Tables) -> Self {
-        tables.to_config().to_toml()
+impl From<Configured> for String {
+    fn from(configured: Configured) -> Self {
+        configured.to_config().to_toml()
     }
 }
 
-impl TryFrom<String> for Tables {
+impl TryFrom<String> for Configured {
     type Error = rowhouse_proto::Error;
 
     fn try_from(toml: String) -> Result<Self, Self::Error> {
-        config_file::tables(&config_file::parse("the cluster's config", &toml)?).map(Self)
+        Self::new(&config_file::parse("the cluster's config", &toml)?)
     }
 }

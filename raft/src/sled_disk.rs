@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::ops::RangeInclusive;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
@@ -18,7 +19,12 @@ const CHUNK_BYTES: usize = 2048;
 /// A record starts with its length and its checksum.
 const HEADER_BYTES: usize = 8;
 
-const CACHE_BYTES: u64 = 16 << 20;
+/// Sled takes several times this.
+const CACHE_BYTES: u64 = 1 << 20;
+
+/// Sled recovers from a damaged file by quietly going back to an earlier state, in which a replica
+/// may have forgotten a vote. So syncs are counted both under this key and in a file of this name.
+const SYNC_COUNT: &str = "synced";
 
 /// Each group has a few syncs outstanding at most, so this is reached only by a stuck device.
 const QUEUED_SYNCS_MAX: usize = 1 << 16;
@@ -31,14 +37,20 @@ pub struct SledDisk {
 
 impl SledDisk {
     /// Opens or creates the database in `folder`. It fails with [`io::ErrorKind::ResourceBusy`]
-    /// if another process has it open.
+    /// if another process has it open, and with [`io::ErrorKind::InvalidData`] if it is damaged.
     pub fn open(folder: &Path) -> io::Result<Self> {
-        let db = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).open();
-        let db =
-            db.map_err(|error| match error.to_string().contains("could not acquire lock") {
-                true => io::ErrorKind::ResourceBusy.into(),
-                false => io::Error::from(error),
-            })?;
+        let open = || sled::Config::new().path(folder).cache_capacity(CACHE_BYTES).open();
+        let db = std::panic::catch_unwind(open).map_err(|_| damaged())?.map_err(failure)?;
+        let count = |bytes: &[u8]| bytes.try_into().map_or(0, u64::from_be_bytes);
+        let syncs = db.get(SYNC_COUNT).map_err(failure)?.map_or(0, |bytes| count(&bytes));
+        let witness = folder.join(SYNC_COUNT);
+        if std::fs::read(&witness).is_ok_and(|bytes| count(&bytes) > syncs) {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                "it has lost writes that were synced",
+            ));
+        }
+        let witness = File::options().create(true).truncate(false).write(true).open(witness)?;
         let file = File::open(folder.join("db"))?;
         for created in [folder.join("conf"), folder.to_owned(), folder.join("..")] {
             File::open(created)?.sync_all()?;
@@ -46,10 +58,25 @@ impl SledDisk {
         let (requests, queue) = mpsc::sync_channel(QUEUED_SYNCS_MAX);
         let flush = {
             let db = db.clone();
-            move || flush_in_groups(&db, &file, &queue)
+            move || flush_in_groups(&db, [&file, &witness], syncs, &queue)
         };
         let thread = std::thread::Builder::new().name("flusher".into()).spawn(flush)?;
         Ok(Self { db, flusher: Some((requests, thread)) })
+    }
+
+    /// Reads every record, and fails if one is damaged.
+    pub fn verified(self) -> io::Result<Self> {
+        use crate::Shelf::{Committed, Entries, Identity, Purged, Snapshot, Vote};
+        for shelf in [Identity, Vote, Committed, Purged, Snapshot, Entries] {
+            let (mut from, last) =
+                (Place::of(shelf, GroupId(0)), Place::of(shelf, GroupId(u64::MAX)));
+            while let Some((place, _)) =
+                self.scan(from..=last, 1 << 20).map_err(|_| damaged())?.pop()
+            {
+                from = place.at(place.index + 1);
+            }
+        }
+        Ok(self)
     }
 
     fn chunks(&self, range: &RangeInclusive<Place>) -> sled::Iter {
@@ -58,13 +85,25 @@ impl SledDisk {
 }
 
 /// One sync serves every group that is waiting. Sled's `flush` only hands pages to the kernel.
-fn flush_in_groups(db: &sled::Db, file: &File, queue: &mpsc::Receiver<Synced>) {
+fn flush_in_groups(
+    db: &sled::Db,
+    [file, witness]: [&File; 2],
+    mut syncs: u64,
+    queue: &mpsc::Receiver<Synced>,
+) {
     // After a failed sync the kernel may have dropped the pages, so a later success means nothing.
     let mut failure = None;
     while let Ok(first) = queue.recv() {
         let waiting: Vec<_> = std::iter::once(first).chain(queue.try_iter()).collect();
         if failure.is_none() {
-            failure = db.flush().map_err(io::Error::from).and_then(|_| file.sync_data()).err();
+            syncs += 1;
+            let count = syncs.to_be_bytes();
+            let flushed =
+                db.insert(SYNC_COUNT, &count).and_then(|_| db.flush()).map_err(io::Error::from);
+            failure = flushed
+                .and_then(|_| file.sync_data())
+                .and_then(|()| witness.write_all_at(&count, 0))
+                .err();
         }
         for done in waiting {
             done(failure.as_ref().map_or(Ok(()), |e| Err(io::Error::new(e.kind(), e.to_string()))));
@@ -138,6 +177,11 @@ impl Disk for SledDisk {
             done(Err(io::Error::other("the disk's flusher has stopped")));
         }
     }
+
+    #[allow(clippy::disallowed_methods, reason = "the simulator has a disk of its own")]
+    fn offload(&self, job: Box<dyn FnOnce() + Send>) {
+        tokio::task::spawn_blocking(job);
+    }
 }
 
 impl Drop for SledDisk {
@@ -172,6 +216,15 @@ fn checksum_of(place: Place, record: &[u8]) -> u32 {
     hasher.update(&key(place, 0));
     hasher.update(record);
     hasher.finalize()
+}
+
+fn failure(error: sled::Error) -> io::Error {
+    use io::ErrorKind::{InvalidData, ResourceBusy, UnexpectedEof};
+    match error {
+        error if error.to_string().contains("could not acquire lock") => ResourceBusy.into(),
+        sled::Error::Io(error) if error.kind() != UnexpectedEof => error,
+        other => io::Error::new(InvalidData, other.to_string()),
+    }
 }
 
 fn damaged() -> io::Error {
@@ -216,6 +269,25 @@ mod tests {
             .unwrap();
         disk.write(vec![Edit::Put(FIRST, short.clone())]).unwrap();
         assert_eq!(all(&disk).unwrap(), [(FIRST, short), (FIRST.at(1), long)]);
+    }
+
+    #[tokio::test]
+    async fn a_truncated_file_is_noticed() {
+        let folder = tempfile::tempdir().unwrap();
+        let disk = SledDisk::open(folder.path()).unwrap();
+        for index in 0..20 {
+            disk.write(vec![Edit::Put(FIRST.at(index), vec![1; 9000].into())]).unwrap();
+            synced(&disk).await.unwrap();
+        }
+        drop(disk);
+        File::options()
+            .write(true)
+            .open(folder.path().join("db"))
+            .unwrap()
+            .set_len(50_000)
+            .unwrap();
+        let opened = SledDisk::open(folder.path()).and_then(SledDisk::verified);
+        assert_eq!(opened.err().map(|error| error.kind()), Some(io::ErrorKind::InvalidData));
     }
 
     #[test]

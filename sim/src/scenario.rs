@@ -91,17 +91,21 @@ fn add_hosts(sim: &mut Sim<'_>, workload: &Rc<Workload>) {
         (options.listen, options.advertise) = ((Ipv4Addr::UNSPECIFIED, PORT).into(), Some(address));
         options.origin = Some("sqlite:/simulated".to_owned());
         options.config.get_or_insert_default().max_staleness = Some(MAX_STALENESS);
+        options.config.get_or_insert_default().table("b").copies =
+            rowhouse_client::Copies::Count(2);
         options.join.extend((address != addresses[0]).then(|| addresses[0].to_string()));
         let (disk, gossip, origin) = (SimDisk::default(), gossip.clone(), workload.origin.clone());
+        let rows = SimDisk::default();
         sim.host(name, move || {
             let seams = Seams {
                 network: Arc::new(SimNetwork),
                 gossip: Box::new(gossip.clone()),
                 disk: Arc::new(disk.after_crash()),
+                rows: Arc::new(rows.after_crash()),
                 origin: Some(Arc::new(origin.clone())),
             };
             let options = options.clone();
-            async move { Err(Node::start_with(options, seams).await?.failed().await.into()) }
+            async move { Ok(Node::start_with(options, seams).await?.finished().await?) }
         });
     }
     for (index, (name, near_cache_bytes)) in CLIENTS.into_iter().enumerate() {

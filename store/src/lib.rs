@@ -7,20 +7,24 @@
 //! and by keeping only sets that are true at the store's position. The store keeps it true by
 //! dropping whatever it cannot update exactly, and by holding a set whole or not at all.
 
+mod eviction;
 mod grants;
+mod index;
 mod sets;
 mod single;
 mod table;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use rowhouse_proto::clock::Time;
+use rowhouse_proto::config::TableConfig;
 use rowhouse_proto::{Change, Position, Schema, TableName};
 
 pub use grants::Grants;
-pub use sets::Term;
+pub use sets::{Bookmark, Term};
 pub use table::{Held, Table};
 
 /// The sets that one holder keeps, within a budget of bytes.
@@ -30,6 +34,7 @@ pub struct Store {
     position: Position,
     lease_end: Time,
     budget_bytes: usize,
+    config: BTreeMap<TableName, TableConfig>,
 }
 
 impl Store {
@@ -74,6 +79,13 @@ impl Store {
     /// Starts a table afresh, with nothing held.
     pub fn define(&mut self, schema: Arc<Schema>) {
         self.tables.insert(schema.name.clone(), Table::new(schema));
+        self.limit_tables();
+    }
+
+    /// Gives tables their limits and policies, now and when they are defined.
+    pub fn configure(&mut self, config: BTreeMap<TableName, TableConfig>) {
+        self.config = config;
+        self.limit_tables();
     }
 
     /// Drops a table with all of its sets.
@@ -96,6 +108,7 @@ impl Store {
         for (name, changes) in changes {
             if let Some(table) = self.tables.get_mut(name) {
                 changes.iter().for_each(|change| table.apply(change, position.offset));
+                table.trim();
                 changed = true;
             }
         }
@@ -108,6 +121,7 @@ impl Store {
     pub fn edit(&mut self, name: &str, edit: impl FnOnce(&mut Table)) {
         if let Some(table) = self.tables.get_mut(name) {
             edit(table);
+            table.trim();
             self.evict();
         }
     }
@@ -125,7 +139,17 @@ impl Store {
     /// Changes the budget.
     pub fn set_budget(&mut self, budget_bytes: usize) {
         self.budget_bytes = budget_bytes;
+        self.limit_tables();
         self.evict();
+    }
+
+    fn limit_tables(&mut self) {
+        let defaults = TableConfig::default();
+        for (name, table) in &mut self.tables {
+            table.evictor.configure(self.config.get(name).unwrap_or(&defaults));
+            table.set_bytes_max = self.budget_bytes / 2;
+            table.trim();
+        }
     }
 
     /// Takes sets from the largest table until the rest fit.

@@ -9,6 +9,8 @@ use hashbrown::HashTable;
 use rowhouse_proto::Key;
 use rowhouse_proto::clock::Time;
 
+use crate::eviction::Evictor;
+
 /// When a set is true, and may be served.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Term {
@@ -18,25 +20,42 @@ pub struct Term {
     pub expires: Option<Time>,
 }
 
+impl Term {
+    #[inline]
+    fn has_expired(self, now: Time) -> bool {
+        self.expires.is_some_and(|expires| expires <= now)
+    }
+}
+
 /// A pointer to a set, which carries its own key. A table of bare pointers stays in the CPU's cache.
 pub(crate) trait Set {
     fn key(&self) -> &[u8];
 
     fn term(&self) -> Term;
 
-    /// Raised by readers, who share the table, and cleared by the eviction hand.
+    /// When and how often it has been read: see [`crate::eviction`].
     fn stamp(&self) -> &AtomicU32;
 
     /// What it costs beyond its slot.
     fn bytes(&self) -> usize;
 }
 
-/// Evicts by second chance: a hand goes round, and takes the first set not read since its last
-/// visit.
+/// A victim is the worst of this many sets.
+const SAMPLE_SETS: usize = 16;
+
+/// How far a pass over some sets has got.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Bookmark {
+    slot: usize,
+    layout: u64,
+}
+
 #[derive(Debug)]
 pub(crate) struct Sets<T> {
     slots: HashTable<T>,
     seed: u64,
+    /// Differs whenever sets may have moved to other slots.
+    layout: u64,
     hand: usize,
     bytes: usize,
 }
@@ -44,7 +63,8 @@ pub(crate) struct Sets<T> {
 impl<T> Default for Sets<T> {
     fn default() -> Self {
         // The standard library's seeds, unlike foldhash's own, are ones that a simulation controls.
-        Self { slots: HashTable::new(), seed: RandomState::new().hash_one(0), hand: 0, bytes: 0 }
+        let seed = RandomState::new().hash_one(0);
+        Self { slots: HashTable::new(), seed, layout: seed, hand: 0, bytes: 0 }
     }
 }
 
@@ -63,21 +83,29 @@ impl<T: Set> Sets<T> {
     #[inline]
     pub fn get(&self, key: &[u8], now: Time) -> Option<&T> {
         let set = self.slots.find(hash(self.seed, key), |set| set.key() == key)?;
-        if set.term().expires.is_some_and(|expires| expires <= now) {
+        if set.term().has_expired(now) {
             return None;
-        }
-        // Writing only on a change keeps a hot set's cache line shared between cores.
-        if set.stamp().load(Relaxed) == 0 {
-            set.stamp().store(1, Relaxed);
         }
         Some(set)
     }
 
-    pub fn insert(&mut self, set: T) {
+    pub fn insert(&mut self, set: T, stamp: u32) {
         self.take(set.key());
         self.bytes += set.bytes();
-        set.stamp().store(1, Relaxed);
+        set.stamp().store(stamp, Relaxed);
+        self.layout = self.layout.wrapping_add((self.slots.len() == self.slots.capacity()).into());
         self.slots.insert_unique(hash(self.seed, set.key()), set, |set| hash(self.seed, set.key()));
+    }
+
+    /// The next set of a pass, which starts again if sets have moved.
+    pub fn next(&self, bookmark: &mut Bookmark) -> Option<&T> {
+        if bookmark.layout != self.layout {
+            *bookmark = Bookmark { slot: 0, layout: self.layout };
+        }
+        let (slot, set) = (bookmark.slot..self.slots.num_buckets())
+            .find_map(|slot| Some((slot, self.slots.get_bucket(slot)?)))?;
+        bookmark.slot = slot + 1;
+        Some(set)
     }
 
     /// Changes a set in place, but not its key, and says whether it is held.
@@ -99,17 +127,33 @@ impl<T: Set> Sets<T> {
     }
 
     /// The set to evict next.
-    pub fn victim(&mut self) -> Option<Key> {
-        while !self.slots.is_empty() {
-            // A stride, because emptying neighbouring slots would crowd the rest of the table.
-            self.hand = (self.hand + 0x9e37_79b1) % self.slots.num_buckets();
-            if let Some(set) = self.slots.get_bucket(self.hand)
-                && set.stamp().swap(0, Relaxed) == 0
-            {
-                return Some(Key::trusted(set.key()));
-            }
-        }
-        None
+    pub fn victim(&mut self, evictor: &Evictor) -> Option<Key> {
+        let worst =
+            self.sample(SAMPLE_SETS).max_by_key(|set| evictor.badness(set.stamp().load(Relaxed)));
+        worst.map(|set| Key::trusted(set.key()))
+    }
+
+    /// The sets that are idle or have expired, among the next that a sweep looks at.
+    pub fn sweep(&mut self, evictor: &Evictor, now: Time) -> Vec<Key> {
+        let is_over = |set: &&T| {
+            set.term().has_expired(now) || evictor.is_idle(set.stamp().load(Relaxed), now)
+        };
+        self.sample(evictor.config.sweep_amount)
+            .filter(is_over)
+            .map(|set| Key::trusted(set.key()))
+            .collect()
+    }
+
+    /// The next sets under a hand that goes round the table. It moves by an odd stride, because
+    /// emptying neighbouring slots would crowd the rest.
+    fn sample(&mut self, count: usize) -> impl Iterator<Item = &T> {
+        let Self { slots, hand, .. } = self;
+        let slots = &*slots;
+        let step = move || {
+            *hand = hand.wrapping_add(0x9e37_79b1) % slots.num_buckets();
+            slots.get_bucket(*hand)
+        };
+        std::iter::repeat_with(step).flatten().take(count.min(slots.len()))
     }
 
     fn take(&mut self, key: &[u8]) -> Option<T> {
@@ -117,6 +161,7 @@ impl<T: Set> Sets<T> {
         let (set, _) = found.ok()?.remove();
         self.bytes -= set.bytes();
         if self.slots.len() < self.slots.num_buckets() / 8 {
+            self.layout = self.layout.wrapping_add(1);
             self.slots.shrink_to(2 * self.slots.len(), |set| hash(self.seed, set.key()));
         }
         Some(set)

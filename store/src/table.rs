@@ -1,19 +1,17 @@
-//! The sets of one table, and how a change moves rows among them.
+//! The sets of one table.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use foldhash::HashMap;
 use rowhouse_proto::clock::Time;
 use rowhouse_proto::config::INDEXES_MAX;
 use rowhouse_proto::{Change, Columns, Key, Row, Schema, limits};
 
-use crate::sets::{Set, Sets, Term};
+use crate::eviction::Evictor;
+use crate::index::{Index, Members};
+use crate::sets::{Bookmark, Set, Sets, Term};
 use crate::single::Single;
-
-/// A row's place in its set and in [`Index::homes`], with their spare capacity.
-const MEMBER_BYTES: usize = 160;
 
 /// One table's sets.
 #[derive(Debug)]
@@ -21,25 +19,9 @@ pub struct Table {
     schema: Arc<Schema>,
     by_key: Sets<Single>,
     indexes: Vec<Index>,
-}
-
-/// The sets that are named by one list of columns.
-#[derive(Debug)]
-struct Index {
-    columns: Columns,
-    sets: Sets<Box<Members>>,
-    /// For each row in `sets`, by primary key, the set that it is in. The origin does not say
-    /// what a changed row was before, so this is how a row is found to leave its set.
-    homes: HashMap<Key, Key>,
-}
-
-#[derive(Debug)]
-struct Members {
-    key: Key,
-    term: Term,
-    stamp: AtomicU32,
-    rows: BTreeMap<Key, Row>,
-    bytes: usize,
+    pub(crate) evictor: Evictor,
+    /// A larger set would only push out many others, and then be evicted itself.
+    pub(crate) set_bytes_max: usize,
 }
 
 /// A set that is held.
@@ -47,6 +29,7 @@ struct Members {
 pub struct Held<'a> {
     one: Option<&'a Row>,
     many: Option<&'a BTreeMap<Key, Row>>,
+    stamp: &'a AtomicU32,
     /// When it is true.
     pub term: Term,
 }
@@ -57,12 +40,23 @@ impl<'a> Held<'a> {
     pub fn rows(self) -> impl Iterator<Item = &'a Row> {
         self.one.into_iter().chain(self.many.into_iter().flat_map(BTreeMap::values))
     }
+
+    #[inline]
+    fn single(set: &'a Single) -> Self {
+        Self { one: set.row(), many: None, stamp: set.stamp(), term: set.term() }
+    }
+
+    #[allow(clippy::borrowed_box, reason = "the box is what is a set")]
+    fn members(set: &'a Box<Members>) -> Self {
+        Self { one: None, many: Some(&set.rows), stamp: set.stamp(), term: set.term() }
+    }
 }
 
 impl Table {
-    /// A table with nothing held.
+    /// A table with nothing held, and no limits.
     pub fn new(schema: Arc<Schema>) -> Self {
-        Self { schema, by_key: Sets::default(), indexes: Vec::new() }
+        let (by_key, indexes, evictor) = Default::default();
+        Self { schema, by_key, indexes, evictor, set_bytes_max: usize::MAX }
     }
 
     /// The shape of the rows.
@@ -71,47 +65,66 @@ impl Table {
         &self.schema
     }
 
-    /// The row with this encoded key: `Some(None)` if it is known to be absent.
+    /// Reads the row with this encoded key: `Some(None)` if it is known to be absent.
     #[inline]
     pub fn row(&self, key: &[u8], now: Time) -> Option<Option<&Row>> {
-        self.by_key.get(key, now).map(Single::row)
+        let set = self.by_key.get(key, now)?;
+        self.evictor.touch(set.stamp());
+        Some(set.row())
     }
 
-    /// The set in which `columns` have the values of this encoded key.
+    /// The set in which `columns` have the values of this encoded key. This does not count as a
+    /// read of it: see [`Table::touch`].
     #[inline]
     pub fn set(&self, columns: &[u16], key: &[u8], now: Time) -> Option<Held<'_>> {
-        if columns == &self.schema.key[..] {
-            let set = self.by_key.get(key, now)?;
-            return Some(Held { one: set.row(), many: None, term: set.term() });
+        match columns == &self.schema.key[..] {
+            true => self.by_key.get(key, now).map(Held::single),
+            false => self.index(columns)?.sets.get(key, now).map(Held::members),
         }
-        let set =
-            self.indexes.iter().find(|index| index.columns[..] == *columns)?.sets.get(key, now)?;
-        Some(Held { one: None, many: Some(&set.rows), term: set.term })
     }
 
-    /// Holds a set that is `rows` at the store's position.
-    /// Returns whether it could be held.
+    /// Counts a read of a set, which makes it less likely to be evicted.
+    #[inline]
+    pub fn touch(&self, set: Held<'_>) {
+        self.evictor.touch(set.stamp);
+    }
+
+    /// Each list of columns that names sets here.
+    pub fn lookups(&self) -> impl Iterator<Item = &Columns> {
+        std::iter::once(&self.schema.key).chain(self.indexes.iter().map(|index| &index.columns))
+    }
+
+    /// The next set of a pass over those that `columns` name, with its encoded key. The table may
+    /// change between calls; a set may then come twice, but none that stays is missed.
+    pub fn next_set(&self, columns: &[u16], bookmark: &mut Bookmark) -> Option<(&[u8], Held<'_>)> {
+        match columns == &self.schema.key[..] {
+            true => self.by_key.next(bookmark).map(|set| (set.key(), Held::single(set))),
+            false => {
+                self.index(columns)?.sets.next(bookmark).map(|set| (set.key(), Held::members(set)))
+            }
+        }
+    }
+
+    /// Holds a set that is `rows` at the store's position, and says whether it could.
     pub fn keep(&mut self, columns: &[u16], key: &Key, rows: &[Row], term: Term) -> bool {
-        let too_large = |row: &Row| row.bytes().len() > limits::CACHED_ROW_BYTES;
-        if !self.schema.can_hold(columns, key, rows) || rows.iter().any(too_large) {
+        let is_too_large = rows.iter().any(|row| row.bytes().len() > limits::CACHED_ROW_BYTES)
+            || rows.iter().map(Row::size).sum::<usize>() > self.set_bytes_max
+            || self.evictor.max_rows.is_some_and(|most| rows.len() > most);
+        if is_too_large || !self.schema.can_hold(columns, key, rows) {
             return false;
         }
+        self.evictor.has_expiries |= term.expires.is_some();
+        let stamp = self.evictor.admit(self.set_count());
         if columns == &self.schema.key[..] {
-            let set = Single::new(key, rows.first(), term);
-            return set.map(|set| self.by_key.insert(set)).is_some();
+            return Single::new(key, rows.first(), term)
+                .map(|set| self.by_key.insert(set, stamp))
+                .is_some();
         }
-        let mut members =
-            Members { key: key.clone(), term, stamp: 0.into(), rows: BTreeMap::new(), bytes: 0 };
-        rows.iter().for_each(|row| members.insert(self.schema.key_of(row), row.clone()));
-        // SQLite lets many rows have a NULL key.
-        if members.rows.len() != rows.len() {
-            return false;
-        }
-        let Some(index) = self.index_mut(columns) else { return false };
-        index.drop_set(key);
-        index.homes.extend(members.rows.keys().map(|member| (member.clone(), key.clone())));
-        index.sets.insert(Box::new(members));
-        true
+        let members = Members::new(&self.schema, key, rows, term);
+        members
+            .and_then(|members| Some((members, self.index_mut(columns)?)))
+            .map(|(members, index)| index.insert(members, stamp))
+            .is_some()
     }
 
     /// Updates the sets that a change touches, and drops those that it leaves in doubt.
@@ -134,7 +147,28 @@ impl Table {
 
     /// Drops every set.
     pub fn clear(&mut self) {
-        *self = Self::new(self.schema.clone());
+        (self.by_key, self.indexes) = Default::default();
+    }
+
+    /// Drops one set.
+    pub fn evict(&mut self, columns: &[u16], key: &Key) {
+        match self.indexes.iter_mut().find(|index| index.columns[..] == *columns) {
+            Some(index) => index.drop_set(key),
+            None => drop(self.by_key.remove(key)),
+        }
+    }
+
+    /// If a sweep is due, drops some of the sets that are idle or have expired.
+    pub fn sweep(&mut self, now: Time) {
+        if self.evictor.start_sweep(now) {
+            self.by_key
+                .sweep(&self.evictor, now)
+                .iter()
+                .for_each(|key| drop(self.by_key.remove(key)));
+            for index in &mut self.indexes {
+                index.sets.sweep(&self.evictor, now).iter().for_each(|key| index.drop_set(key));
+            }
+        }
     }
 
     /// Roughly the memory that the sets take.
@@ -147,20 +181,40 @@ impl Table {
         self.by_key.len() + self.indexes.iter().map(|index| index.sets.len()).sum::<usize>()
     }
 
+    /// Whether it holds its `max_rows`.
+    pub fn is_full(&self) -> bool {
+        self.evictor.max_rows.is_some_and(|most| self.row_count() >= most)
+    }
+
+    /// Evicts until it is within its `max_rows`.
+    pub(crate) fn trim(&mut self) {
+        while self.evictor.max_rows.is_some_and(|most| self.row_count() > most) {
+            self.evict_one();
+        }
+    }
+
     /// Gives up one set, from whichever index takes the most memory.
     pub(crate) fn evict_one(&mut self) {
         match self.indexes.iter_mut().max_by_key(|index| index.sets.bytes()) {
             Some(index) if index.sets.bytes() > self.by_key.bytes() => {
-                if let Some(key) = index.sets.victim() {
+                if let Some(key) = index.sets.victim(&self.evictor) {
                     index.drop_set(&key);
                 }
             }
             _ => {
-                if let Some(key) = self.by_key.victim() {
+                if let Some(key) = self.by_key.victim(&self.evictor) {
                     self.by_key.remove(&key);
                 }
             }
         }
+    }
+
+    fn row_count(&self) -> usize {
+        self.by_key.len() + self.indexes.iter().map(Index::row_count).sum::<usize>()
+    }
+
+    fn index(&self, columns: &[u16]) -> Option<&Index> {
+        self.indexes.iter().find(|index| index.columns[..] == *columns)
     }
 
     fn index_mut(&mut self, columns: &[u16]) -> Option<&mut Index> {
@@ -171,76 +225,5 @@ impl Table {
             return self.indexes.last_mut();
         }
         self.indexes.get_mut(found?)
-    }
-}
-
-impl Index {
-    fn new(columns: &[u16]) -> Self {
-        Self { columns: columns.into(), sets: Sets::default(), homes: HashMap::default() }
-    }
-
-    fn apply(&mut self, schema: &Schema, key: &Key, change: &Change, offset: u64) {
-        if let Some(home) = self.homes.remove(key) {
-            self.sets.update(&home, |set| set.changed_at(offset).remove(key));
-        }
-        match change {
-            Change::Put(row) => {
-                let home = schema.key_in(&self.columns, row);
-                if self
-                    .sets
-                    .update(&home, |set| set.changed_at(offset).insert(key.clone(), row.clone()))
-                {
-                    self.homes.insert(key.clone(), home);
-                }
-            }
-            Change::Partial { unknown, .. } if self.columns.iter().any(|c| unknown.contains(c)) => {
-                *self = Self::new(&self.columns);
-            }
-            Change::Partial { row, .. } => self.drop_set(&schema.key_in(&self.columns, row)),
-            Change::Remove(_) | Change::Reset => {}
-        }
-    }
-
-    fn drop_set(&mut self, key: &Key) {
-        for member in self.sets.remove(key).iter().flat_map(|set| set.rows.keys()) {
-            self.homes.remove(member);
-        }
-    }
-}
-
-impl Members {
-    fn changed_at(&mut self, offset: u64) -> &mut Self {
-        self.term.since = offset;
-        self
-    }
-
-    fn insert(&mut self, key: Key, row: Row) {
-        self.remove(&key);
-        self.bytes += MEMBER_BYTES + row.size();
-        self.rows.insert(key, row);
-    }
-
-    fn remove(&mut self, key: &Key) {
-        if let Some(row) = self.rows.remove(key) {
-            self.bytes -= MEMBER_BYTES + row.size();
-        }
-    }
-}
-
-impl Set for Box<Members> {
-    fn key(&self) -> &[u8] {
-        self.key.as_bytes()
-    }
-
-    fn term(&self) -> Term {
-        self.term
-    }
-
-    fn stamp(&self) -> &AtomicU32 {
-        &self.stamp
-    }
-
-    fn bytes(&self) -> usize {
-        size_of::<Members>() + self.key.as_bytes().len() + self.bytes
     }
 }

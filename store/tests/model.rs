@@ -6,10 +6,11 @@ use std::sync::Arc;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rowhouse_proto::clock::Time;
+use rowhouse_proto::config::TableConfig;
 use rowhouse_proto::{
     Change, Column, Equality, Key, Kind, Position, Row, Schema, TableName, Value, ValueRef,
 };
-use rowhouse_store::{Store, Table, Term};
+use rowhouse_store::{Bookmark, Store, Table, Term};
 
 const TABLE: &str = "public.t";
 const LOOKUPS: [&[u16]; 4] = [&[0], &[1], &[2], &[1, 2]];
@@ -111,7 +112,7 @@ proptest! {
     #[test]
     fn every_held_set_equals_the_origins_through_loads_writes_and_evictions(
         steps in prop::collection::vec((writes(), 0..64usize), 1..40),
-        budget_bytes in 300..6000usize,
+        budget_bytes in 600..9000usize,
     ) {
         let (mut origin, mut store) = (Origin::default(), store(budget_bytes));
         let mut history = vec![Origin::default(); 2];
@@ -196,4 +197,53 @@ fn a_set_is_not_served_past_its_expiry_even_if_it_has_changed_since() {
             |now| table.set(columns, key(&[1]).as_bytes(), now).map(|set| set.rows().count());
         assert_eq!([rows(second(4)), rows(second(5))], [Some(1), None]);
     }
+}
+
+#[test]
+fn a_table_stays_within_max_rows_and_a_larger_set_is_not_kept() {
+    let (mut store, mut config) = (store(usize::MAX), TableConfig::default());
+    config.max_rows = Some(3);
+    store.configure([(schema().name.clone(), config)].into());
+    let rows: Vec<_> = (0..4).map(|id| row([Some(id), Some(1), None])).collect();
+    store.edit(TABLE, |table| assert!(!table.keep(&[1], &key(&[1]), &rows, since(1))));
+    store.edit(TABLE, |table| assert!(table.keep(&[1], &key(&[1]), &rows[..3], since(1))));
+    store.advance(at(2), [(TABLE, &[Change::Put(rows[3].clone())][..])]);
+    assert_eq!(store.bytes(), 0, "a set that outgrows the limit goes whole");
+    for id in 0..50 {
+        store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[id]), &[], since(2))));
+    }
+    assert_eq!(store.table(TABLE).unwrap().set_count(), 3);
+}
+
+#[test]
+fn a_sweep_drops_its_amount_of_idle_sets_and_none_that_is_read() {
+    let (mut store, mut config) = (store(usize::MAX), TableConfig::default());
+    (config.idle, config.eviction.sweep_amount) = (Some(std::time::Duration::from_secs(10)), 40);
+    store.configure([(schema().name.clone(), config)].into());
+    for id in 0..100 {
+        store.edit(TABLE, |table| assert!(table.keep(&[0], &key(&[id]), &[], since(1))));
+    }
+    let counts = (0..20).map(|second| {
+        let now = Time::default() + std::time::Duration::from_secs(second);
+        store.edit(TABLE, |table| table.sweep(now));
+        let table = store.table(TABLE).unwrap();
+        assert!(table.row(key(&[0]).as_bytes(), now).is_some());
+        table.set_count()
+    });
+    let counts: Vec<_> = counts.collect();
+    assert_eq!((counts[9], counts[19]), (100, 1));
+    assert!((60..=61).contains(&counts[10]), "{counts:?}");
+}
+
+#[test]
+fn a_pass_misses_no_set_though_the_table_grows_under_it() {
+    let (mut table, mut bookmark, mut seen) =
+        (Table::new(schema()), Bookmark::default(), Vec::new());
+    let mut ids = 0..1000;
+    ids.by_ref().take(100).for_each(|id| assert!(table.keep(&[0], &key(&[id]), &[], since(1))));
+    while let Some((found, _)) = table.next_set(&[0], &mut bookmark) {
+        seen.push(Key::trusted(found));
+        ids.by_ref().take(3).for_each(|id| assert!(table.keep(&[0], &key(&[id]), &[], since(1))));
+    }
+    assert!((0..100).all(|id| seen.contains(&key(&[id]))));
 }

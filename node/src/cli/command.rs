@@ -49,6 +49,7 @@ pub enum Outcome {
     Removed(u64),
     Status(Status),
     Applied { applied: Applied, dry_run: bool },
+    Warmed(rowhouse_client::Warmed),
     Usage(&'static [&'static str]),
     Done,
 }

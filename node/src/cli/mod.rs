@@ -5,6 +5,7 @@ mod command;
 mod demo;
 mod local;
 mod node;
+mod operate;
 mod output;
 mod shell;
 mod watch;
@@ -34,6 +35,14 @@ enum Cli {
     Single(Single),
     /// Print a table's committed changes as they happen
     Watch(watch::Arguments),
+    /// Load a whole table into the cluster's memory, or as much of it as fits
+    Warm(Target),
+    /// Move a node's work to the others and remove it from the cluster, alive or dead
+    Leave(operate::Leave),
+    /// Found a new cluster from a survivor, when most of the nodes are gone for good
+    Recover(operate::Recover),
+    /// Remove everything that Rowhouse put in a database
+    Uninstall(operate::Uninstall),
     /// Measure a scratch cluster beside its origin
     Bench(bench::Arguments),
 }
@@ -189,6 +198,14 @@ async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Cli::Demo => demo::run().await?,
         Cli::Node(arguments) => node::run(arguments).await?,
         Cli::Bench(arguments) => bench::run(arguments).await?,
+        Cli::Recover(arguments) => operate::recover(arguments).await?,
+        Cli::Uninstall(arguments) => operate::uninstall(arguments).await?,
+        Cli::Warm(target) => {
+            return Ok(output::print(&operate::warm(&target).await, target.connection.json)?);
+        }
+        Cli::Leave(leave) => {
+            return Ok(output::print(&operate::leave(&leave).await, leave.connection.json)?);
+        }
         Cli::Watch(arguments) => return watch::run(arguments).await,
         Cli::Shell(connection) => return shell::run(connection).await,
         Cli::Single(single) => {

@@ -49,7 +49,7 @@ pub struct Arguments {
     exit_with_stdin: bool,
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
+pub fn address(text: &str) -> Result<SocketAddr, String> {
     let found = text.to_socket_addrs().map(|found| found.min_by_key(SocketAddr::is_ipv6));
     found.ok().flatten().ok_or_else(|| "write HOST:PORT, like 127.0.0.1:7400".to_owned())
 }
@@ -75,7 +75,7 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         () = &mut interrupted => return Ok(()),
     };
     tokio::select! {
-        error = node.failed() => return Err(error.into()),
+        finished = node.finished() => return Ok(finished?),
         () = interrupted => tracing::info!("stopping"),
     }
     node.stop().await;

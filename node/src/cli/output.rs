@@ -48,6 +48,7 @@ fn as_json(outcome: &Outcome) -> serde_json::Result<String> {
         Outcome::Applied { applied, .. } => line(applied, None),
         Outcome::Removed(count) => line(count, None),
         Outcome::Status(status) => line(status, None),
+        Outcome::Warmed(warmed) => line(warmed, None),
         Outcome::Usage(lines) => line(lines, None),
         Outcome::Done => line(true, None),
     }
@@ -60,6 +61,14 @@ fn for_people(outcome: &Outcome) -> String {
         Outcome::Applied { applied: report, dry_run } => applied(report, *dry_run),
         Outcome::Removed(count) => format!("removed {}", count_of_rows(*count)),
         Outcome::Status(report) => status(report),
+        Outcome::Warmed(warmed) if warmed.rows < warmed.total => {
+            format!(
+                "stopped at {} of {}: a node has no more room",
+                warmed.rows,
+                count_of_rows(warmed.total)
+            )
+        }
+        Outcome::Warmed(warmed) => format!("loaded {}", count_of_rows(warmed.rows)),
         Outcome::Usage(lines) => lines.join("\n"),
         Outcome::Done => "ok".to_owned(),
     }
@@ -86,10 +95,19 @@ fn applied(applied: &Applied, dry_run: bool) -> String {
 fn status(status: &Status) -> String {
     let nodes = status.nodes.iter().map(|node| {
         let is_feed = status.feed.as_ref() == Some(&node.address);
-        let state = if node.alive { "alive" } else { "not heard from" };
-        vec![node.address.clone(), format!("{state}{}", if is_feed { ", feed" } else { "" })]
+        let state = [if node.alive { "alive" } else { "not heard from" }].into_iter();
+        let state: Vec<_> = state
+            .chain(is_feed.then_some("feed"))
+            .chain(node.leaving.then_some("leaving"))
+            .collect();
+        vec![
+            node.address.clone(),
+            state.join(", "),
+            node.sets.to_string(),
+            bytesize::ByteSize(node.bytes).to_string(),
+        ]
     });
-    let nodes = table(["node", "state"], nodes);
+    let nodes = table(["node", "state", "sets", "memory"], nodes);
     if status.tables.is_empty() {
         return format!("{nodes}\nno table has been used yet");
     }

@@ -37,6 +37,10 @@ impl Running {
         self.owners.lock().contains(&owner)
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.owners.lock().is_empty()
+    }
+
     /// Waits until a commit to these tables, given in order, may take a connection.
     pub(super) async fn take_turns(
         &self,
@@ -78,6 +82,9 @@ impl Held {
                 Unavailable,
                 "the cluster has no quorum; bring a majority of its nodes back"
             ));
+        }
+        if *context.is_draining.borrow() {
+            return Err(error!(Unavailable, "the node is stopping"));
         }
         let mut routes = Vec::new();
         for name in wanted.keys() {

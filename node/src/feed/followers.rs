@@ -10,8 +10,8 @@ use rowhouse_proto::clock::Time;
 use rowhouse_proto::outbox::{self, Batches, Outbox};
 use rowhouse_proto::peer::Frame;
 use rowhouse_proto::tasks::Tasks;
-use rowhouse_proto::{Position, TableChanges, TableName, codec};
-use rowhouse_raft::catalog::TABLES_MAX;
+use rowhouse_proto::{NodeId, Position, TableChanges, TableName, codec};
+use rowhouse_raft::catalog::{Catalog, TABLES_MAX};
 use rowhouse_store::Grants;
 use tokio::sync::Notify;
 
@@ -20,8 +20,10 @@ use crate::marks::{self, CachedTable, Down, HolderId, Mark, Up};
 pub(crate) struct Followers {
     feed: u64,
     max_staleness: Duration,
-    /// Until then, leases that an earlier feed granted may be live, and nothing is confirmed.
+    /// Until then, leases that an earlier feed granted may be live.
     inherited_until: Time,
+    /// Whether a node that is no longer a member may have such a lease.
+    has_strangers: bool,
     state: Mutex<State>,
     /// Wakes the reader for an ask or a wanted table.
     pub(super) work: Notify,
@@ -40,6 +42,9 @@ struct State {
     /// Each node's last ask that is not being answered yet, and when it came.
     asks: Asks,
     wanted: BTreeSet<TableName>,
+    /// The members that may have such a lease, and are not yet in `grants`. While there are any,
+    /// nothing is confirmed.
+    unheard: BTreeSet<NodeId>,
     is_timer_set: bool,
     is_closed: bool,
 }
@@ -48,6 +53,8 @@ pub(super) type Asks = BTreeMap<HolderId, (u64, Time)>;
 
 struct Link {
     down: Arc<Outbox<Frame>>,
+    /// The node holds nothing, so its asks bring it no lease to wait for.
+    is_released: bool,
     /// The asks that have been answered but not confirmed, each after the serial of its mark.
     unconfirmed: VecDeque<(u64, u64)>,
 }
@@ -59,28 +66,35 @@ pub(super) struct News {
 }
 
 impl Followers {
-    pub(super) fn new(feed: u64, max_staleness: Duration) -> Self {
+    pub(super) fn new(feed: u64, max_staleness: Duration, catalog: &Catalog) -> Self {
+        let (members, has_strangers) =
+            (catalog.members.keys().copied().collect(), catalog.removals > catalog.lapsed_removals);
         let inherited_until = if feed > 1 { Time::now() + max_staleness } else { Time::default() };
-        let (state, work, waiting) = Default::default();
-        Self { feed, max_staleness, inherited_until, state, work, waiting }
+        let (state, (work, waiting)) =
+            (Mutex::new(State { unheard: members, ..State::default() }), Default::default());
+        Self { feed, max_staleness, inherited_until, has_strangers, state, work, waiting }
     }
 
     pub(super) fn link(
         self: Arc<Self>,
         tasks: &Tasks,
         up: BoxStream<'static, Vec<Frame>>,
+        is_member: impl Fn(NodeId) -> bool + Send + 'static,
     ) -> Batches<Frame> {
         let (down, frames) = outbox::channel();
         let down = Arc::new(down);
         tasks.spawn(async move {
             let mut messages =
                 up.flat_map(futures_util::stream::iter).map(|f| codec::decode(&f.payload));
-            let Some(Ok(Up::Hello(holder))) = messages.next().await else { return };
-            self.greet(holder, &down);
+            let Some(Ok(Up::Hello(holder, is_sole_run))) = messages.next().await else { return };
+            self.greet(holder, is_sole_run, &down);
             while let Some(Ok(message)) = messages.next().await
                 && !down.is_closed()
             {
-                self.hear(holder, message);
+                // The next feed would not know to wait for a stranger's lease.
+                if !matches!(message, Up::Ask(_)) || is_member(holder.node) {
+                    self.hear(holder, message);
+                }
             }
             down.close();
         });
@@ -128,7 +142,9 @@ impl Followers {
         state.links.retain(|_, link| !link.down.is_closed());
         for (holder, link) in &mut state.links {
             let ask = answered.get(holder).map_or(0, |&(ask, came)| {
-                state.grants.grant(*holder, came + self.max_staleness);
+                if !link.is_released {
+                    state.grants.grant(*holder, came + self.max_staleness);
+                }
                 link.unconfirmed.push_back((state.serial, ask));
                 ask
             });
@@ -161,10 +177,15 @@ impl Followers {
         state.links.values().for_each(|link| link.down.close());
     }
 
-    fn greet(&self, holder: HolderId, down: &Arc<Outbox<Frame>>) {
+    fn greet(&self, holder: HolderId, is_sole_run: bool, down: &Arc<Outbox<Frame>>) {
         let mut state = self.state.lock();
         if state.is_closed {
             return down.close();
+        }
+        if is_sole_run && state.unheard.remove(&holder.node) {
+            // It has applied none of this feed's marks, so it holds them all back.
+            state.grants.grant(holder, self.inherited_until);
+            state.grants.sent(&holder, 1);
         }
         if let Some(position) = state.position {
             let tables = Some(state.tables.values().cloned().collect());
@@ -172,7 +193,7 @@ impl Followers {
                 Mark { feed: self.feed, serial: state.serial, position, tables, changes: None };
             marks::send(down, 0, codec::encode(&Down::Mark(mark)));
         }
-        let link = Link { down: down.clone(), unconfirmed: VecDeque::new() };
+        let link = Link { down: down.clone(), is_released: false, unconfirmed: VecDeque::new() };
         if let Some(replaced) = state.links.insert(holder, link) {
             replaced.down.close();
         }
@@ -189,18 +210,24 @@ impl Followers {
                 state.grants.applied(&holder, serial);
                 self.confirm(&mut state);
             }
+            Up::Release => {
+                state.links.entry(holder).and_modify(|link| link.is_released = true);
+                state.grants.release(&holder);
+                self.confirm(&mut state);
+            }
             Up::Want(table) if state.wanted.len() < TABLES_MAX => {
                 state.wanted.insert(table);
                 self.work.notify_one();
             }
-            Up::Want(_) | Up::Hello(_) => {}
+            Up::Want(_) | Up::Hello(..) => {}
         }
     }
 
     /// Confirms what can be, and says when more may be with no word from any node.
     fn confirm(&self, state: &mut State) -> Option<Time> {
         let now = Time::now();
-        let (settled, lapse) = match now < self.inherited_until {
+        let is_unsure = self.has_strangers || !state.unheard.is_empty();
+        let (settled, lapse) = match now < self.inherited_until && is_unsure {
             true => (0, Some(self.inherited_until)),
             false => state.grants.settled(state.serial, now),
         };
@@ -214,5 +241,54 @@ impl Followers {
             self.waiting.notify_one();
         }
         lapse
+    }
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    /// A feed of two members that has answered an ask of the first, and then sent one more mark.
+    fn new_feed(has_third_left: bool) -> (Followers, [HolderId; 2]) {
+        let mut catalog = Catalog::default();
+        catalog.members = [1, 2].map(|node| (NodeId(node), ([127, 0, 0, 1], 0).into())).into();
+        catalog.removals = has_third_left.into();
+        let followers = Followers::new(2, Duration::from_secs(30), &catalog);
+        let holders = [1, 2].map(|node| HolderId { node: NodeId(node), run: 0 });
+        greet(&followers, holders[0]);
+        for asks in [Asks::from([(holders[0], (1, Time::now()))]), Asks::new()] {
+            followers.publish(Position::default(), News { tables: None, changes: None }, &asks);
+        }
+        followers.hear(holders[0], Up::Applied(2));
+        (followers, holders)
+    }
+
+    fn greet(followers: &Followers, holder: HolderId) {
+        let (down, frames) = outbox::channel();
+        std::mem::forget(frames);
+        followers.greet(holder, true, &Arc::new(down));
+    }
+
+    fn is_confirmed(followers: &Followers, holder: HolderId) -> bool {
+        followers.state.lock().links[&holder].unconfirmed.is_empty()
+    }
+
+    #[test]
+    fn a_member_that_links_late_holds_back_earlier_writes_until_it_has_caught_up() {
+        let (followers, [first, late]) = new_feed(false);
+        greet(&followers, late);
+        followers.hear(first, Up::Applied(2));
+        assert!(!is_confirmed(&followers, first));
+        followers.hear(late, Up::Applied(2));
+        assert!(is_confirmed(&followers, first));
+    }
+
+    #[test]
+    fn the_lease_of_a_member_that_was_just_removed_is_waited_out() {
+        let (followers, [first, late]) = new_feed(true);
+        greet(&followers, late);
+        followers.hear(late, Up::Applied(2));
+        assert!(!is_confirmed(&followers, first));
     }
 }

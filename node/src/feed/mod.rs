@@ -59,29 +59,38 @@ pub(crate) async fn run(context: Arc<Context>) {
 
 /// Links a node to this node's feed, and returns what the feed will say to it.
 pub(crate) async fn accept(
-    context: &Context,
+    context: &Arc<Context>,
     up: BoxStream<'static, Vec<Frame>>,
 ) -> Result<Batches<Frame>> {
     let mut current = context.followers.subscribe();
     drop(timeout(START_WAIT, current.wait_for(Option::is_some)).await);
     let followers = current.borrow().clone();
-    Ok(followers
-        .ok_or_else(|| error!(Unavailable, "this node is not the feed"))?
-        .link(&context.tasks, up))
+    let shared = context.clone();
+    let is_member = move |node| shared.groups.catalog().state().members.contains_key(&node);
+    Ok(followers.ok_or_else(|| error!(Unavailable, "this node is not the feed"))?.link(
+        &context.tasks,
+        up,
+        is_member,
+    ))
 }
 
 async fn lead(context: &Arc<Context>, term: u64) -> Result<std::convert::Infallible> {
     let number = context.groups.catalog().propose(&Command::StartFeed).await??;
     tracing::info!(number, "this node is now the feed");
-    let followers = Arc::new(Followers::new(number, context.max_staleness()));
+    let followers = Arc::new(Followers::new(
+        number,
+        context.max_staleness(),
+        &context.groups.catalog().state(),
+    ));
     context.followers.send_replace(Some(followers.clone()));
     let feed = Feed { context: context.clone(), term, number, followers };
     tokio::select! {
-        biased;
-        never = feed.followers.confirm_as_leases_lapse() => Ok(never),
-        never = feed.keep_reading() => Ok(never),
-        never = feed.sweep_receipts() => Ok(never),
-    }
+            biased;
+            never = feed.followers.confirm_as_leases_lapse() => Ok(never),
+            never = feed.keep_reading() => Ok(never),
+            never = feed.sweep_receipts() => Ok(never),
+    never = feed.outwait_removed_members() => Ok(never),
+        }
 }
 
 impl Feed {
@@ -114,6 +123,18 @@ impl Feed {
             sleep(RECEIPT_SWEEP_PERIOD).await;
             if let Err(error) = self.context.origin.expire_receipts().await {
                 tracing::warn!(%error, "old receipts are left for next time");
+            }
+        }
+    }
+
+    /// Records when the leases of removed members have run out, so that a later feed need not wait.
+    async fn outwait_removed_members(&self) -> std::convert::Infallible {
+        let catalog = self.context.groups.catalog();
+        loop {
+            let removals = catalog.state().removals;
+            sleep(self.context.max_staleness()).await;
+            if removals > catalog.state().lapsed_removals {
+                drop(self.record(FeedCommand::Lapsed(removals)).await);
             }
         }
     }

@@ -3,7 +3,9 @@
 //! A mark is applied, and passed on to near caches, under the write lock. A hit is read and sent
 //! under the read lock. So every session sees hits, updates and leases in an order that is true.
 
+mod contents;
 mod interest;
+mod journal;
 mod near;
 mod pending;
 mod session;
@@ -18,10 +20,13 @@ use rowhouse_proto::{Change, Position, Result, Row, Schema, TableName, error, pb
 use rowhouse_store::Store;
 use tokio::sync::{Notify, watch};
 
+use self::journal::Journal;
 use self::near::NearCaches;
 use self::pending::PendingLoads;
 use crate::marks::{CachedTable, Mark};
 
+pub(crate) use self::contents::Walk;
+pub(crate) use self::journal::Step;
 pub(crate) use self::pending::Taker;
 pub(crate) use self::session::Session;
 
@@ -41,6 +46,10 @@ struct State {
     feed: u64,
     tables: BTreeMap<TableName, CachedTable>,
     loads: PendingLoads,
+    /// Has a lock of its own, so that the saver needs only the read lock.
+    journal: Mutex<Journal>,
+    /// Once the holder has retired, the serial of the update that said so.
+    retired_at: Option<u64>,
 }
 
 /// What a mark brings with it.
@@ -58,8 +67,16 @@ pub(crate) struct Ticket<'a> {
 
 impl Holder {
     pub fn new(budget_bytes: usize) -> Self {
-        let (feed, tables, loads, near, changed, near_confirmed) = Default::default();
-        let state = RwLock::new(State { store: Store::new(budget_bytes), feed, tables, loads });
+        let (feed, tables, loads, journal, retired_at, near, changed, near_confirmed) =
+            Default::default();
+        let state = RwLock::new(State {
+            store: Store::new(budget_bytes),
+            feed,
+            tables,
+            loads,
+            journal,
+            retired_at,
+        });
         Self { state, near, changed, near_confirmed }
     }
 
@@ -68,7 +85,8 @@ impl Holder {
     }
 
     pub fn is_leased(&self) -> bool {
-        self.state.read().store.is_leased(Time::now())
+        let state = self.state.read();
+        state.store.is_leased(Time::now()) && state.retired_at.is_none()
     }
 
     /// Whether it keeps sets of this version of a table.
@@ -82,9 +100,8 @@ impl Holder {
         state.usable(name).map(|_| state.tables[name].version)
     }
 
-    pub fn is_half_full(&self) -> bool {
-        let store = &self.state.read().store;
-        store.bytes() > store.budget() / 2
+    pub fn set_count(&self) -> usize {
+        self.state.read().store.tables().map(rowhouse_store::Table::set_count).sum()
     }
 
     /// A table's schema, if the holder can vouch for it and keep its sets.
@@ -142,22 +159,34 @@ impl Holder {
             return Err(error!(Unavailable, "a later feed has started"));
         }
         state.feed = mark.feed;
-        let dropped = mark.tables.as_deref().map_or_else(Vec::new, |tables| state.redefine(tables));
+        let tables = mark.tables.as_deref().filter(|_| state.retired_at.is_none());
+        let dropped = tables.map_or_else(Vec::new, |tables| state.redefine(tables));
 
         // A new feed starts from its checkpoint, which this holder is usually past.
         let before = state.store.position();
         let new = mark.changes.iter().flatten().filter(|c| mark.position.at(c.offset) > before);
         let changes: Vec<(&TableName, &[Change])> =
             new.map(|c| (&c.table, &c.changes[..])).collect();
-        let State { store, loads, .. } = &mut *state;
+        let State { store, loads, journal, .. } = &mut *state;
+        for (name, changes) in &changes {
+            // The journal may still have sets that have all been evicted since.
+            let is_empty = store.table(name.as_str()).is_none_or(|table| table.set_count() == 0);
+            journal.get_mut().push(|| {
+                Step::Changes(
+                    (*name).clone(),
+                    if is_empty { vec![Change::Reset] } else { changes.to_vec() },
+                )
+            });
+        }
         store.advance(before.max(mark.position), changes.iter().map(|(t, c)| (t.as_str(), *c)));
         loads.note(&changes);
 
         let serial = self.near.lock().update(store, &dropped, &changes);
-        loads.keep_vouched(answered.ask, store);
+        let kept = loads.keep_vouched(answered.ask, store);
         if let Some(lease_end) = answered.lease_end {
             store.renew(lease_end);
         }
+        kept.into_iter().for_each(|slice| state.journal_keep(slice));
         drop(state);
         self.changed.send_replace(());
         Ok(serial)
@@ -205,6 +234,7 @@ impl State {
 
     /// Makes the tables those of a mark, and returns the ones whose sets were dropped.
     fn redefine(&mut self, tables: &[CachedTable]) -> Vec<TableName> {
+        self.journal.get_mut().push(|| Step::Tables(tables.to_vec()));
         let old = std::mem::take(&mut self.tables);
         self.tables =
             tables.iter().map(|table| (table.schema.name.clone(), table.clone())).collect();
@@ -227,7 +257,12 @@ impl State {
 impl Ticket<'_> {
     /// Hands over the result. It is kept when the mark for `ask()`, which must be an ask made
     /// from now on, has been applied.
-    pub fn finish(mut self, sets: Vec<Vec<Row>>, takers: Vec<Taker>, ask: impl FnOnce() -> u64) {
+    pub fn finish(
+        mut self,
+        sets: Vec<Option<Vec<Row>>>,
+        takers: Vec<Taker>,
+        ask: impl FnOnce() -> u64,
+    ) {
         if let Some(id) = self.id
             && self.holder.state.write().loads.finish(id, sets, takers, ask)
         {

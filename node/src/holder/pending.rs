@@ -19,6 +19,7 @@ use rowhouse_proto::{Change, Key, Row, TableName};
 use rowhouse_store::{Store, Table, Term};
 
 use super::Session;
+use super::contents::Slice;
 
 /// Past either limit, loads still answer their callers but are not kept.
 const LOADS_MAX: usize = 1024;
@@ -78,13 +79,15 @@ impl PendingLoads {
     pub fn finish(
         &mut self,
         id: u64,
-        rows: Vec<Vec<Row>>,
+        rows: Vec<Option<Vec<Row>>>,
         takers: Vec<Taker>,
         ask: impl FnOnce() -> u64,
     ) -> bool {
         let Some(load) = self.loads.get_mut(&id) else { return false };
         let mut sets = Table::new(load.lookup.schema.clone());
-        for (key, rows) in load.lookup.keys.iter().zip(rows) {
+        for (key, rows) in
+            load.lookup.keys.iter().zip(rows).filter_map(|(key, rows)| Some((key, rows?)))
+        {
             sets.keep(&load.lookup.columns, key, &rows, Term::default());
         }
         if sets.set_count() == 0 || self.bytes + sets.bytes() > BYTES_MAX {
@@ -114,7 +117,9 @@ impl PendingLoads {
     }
 
     /// Keeps the loads that finished before `answered` was asked. The store is at its mark.
-    pub fn keep_vouched(&mut self, answered: u64, store: &mut Store) {
+    /// Returns the sets that it kept.
+    pub fn keep_vouched(&mut self, answered: u64, store: &mut Store) -> Vec<Slice> {
+        let mut kept = Vec::new();
         for id in self.ids(|load| load.result.as_ref().is_some_and(|result| result.ask <= answered))
         {
             let Some(Load { lookup, expires, changes, result: Some(mut loaded), .. }) =
@@ -124,20 +129,28 @@ impl PendingLoads {
             };
             let (position, name) = (store.position(), lookup.schema.name.as_str());
             changes.iter().for_each(|change| loaded.sets.apply(change, position.offset));
+            let mut sets = Vec::new();
             store.edit(name, |table| {
                 for key in &lookup.keys {
                     if let Some(set) =
                         loaded.sets.set(&lookup.columns, key.as_bytes(), Time::default())
                     {
                         let rows: Vec<Row> = set.rows().cloned().collect();
-                        table.keep(
+                        if table.keep(
                             &lookup.columns,
                             key,
                             &rows,
                             Term { since: position.offset, expires },
-                        );
+                        ) {
+                            sets.push((key.clone(), rows));
+                        }
                     }
                 }
+            });
+            kept.push(Slice {
+                schema: lookup.schema.clone(),
+                columns: lookup.columns.clone(),
+                sets,
             });
             if let Some(table) = store.table(name) {
                 for taker in loaded.takers {
@@ -145,6 +158,7 @@ impl PendingLoads {
                 }
             }
         }
+        kept
     }
 
     pub fn give_up(&mut self, id: u64) {

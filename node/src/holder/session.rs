@@ -35,6 +35,15 @@ struct Sent {
     renewed: Time,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Use {
+    Read {
+        keep: bool,
+    },
+    /// Only the end of a miss, which says nothing of how much a set is used.
+    Fill,
+}
+
 impl Session {
     pub fn new() -> (Arc<Self>, Batches<pb::Event>) {
         let (events, batches) = outbox::channel();
@@ -116,7 +125,14 @@ impl Session {
             return false;
         }
         let mut sent = self.sent.lock();
-        let reply = sent.held(table, &request.columns, &request.keys, request.keep, at, now);
+        let reply = sent.held(
+            table,
+            &request.columns,
+            &request.keys,
+            Use::Read { keep: request.keep },
+            at,
+            now,
+        );
         reply.map(|reply| self.send(id, Kind::Read(reply))).is_some()
     }
 
@@ -130,7 +146,7 @@ impl Session {
         let held = keys.iter().filter(|key| table.set(&indexes, key.as_bytes(), now).is_some());
         let keys: Vec<_> = held.map(Key::to_bytes).collect();
         let mut sent = self.sent.lock();
-        if let sets @ Some(_) = sent.held(table, &columns, &keys, true, at, now) {
+        if let sets @ Some(_) = sent.held(table, &columns, &keys, Use::Fill, at, now) {
             let table = table.schema().name.as_str().to_owned();
             self.send(0, Kind::Fill(pb::Fill { table, columns, sets }));
         }
@@ -196,11 +212,11 @@ impl Sent {
         table: &Table,
         columns: &[String],
         keys: &[bytes::Bytes],
-        keep: bool,
+        purpose: Use,
         at: Position,
         now: Time,
     ) -> Option<pb::ReadReply> {
-        let schema = table.schema();
+        let (schema, keep) = (table.schema(), purpose != Use::Read { keep: false });
         let columns = schema.indexes_of(columns).ok()?;
         if !(1..=limits::READ_KEYS).contains(&keys.len()) {
             return None;
@@ -211,6 +227,9 @@ impl Sent {
             let set = table.set(&columns, key, now)?;
             let rows: Vec<_> = set.rows().map(|row| row.clone().into_bytes()).collect();
             bytes = set.rows().try_fold(bytes, limits::count_reply).ok()?;
+            if purpose != Use::Fill {
+                table.touch(set);
+            }
             if keep {
                 self.interest.add(schema, &columns, key, set);
             }

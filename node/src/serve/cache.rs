@@ -45,6 +45,7 @@ macro_rules! expect {
 
 #[tonic::async_trait]
 impl Cache for CacheService {
+    type ScanStream = BoxStream<'static, Result<pb::ReadReply, Status>>;
     type SessionStream = BoxStream<'static, Result<pb::Events, Status>>;
 
     async fn read(&self, request: Request<pb::ReadRequest>) -> Reply<pb::ReadReply> {
@@ -77,6 +78,20 @@ impl Cache for CacheService {
 
     async fn config(&self, request: Request<pb::ConfigRequest>) -> Reply<pb::ConfigReply> {
         self.call(Call::Config(request.into_inner()), expect!(Config)).await
+    }
+
+    async fn scan(&self, request: Request<pb::ReadRequest>) -> Reply<Self::ScanStream> {
+        let status = |error| pb::Error::from(error).into_status();
+        let parts = crate::scan::start(&self.0, request.into_inner()).await.map_err(status)?;
+        Ok(Response::new(parts.map(move |part| part.map_err(status)).boxed()))
+    }
+
+    async fn warm(&self, request: Request<pb::WarmRequest>) -> Reply<pb::WarmReply> {
+        self.call(Call::Warm(request.into_inner()), expect!(Warm)).await
+    }
+
+    async fn leave(&self, request: Request<pb::LeaveRequest>) -> Reply<pb::Done> {
+        self.call(Call::Leave(request.into_inner()), expect!(Done)).await
     }
 
     async fn status(&self, request: Request<pb::StatusRequest>) -> Reply<pb::StatusReply> {

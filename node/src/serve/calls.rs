@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use crate::context::Context;
 use crate::holder::Session;
 use crate::reads::Read;
-use crate::{configure, coordinator, status, watch};
+use crate::{configure, coordinator, departure, preload, status, watch};
 
 /// The most calls of one session that may be waiting, and their total size, counted in KiB with
 /// at least `CALL_KIB_MIN` each: 16,384 calls, or 128 MiB.
@@ -73,7 +73,7 @@ impl Calls {
 
     fn renewal(&self) -> pb::Renewal {
         let context = &self.context;
-        let in_touch = context.is_in_touch();
+        let in_touch = context.is_in_touch() && !*context.is_draining.borrow();
         let catalog = context.groups.catalog().state();
         let members = catalog.members.iter();
         pb::Renewal {
@@ -119,6 +119,11 @@ async fn answer(
             Kind::Apply(Box::pin(configure::apply(&context, &request)).await?)
         }
         Request::Config(_) => Kind::Config(Box::pin(configure::report(&context)).await?),
+        Request::Warm(request) => Kind::Warm(Box::pin(preload::warm(&context, &request)).await?),
+        Request::Leave(request) => {
+            departure::start_leaving(&context, &request).await?;
+            Kind::Done(pb::Done {})
+        }
         Request::Status(_) => Kind::Status(status::report(&context).await),
         Request::Renew(_) | Request::Applied(_) | Request::Release(_) => {
             unreachable!("these are answered without a task")

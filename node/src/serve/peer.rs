@@ -8,22 +8,28 @@ use futures_util::stream::{BoxStream, StreamExt};
 use rowhouse_proto::outbox::Batches;
 use rowhouse_proto::peer::peer_server::Peer;
 use rowhouse_proto::peer::{Frame, Frames};
-use rowhouse_proto::{CommitId, codec};
+use rowhouse_proto::{CommitId, NodeId, codec};
 use rowhouse_raft::serve_exchange;
 use serde::{Deserialize, Serialize};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::admission::Introduction;
 use crate::context::Context;
-use crate::{feed, status};
+use crate::{feed, spread, status};
 
 /// A request to a node itself, and not to one of its groups.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum NodeRequest {
     /// Answered with whether the node is still coordinating this commit.
     IsRunning(CommitId),
-    /// Answered with the logs that the node leads, and their terms.
-    Leading,
+    /// Answered with the node's part of the status.
+    Report,
+    /// Answered with whether the node would take on a log's leadership.
+    CanLead,
+    /// From a node that holds these sets, to one that should.
+    Offer(NodeId, spread::Sets),
+    /// Answered with those of the sets that the node holds.
+    Export(spread::Sets),
 }
 
 pub(super) struct PeerService(pub Arc<Context>);
@@ -51,7 +57,7 @@ impl Peer for PeerService {
             async move {
                 match group {
                     Some(group) => context.groups.handle(group, &request).await,
-                    None => answer(&context, &request),
+                    None => answer(&context, &request).await,
                 }
             }
         })))
@@ -67,14 +73,21 @@ impl Peer for PeerService {
     }
 }
 
-fn answer(context: &Context, request: &[u8]) -> Bytes {
+async fn answer(context: &Arc<Context>, request: &[u8]) -> Bytes {
     fn encode<T: Serialize>(result: rowhouse_proto::Result<T>) -> Bytes {
         codec::encode(&result)
     }
 
     match codec::decode(request) {
         Ok(NodeRequest::IsRunning(commit)) => encode(Ok(context.running.contains(commit))),
-        Ok(NodeRequest::Leading) => encode(Ok(status::leading(context))),
+        Ok(NodeRequest::Report) => encode(Ok(status::Report::of(context))),
+        Ok(NodeRequest::CanLead) => {
+            encode(Ok(*context.ready.borrow() && !*context.is_draining.borrow()))
+        }
+        Ok(NodeRequest::Offer(from, sets)) => {
+            encode(Box::pin(spread::accept(context, from, sets)).await)
+        }
+        Ok(NodeRequest::Export(sets)) => encode(spread::export(context, &sets).await),
         Err(error) => encode::<()>(Err(error)),
     }
 }

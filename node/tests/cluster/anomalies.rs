@@ -4,8 +4,7 @@
 //! have been begun by different clients.
 
 use rowhouse_client::{Client, Config, ErrorKind, Locking, Result, Transaction};
-
-use crate::rig::*;
+use rowhouse_rig::*;
 
 on_both_origins!(with_row_locks, with_table_locks);
 

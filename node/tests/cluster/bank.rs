@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use rowhouse_client::{Client, Error, ErrorKind, Record, Transaction};
+use rowhouse_rig::*;
 use tokio::time::{Instant, sleep};
-
-use crate::rig::*;
 
 const ACCOUNTS: i64 = 8;
 const TOTAL: i64 = 2 * ACCOUNTS * 100;

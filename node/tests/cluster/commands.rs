@@ -1,9 +1,8 @@
 //! The shell, the commands that run alone, the demo and the benchmark.
 
+use rowhouse_rig::*;
 use rowhouse_scratch::free_ports;
 use serde_json::json;
-
-use crate::rig::*;
 
 on_both_origins!(the_shell_answers_each_line_with_one_line_of_json);
 
@@ -31,8 +30,7 @@ async fn the_shell_answers_each_line_with_one_line_of_json(db: Database) {
     }
     let address = cluster.addresses();
     let table = json!({"name": r#"public."My Prices""#, "leader": address, "voters": [address], "uncached": null});
-    let status =
-        json!({"nodes": [{"address": address, "alive": true}], "tables": [table], "feed": address});
+    let status = json!({"nodes": [{"address": address, "alive": true, "leaving": false, "sets": 0, "bytes": 0}], "tables": [table], "feed": address});
     assert_eq!(shell.ask("status"), json!({"ok": status}));
 }
 

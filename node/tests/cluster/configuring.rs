@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use rowhouse_client::{Config, Locking, Source};
-
-use crate::rig::*;
+use rowhouse_rig::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn apply_changes_a_live_cluster_and_a_dry_run_does_not() {

@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use rowhouse_client::{ErrorKind, Source};
+use rowhouse_rig::*;
 use tokio::time::Instant;
-
-use crate::rig::*;
 
 on_both_origins!(
     writes_are_back_within_five_seconds_of_a_leaders_death,

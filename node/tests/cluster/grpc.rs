@@ -7,9 +7,8 @@ use prost::Message;
 use rowhouse_proto::net::{self, Network, Tcp};
 use rowhouse_proto::pb;
 use rowhouse_proto::pb::cache_client::CacheClient;
+use rowhouse_rig::*;
 use tonic::Code;
-
-use crate::rig::*;
 
 fn ints(values: &[i64]) -> Bytes {
     let value = |&int| pb::Value { kind: Some(pb::value::Kind::Int(int)) };

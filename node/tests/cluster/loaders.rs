@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use rowhouse::{ColumnType, Edit, Loader, Shape, async_trait};
 use rowhouse_client::{Client, Config, Error, ErrorKind, Record, Result, Source, Table, Value};
+use rowhouse_rig::*;
 use rowhouse_scratch::free_ports;
-
-use crate::rig::*;
 
 on_both_origins!(a_declared_loader_serves_part_of_a_table, a_declared_loader_runs_its_own_sql);
 

@@ -5,8 +5,7 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use rowhouse_client::{ErrorKind, Source};
-
-use crate::rig::*;
+use rowhouse_rig::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn losing_the_slot_or_the_publication_means_a_reset_and_recovery() {

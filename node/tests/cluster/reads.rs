@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use rowhouse_client::{Client, ErrorKind, Source, ValueRef};
+use rowhouse_rig::*;
 use rowhouse_scratch::Postgres;
 use tokio::time::Instant;
-
-use crate::rig::*;
 
 on_both_origins!(
     rows_and_their_absence_are_read_from_the_origin_once,

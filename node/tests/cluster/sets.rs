@@ -3,8 +3,7 @@
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use rowhouse_client::{Client, ErrorKind, Query, Record, Source, Table};
-
-use crate::rig::*;
+use rowhouse_rig::*;
 
 on_both_origins!(
     get_all_equals_the_origin_after_any_loads_writes_and_evictions,

@@ -4,9 +4,8 @@ use std::net::TcpListener;
 
 use nix::sys::signal::Signal;
 use rowhouse_client::Source;
+use rowhouse_rig::*;
 use rowhouse_scratch::free_ports;
-
-use crate::rig::*;
 
 on_both_origins!(
     a_node_of_another_cluster_or_origin_is_refused,

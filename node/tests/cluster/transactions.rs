@@ -5,10 +5,9 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use nix::sys::signal::Signal;
 use rowhouse_client::{Error, ErrorKind, Record, Source, Transaction};
+use rowhouse_rig::*;
 use serde_json::json;
 use tokio::time::sleep;
-
-use crate::rig::*;
 
 on_both_origins!(
     reads_see_the_buffer_and_savepoints_undo_it,

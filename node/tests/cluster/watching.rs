@@ -4,10 +4,9 @@ use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
 use rowhouse_client::{Change, Record, Watch, WatchEvent};
+use rowhouse_rig::*;
 use serde_json::json;
 use tokio::time::timeout;
-
-use crate::rig::*;
 
 on_both_origins!(
     a_watch_gives_every_change_once_in_order_through_a_failover,

@@ -5,10 +5,9 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use nix::sys::signal::Signal;
 use rowhouse_client::{ErrorKind, Record, Source, Value};
+use rowhouse_rig::*;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
-
-use crate::rig::*;
 
 on_both_origins!(
     no_read_is_older_than_an_acknowledged_write,

@@ -57,6 +57,7 @@ pub(crate) fn parse_url(url: &str) -> Result<Config> {
 pub(super) struct Connector {
     config: Config,
     shown: String,
+    greeting: Option<&'static str>,
 }
 
 impl Connector {
@@ -68,7 +69,12 @@ impl Connector {
         if config.get_application_name().is_none() {
             config.application_name("rowhouse");
         }
-        Self { config, shown }
+        Self { config, shown, greeting: None }
+    }
+
+    /// Has each new connection run this first.
+    pub fn with_greeting(self, sql: &'static str) -> Self {
+        Self { greeting: Some(sql), ..self }
     }
 
     pub async fn connect(&self) -> Result<Connection> {
@@ -92,6 +98,9 @@ impl Connector {
         };
         let sql = format!("select {BACKEND_ID} from pg_stat_get_activity(pg_backend_pid())");
         connection.id = ConnectionId(connection.one(&sql, &[]).await?.get(0));
+        if let Some(greeting) = self.greeting {
+            connection.script(greeting).await?;
+        }
         Ok(connection)
     }
 

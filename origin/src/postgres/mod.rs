@@ -17,6 +17,7 @@ use rowhouse_proto::{
     Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Key, Result, Row,
     Schema, TableName,
 };
+use tokio::sync::mpsc;
 use tokio_postgres::Config;
 
 use self::connection::{Connection, Connector};
@@ -38,7 +39,10 @@ impl Postgres {
         let reader = Connector::new(config, shown.clone(), settings);
         Self {
             readers: Pool::new(reader, READERS),
-            writers: Pool::new(Connector::new(config, shown, ""), WRITERS),
+            writers: Pool::new(
+                Connector::new(config, shown, "").with_greeting(writer::GREETING),
+                WRITERS,
+            ),
         }
     }
 
@@ -59,6 +63,10 @@ impl Origin for Postgres {
 
     async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>> {
         self.run(async move |connection| install::claim(connection, claim, take_over).await).await
+    }
+
+    async fn is_installed(&self) -> Result<bool> {
+        Ok(self.run(install::recorded_claim).await?.is_some())
     }
 
     async fn uninstall(&self) -> Result<()> {
@@ -88,6 +96,22 @@ impl Origin for Postgres {
 
     async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
         self.run(async |connection| rows::load(connection, lookup, "").await).await
+    }
+
+    async fn scan(&self, lookup: &Lookup, pages: mpsc::Sender<Vec<Row>>) -> Result<()> {
+        let mut loan = self.readers.get().await?;
+        loan.idle = rows::scan(&mut loan, lookup, pages).await?;
+        Ok(())
+    }
+
+    async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {
+        let sql = format!("select count(*) from {}", rows::DIALECT.relation(schema));
+        Ok(self.run(async |connection| connection.one(&sql, &[]).await).await?.get::<_, i64>(0)
+            as u64)
+    }
+
+    async fn end_every_writer(&self) -> Result<()> {
+        self.run(writer::end_every_writer).await
     }
 
     async fn writer(&self) -> Result<Box<dyn Writer>> {

@@ -3,13 +3,13 @@
 use std::pin::pin;
 
 use futures_util::TryStreamExt;
-use rowhouse_proto::{
-    Column, Kind, Result, Row, RowBuilder, Schema, TableName, ValueRef, error, limits,
-};
+use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, TableName, ValueRef, error};
+use tokio::sync::mpsc;
+use tokio_postgres::RowStream;
 
 use super::connection::{Connection, failure};
-use crate::Lookup;
 use crate::statement::{Dialect, join, quote};
+use crate::{Lookup, Pager};
 
 pub(super) const DIALECT: Dialect = Dialect {
     table,
@@ -55,22 +55,40 @@ pub(super) async fn load(
     lookup: &Lookup,
     locking: &str,
 ) -> Result<Vec<Vec<Row>>> {
-    let schema = &*lookup.schema;
+    let mut found = pin!(select(connection, lookup, locking).await?);
+    let (mut sets, mut bytes) = (vec![Vec::new(); lookup.keys.len()], 0);
+    while let Some(cells) = found.try_next().await.map_err(failure)? {
+        let row = row(&lookup.schema, lookup.schema.columns.iter(), &cells)?;
+        bytes = lookup.count(bytes, &row)?;
+        sets[cells.get::<_, i64>(lookup.schema.columns.len()) as usize - 1].push(row);
+    }
+    Ok(sets)
+}
+
+/// Says whether it read to the end.
+pub(super) async fn scan(
+    connection: &mut Connection,
+    lookup: &Lookup,
+    pages: mpsc::Sender<Vec<Row>>,
+) -> Result<bool> {
+    let (mut found, mut pager) = (pin!(select(connection, lookup, "").await?), Pager::default());
+    while let Some(cells) = found.try_next().await.map_err(failure)? {
+        if let Some(page) = pager.push(row(&lookup.schema, lookup.schema.columns.iter(), &cells)?)
+            && pages.send(page).await.is_err()
+        {
+            return Ok(false);
+        }
+    }
+    Ok(pages.send(pager.0).await.is_ok())
+}
+
+async fn select(connection: &mut Connection, lookup: &Lookup, locking: &str) -> Result<RowStream> {
     let mut arrays = vec![Vec::with_capacity(lookup.keys.len()); lookup.columns.len()];
     for key in &lookup.keys {
         arrays.iter_mut().zip(key.values()).for_each(|(array, value)| array.push(text(value)));
     }
-    let statement = connection.prepare(&load_sql(schema, &lookup.columns, locking)).await?;
-    let mut found = pin!(connection.client.query_raw(&statement, arrays).await.map_err(failure)?);
-
-    let mut sets = vec![Vec::new(); lookup.keys.len()];
-    let mut total_bytes = 0;
-    while let Some(cells) = found.try_next().await.map_err(failure)? {
-        let row = row(schema, schema.columns.iter(), &cells)?;
-        total_bytes = limits::count_reply(total_bytes, &row)?;
-        sets[cells.get::<_, i64>(schema.columns.len()) as usize - 1].push(row);
-    }
-    Ok(sets)
+    let statement = connection.prepare(&load_sql(&lookup.schema, &lookup.columns, locking)).await?;
+    connection.client.query_raw(&statement, arrays).await.map_err(failure)
 }
 
 pub(super) async fn keys(

@@ -11,6 +11,10 @@ use super::stream::Message;
 use crate::pool::Loan;
 use crate::{Begin, Lookup, RECEIPT_LIFE, Write, Writer, Written};
 
+/// Every writer's connection holds this lock, by which any node can find them all. The numbers
+/// spell "rowh" and "ouse".
+pub(super) const GREETING: &str = "select pg_advisory_lock_shared(1919907688, 1869968229)";
+
 pub(super) struct PostgresWriter {
     loan: Loan<Connector>,
     kind: Begin,
@@ -127,6 +131,17 @@ pub(super) async fn end_connection(connection: &mut Connection, id: &ConnectionI
     // The caller's time limit ends this loop.
     while !connection.rows(&sql, &[&id.0]).await?.is_empty() {
         tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+    }
+    Ok(())
+}
+
+pub(super) async fn end_every_writer(connection: &mut Connection) -> Result<()> {
+    let sql = format!(
+        "select {BACKEND_ID} from pg_stat_activity join pg_locks using (pid)
+         where (locktype, classid, objid) = ('advisory', 1919907688, 1869968229) and datname = current_database()"
+    );
+    for writer in connection.rows(&sql, &[]).await? {
+        end_connection(connection, &ConnectionId(writer.get(0))).await?;
     }
     Ok(())
 }

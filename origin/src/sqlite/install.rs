@@ -24,7 +24,9 @@ pub(super) fn use_wal(connection: &mut Connection) -> Fallible<()> {
 }
 
 pub(super) fn recorded_claim(transaction: &Transaction<'_>) -> Fallible<Option<Claim>> {
-    if !transaction.table_exists(None, "_rowhouse_cluster")? {
+    // `table_exists` would answer from the schema as this connection last saw it.
+    let sql = "select 1 from sqlite_schema where name = '_rowhouse_cluster'";
+    if !transaction.prepare_cached(sql)?.exists([])? {
         return Ok(None);
     }
     let sql = "select format, id, max_staleness_ms from _rowhouse_cluster";

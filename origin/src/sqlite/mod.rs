@@ -17,6 +17,7 @@ use rowhouse_proto::{
     Schema, TableName,
 };
 use rusqlite::{Transaction, TransactionBehavior};
+use tokio::sync::mpsc;
 
 use self::connection::{Fallible, Opener};
 use crate::pool::{Pool, READERS, WRITERS};
@@ -77,6 +78,10 @@ impl Origin for Sqlite {
         self.write(move |transaction| install::claim(transaction, claim, take_over)).await
     }
 
+    async fn is_installed(&self) -> Result<bool> {
+        Ok(self.read(install::recorded_claim).await?.is_some())
+    }
+
     async fn uninstall(&self) -> Result<()> {
         self.write(install::uninstall).await
     }
@@ -108,6 +113,23 @@ impl Origin for Sqlite {
     async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
         let lookup = lookup.clone();
         self.read(move |transaction| rows::load(transaction, &lookup)).await
+    }
+
+    async fn scan(&self, lookup: &Lookup, pages: mpsc::Sender<Vec<Row>>) -> Result<()> {
+        let lookup = lookup.clone();
+        self.read(move |transaction| rows::scan(transaction, &lookup, &pages)).await
+    }
+
+    async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {
+        let sql = format!("select count(*) from {}", rows::DIALECT.relation(schema));
+        self.read(move |transaction| {
+            Ok(transaction.query_row(&sql, [], |row| row.get::<_, i64>(0))? as u64)
+        })
+        .await
+    }
+
+    async fn end_every_writer(&self) -> Result<()> {
+        Ok(())
     }
 
     async fn writer(&self) -> Result<Box<dyn Writer>> {

@@ -1,14 +1,13 @@
 //! Values to and from SQLite's storage classes, and loads.
 
-use rowhouse_proto::{
-    Column, Kind, Result, Row, RowBuilder, Schema, TableName, ValueRef, error, limits,
-};
+use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, TableName, ValueRef, error};
 use rusqlite::types::ValueRef as Stored;
 use rusqlite::{Connection, params_from_iter};
+use tokio::sync::mpsc;
 
 use super::connection::Fallible;
-use crate::Lookup;
 use crate::statement::{Dialect, join, quote};
+use crate::{Lookup, Pager};
 
 pub(super) const DIALECT: Dialect =
     Dialect { table, parameter: |number, _| format!("?{number}"), overriding: "" };
@@ -93,7 +92,7 @@ pub(super) fn load(connection: &Connection, lookup: &Lookup) -> Fallible<Vec<Vec
         let mut set = Vec::new();
         for found in select.query_map(params_from_iter(parameters), |c| row(&lookup.schema, c))? {
             let found = found?;
-            total_bytes = limits::count_reply(total_bytes, &found)?;
+            total_bytes = lookup.count(total_bytes, &found)?;
             set.push(found);
         }
         sets.push(set);
@@ -121,4 +120,26 @@ pub(super) fn keys(
         row_of(columns.iter().map(|&index| schema.column(index)), cells)
     };
     Ok(select.query_map(params_from_iter(last), values)?.collect::<Result<_, _>>()?)
+}
+
+pub(super) fn scan(
+    connection: &Connection,
+    lookup: &Lookup,
+    pages: &mpsc::Sender<Vec<Row>>,
+) -> Fallible<()> {
+    let mut select = connection.prepare_cached(&select_sql(&lookup.schema, &lookup.columns))?;
+    let values = lookup
+        .keys
+        .iter()
+        .flat_map(|key| key.values())
+        .map(parameter)
+        .collect::<Result<Vec<_>>>()?;
+    let mut pager = Pager::default();
+    for found in select.query_map(params_from_iter(values), |cells| row(&lookup.schema, cells))? {
+        if pager.push(found?).is_some_and(|page| pages.blocking_send(page).is_err()) {
+            break;
+        }
+    }
+    drop(pages.blocking_send(pager.0));
+    Ok(())
 }

@@ -359,6 +359,10 @@ async fn an_ended_connection_cannot_commit() {
     server.origin().end_connection(&writer.connection()).await.unwrap();
     assert_eq!(writer.commit(CommitId(1), 0).await.unwrap_err().kind(), ErrorKind::Unavailable);
     assert_eq!(follower.load("1").await, None);
+
+    let mut other = follower.origin.writer().await.unwrap();
+    server.origin().end_every_writer().await.unwrap();
+    assert!(other.begin(Begin::Write).await.is_err());
 }
 
 #[tokio::test]

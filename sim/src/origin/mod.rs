@@ -254,6 +254,31 @@ impl Origin for SimOrigin {
         self.visit(|state| state.load(lookup, &Edits::new())).await
     }
 
+    async fn is_installed(&self) -> Result<bool> {
+        self.visit(|state| Ok(state.claim.is_some())).await
+    }
+
+    async fn scan(
+        &self,
+        lookup: &Lookup,
+        pages: tokio::sync::mpsc::Sender<Vec<Row>>,
+    ) -> Result<()> {
+        drop(pages.send(self.load(lookup).await?.concat()).await);
+        Ok(())
+    }
+
+    async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {
+        self.visit(|state| Ok(state.rows(&schema.name, &Edits::new()).len() as u64)).await
+    }
+
+    async fn end_every_writer(&self) -> Result<()> {
+        self.visit(|state| {
+            (state.open_connections, state.locks) = Default::default();
+            Ok(())
+        })
+        .await
+    }
+
     async fn writer(&self) -> Result<Box<dyn Writer>> {
         let state = &mut *self.state.lock();
         state.last_connection += 1;

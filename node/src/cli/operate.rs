@@ -1,0 +1,92 @@
+//! The commands of an operator: `warm`, `leave`, `recover` and `uninstall`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::ensure;
+use indicatif::{ProgressBar, ProgressStyle};
+use rowhouse_client::{Client, Result};
+use rowhouse_origin::Address;
+
+use super::command::Outcome;
+use super::{Connection, Target};
+
+/// A running feed puts its tables back within this.
+const REINSTALL_WAIT: Duration = Duration::from_millis(1500);
+
+#[derive(clap::Args)]
+pub struct Leave {
+    /// The member, as `rowhouse status` shows it [default: --node]
+    #[arg(value_name = "ADDR")]
+    address: Option<String>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(clap::Args)]
+pub struct Recover {
+    /// The data directory of a node that survives and is stopped
+    #[arg(long, env = "ROWHOUSE_DATA_DIR", value_name = "DIR")]
+    data_dir: PathBuf,
+    /// Needed only if it has a password
+    #[arg(long, env = "ROWHOUSE_ORIGIN", hide_env_values = true, value_name = "URL")]
+    origin: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Uninstall {
+    /// The database to remove Rowhouse from
+    #[arg(long, env = "ROWHOUSE_ORIGIN", hide_env_values = true, value_name = "URL")]
+    origin: String,
+}
+
+pub async fn warm(target: &Target) -> Result<Outcome> {
+    let table = target
+        .connection
+        .open(Client::builder().near_cache_bytes(0))
+        .await?
+        .table(&target.table)?;
+    let style =
+        ProgressStyle::with_template("{wide_bar} {human_pos} of {human_len} rows, {eta} left");
+    let bar =
+        ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let show = |so_far: rowhouse_client::Warmed| {
+        bar.set_length(so_far.total);
+        bar.set_position(so_far.rows);
+    };
+    let warmed = table.warm(show).await;
+    bar.finish_and_clear();
+    warmed.map(Outcome::Warmed)
+}
+
+pub async fn leave(Leave { address, connection }: &Leave) -> Result<Outcome> {
+    let client = connection.open(Client::builder().near_cache_bytes(0)).await?;
+    let address = address.as_ref().unwrap_or(&connection.node);
+    let resolved =
+        super::node::address(address).map_or(address.clone(), |resolved| resolved.to_string());
+    client.with_timeout(Duration::MAX).remove_node(&resolved).await.map(|()| Outcome::Done)
+}
+
+pub async fn recover(Recover { data_dir, origin }: Recover) -> anyhow::Result<()> {
+    let mut options = rowhouse::Options::default();
+    (options.data_dir, options.origin) = (Some(data_dir), origin);
+    rowhouse::recover(&options).await?;
+    println!(
+        "This data directory now founds a new cluster, with the old one's config.\n\
+         Start its node without --join. Start any other with --join and an empty --data-dir."
+    );
+    Ok(())
+}
+
+pub async fn uninstall(Uninstall { origin }: Uninstall) -> anyhow::Result<()> {
+    let address = Address::parse(&origin)?;
+    let origin = address.open(false)?;
+    origin.uninstall().await?;
+    tokio::time::sleep(REINSTALL_WAIT).await;
+    ensure!(
+        !origin.is_installed().await?,
+        "a running node has put it all back; stop every node first"
+    );
+    println!("Nothing of Rowhouse's is left in {address}.");
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! A node's data directory: `state`, which Raft relies on, and `rows`, which only saves time.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use rowhouse_proto::{Error, Result, error};
+use rowhouse_raft::SledDisk;
+
+/// Opens the node's state. If that is damaged and the node `can_rejoin`, it is set aside, so that
+/// the node joins as a new one: a replica that has forgotten a vote must not vote again.
+pub(crate) fn open_state(folder: &Path, can_rejoin: bool) -> Result<SledDisk> {
+    let shown = folder.display();
+    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(|cause| {
+        error!(
+            Invalid,
+            "cannot create the data directory {shown}: {cause}; choose another with --data-dir"
+        )
+    })?;
+    let open = || SledDisk::open(&folder.join("state")).and_then(SledDisk::verified);
+    let opened = match open() {
+        Err(cause) if cause.kind() == ErrorKind::InvalidData && can_rejoin => {
+            tracing::warn!(%cause, "the node's state is damaged; moving it to state.old and joining as a new node");
+            set_state_aside(folder).and_then(|()| open())
+        }
+        opened => opened,
+    };
+    opened.map_err(|cause| match cause.kind() {
+        ErrorKind::ResourceBusy => {
+            error!(
+                Unavailable,
+                "the data directory {shown} is in use by another node; give each its own --data-dir"
+            )
+        }
+        ErrorKind::InvalidData => error!(
+            Internal,
+            "the state in {shown} is damaged: {cause}. Start the node with --join, and it will set \
+             that aside and join as a new node"
+        ),
+        _ => unusable(format_args!("{shown}: {cause}")),
+    })
+}
+
+/// Opens the saved rows, or starts without them if they are damaged.
+pub(crate) fn open_rows(folder: &Path) -> Result<SledDisk> {
+    let rows = folder.join("rows");
+    let afresh = |cause: io::Error| {
+        tracing::warn!(%cause, "the saved rows cannot be opened; starting cold");
+        std::fs::remove_dir_all(&rows).and_then(|()| SledDisk::open(&rows))
+    };
+    SledDisk::open(&rows).or_else(afresh).map_err(unusable)
+}
+
+/// Only the latest state that has been set aside is kept.
+pub(crate) fn set_state_aside(folder: &Path) -> io::Result<()> {
+    let old = folder.join("state.old");
+    if old.exists() {
+        std::fs::remove_dir_all(&old)?;
+    }
+    std::fs::rename(folder.join("state"), old)
+}
+
+/// The error for a data directory that cannot be read or written.
+pub(crate) fn unusable(cause: impl std::fmt::Display) -> Error {
+    error!(
+        Internal,
+        "the data directory cannot be used: {cause}. If the disk is full, free some space. If it \
+         is damaged, start the node with --join"
+    )
+}

@@ -1,0 +1,180 @@
+//! A node in a process of its own.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use rowhouse_scratch::free_ports;
+use tempfile::TempDir;
+
+use crate::{EVENTUALLY, until};
+
+/// The `rowhouse` that was built with the running program.
+fn program() -> PathBuf {
+    let beside = || {
+        let me = std::env::current_exe().unwrap();
+        me.ancestors().map(|folder| folder.join("rowhouse")).find(|path| path.is_file())
+    };
+    let given = std::env::var_os("CARGO_BIN_EXE_rowhouse").map(PathBuf::from);
+    given.or_else(beside).expect("build `rowhouse` first, in the same profile")
+}
+
+/// The `rowhouse` command, with none of the caller's settings.
+pub fn rowhouse(arguments: &[&str]) -> Command {
+    let mut command = Command::new(program());
+    command.env_clear().args(arguments);
+    command
+}
+
+fn limited(file_size: u64) -> Command {
+    let script = format!(r#"trap '' XFSZ; ulimit -f {}; exec "$0" "$@""#, file_size / 512);
+    let mut command = Command::new("/bin/sh");
+    command.env_clear().args(["-c", &script]).arg(program());
+    command
+}
+
+pub fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+/// A child that is killed when this is dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
+    }
+}
+
+pub struct Node {
+    pub address: String,
+    pub port: u16,
+    folder: TempDir,
+    flags: Vec<String>,
+    pub process: Option<Process>,
+    /// In bytes. A write past it fails, as one to a full disk does.
+    pub file_size_limit: Option<u64>,
+}
+
+impl Node {
+    /// A node that has not been started.
+    pub fn new(flags: &[&str]) -> Self {
+        let (port, folder) = (free_ports(3), tempfile::tempdir().unwrap());
+        let flags = flags.iter().map(ToString::to_string).collect();
+        Self {
+            address: format!("127.0.0.1:{port}"),
+            port,
+            folder,
+            flags,
+            process: None,
+            file_size_limit: None,
+        }
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.folder.path().join("data")
+    }
+
+    pub fn set_flags(&mut self, flags: &[&str]) {
+        self.flags = flags.iter().map(ToString::to_string).collect();
+    }
+
+    fn command(&self) -> Command {
+        let mut command = self.file_size_limit.map_or_else(|| rowhouse(&[]), limited);
+        command.args(["node", "--exit-with-stdin", "--listen", &self.address]);
+        command.env("ROWHOUSE_DATA_DIR", self.data_dir()).args(&self.flags).stdin(Stdio::piped());
+        command
+    }
+
+    pub fn spawn(&mut self) {
+        let log = File::options().create(true).append(true).open(self.folder.path().join("log"));
+        self.process = Some(Process(self.command().stderr(log.unwrap()).spawn().unwrap()));
+    }
+
+    pub async fn ready(&self) {
+        until("the node is ready", EVENTUALLY, async || self.http("/ready").contains(" 200 "))
+            .await;
+    }
+
+    pub async fn start(&mut self) {
+        self.spawn();
+        self.ready().await;
+    }
+
+    /// Starts a node that must refuse to run, and returns the one message that it gives.
+    pub async fn refusal(&mut self) -> String {
+        let before = self.log().len();
+        self.spawn();
+        assert_eq!(self.exit_code().await, Some(1));
+        let log = self.log();
+        log[before..].split_once("error: ").expect(&log).1.to_owned()
+    }
+
+    /// As `kill -9` does.
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    /// Sends SIGTERM, and waits for a clean exit.
+    pub async fn stop(&mut self) {
+        self.signal(Signal::SIGTERM);
+        assert_eq!(self.exit_code().await, Some(0));
+    }
+
+    pub async fn exit_code(&mut self) -> Option<i32> {
+        let child = &mut self.process.as_mut().unwrap().0;
+        until("the node exits", EVENTUALLY, async || child.try_wait().unwrap().is_some()).await;
+        self.process.take().unwrap().0.wait().unwrap().code()
+    }
+
+    /// The same data directory, on other ports.
+    pub fn change_address(&mut self) {
+        self.port = free_ports(3);
+        self.address = format!("127.0.0.1:{}", self.port);
+    }
+
+    /// A line of `/proc/PID/status`, such as `VmRSS`, in bytes.
+    pub fn memory(&self, name: &str) -> u64 {
+        let path = format!("/proc/{}/status", self.process.as_ref().unwrap().0.id());
+        let status = std::fs::read_to_string(path).unwrap();
+        let line = status.lines().find(|line| line.starts_with(name)).unwrap();
+        1024 * line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.process.as_ref().unwrap().signal(signal);
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.folder.path().join("log")).unwrap_or_default()
+    }
+
+    /// The whole response, or nothing if the node is not listening.
+    pub fn http(&self, path: &str) -> String {
+        let mut response = String::new();
+        if let Ok(mut socket) = TcpStream::connect(("127.0.0.1", self.port + 2)) {
+            write!(socket, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+            drop(socket.read_to_string(&mut response));
+        }
+        response
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("--- the log of {}\n{}", self.address, self.log());
+        }
+    }
+}
