@@ -48,7 +48,7 @@ pub(crate) fn open_rows(folder: &Path) -> Result<SledDisk> {
         tracing::warn!(%cause, "the saved rows cannot be opened; starting cold");
         std::fs::remove_dir_all(&rows).and_then(|()| SledDisk::open(&rows))
     };
-    SledDisk::open(&rows).or_else(afresh).map_err(unusable)
+    SledDisk::open(&rows).or_else(afresh).map(SledDisk::in_steps).map_err(unusable)
 }
 
 /// Only the latest state that has been set aside is kept.

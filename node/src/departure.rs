@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use rowhouse_proto::{Result, error, pb};
-use rowhouse_raft::catalog::Command;
+use rowhouse_raft::catalog::{Command, Leased};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::context::Context;
@@ -52,7 +52,13 @@ pub(crate) async fn leave_when_told(context: Arc<Context>) {
         sleep(10 * PAUSE).await;
     }
     drain(&context).await;
-    while context.groups.propose(Command::Remove(me), Instant::now() + STEP_WAIT).await.is_err() {}
+    let leased = if *context.has_released.borrow() { Leased::No } else { Leased::Perhaps };
+    while context
+        .groups
+        .propose(Command::Remove(me, leased), Instant::now() + STEP_WAIT)
+        .await
+        .is_err()
+    {}
     tracing::info!("left the cluster");
     context.has_left.send_replace(true);
 }

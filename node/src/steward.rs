@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rowhouse_membership::placement::{Members, VOTERS};
 use rowhouse_proto::{NodeId, Result};
-use rowhouse_raft::catalog::{Command, Table};
+use rowhouse_raft::catalog::{Command, Leased, Table};
 use rowhouse_raft::{Group, GroupId, TableLog};
 use tokio::time::{Instant, timeout};
 
@@ -187,7 +187,7 @@ async fn lead_catalog(context: Arc<Context>, members: Members) -> Result<()> {
     for node in
         leaving.into_iter().filter(|node| !alive.contains_key(node) && !has_votes(&context, *node))
     {
-        context.groups.propose(Command::Remove(node), deadline()).await?;
+        context.groups.propose(Command::Remove(node, Leased::Perhaps), deadline()).await?;
     }
     replace_stranded_logs(&context, &members).await?;
 

@@ -23,7 +23,7 @@ pub struct Catalog {
     pub members: BTreeMap<NodeId, SocketAddr>,
     /// The members that are handing their work to the others.
     pub leaving: BTreeSet<NodeId>,
-    /// Counts the members that have been removed or replaced.
+    /// Counts the members that have been removed or replaced while they may have had a lease.
     pub removals: u64,
     /// How many of those are known to have no lease left.
     pub lapsed_removals: u64,
@@ -82,7 +82,7 @@ pub enum Command {
     /// Starts a member leaving, unless it is the last.
     Leave(NodeId),
     /// Forgets a member that has no votes left.
-    Remove(NodeId),
+    Remove(NodeId, Leased),
     /// Gives the table of a log that has lost its quorum a new one, with these voters.
     Replace(GroupId, Vec<NodeId>),
     /// Gives a table a log with these voters, unless it has one.
@@ -99,6 +99,15 @@ pub enum Command {
     StartFeed,
     /// From the feed with this number.
     Feed(u64, FeedCommand),
+}
+
+/// Whether a member may still be answering from memory.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Leased {
+    /// It has given up its lease.
+    No,
+    /// It has not been heard to.
+    Perhaps,
 }
 
 /// What only the current feed may record.
@@ -251,8 +260,9 @@ impl Machine for Catalog {
         match command {
             Command::Join(node, address) => self.join(node, address)?,
             Command::Leave(node) => self.leave(node)?,
-            Command::Remove(node) => {
-                self.removals += u64::from(self.members.remove(&node).is_some());
+            Command::Remove(node, leased) => {
+                self.removals +=
+                    u64::from(self.members.remove(&node).is_some() && leased == Leased::Perhaps);
                 self.forget_former_members();
             }
             Command::Replace(log, founders) => self.replace(log, founders)?,

@@ -68,6 +68,11 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         });
     }
 
+    // With huge pages, each thread's few allocations would stay resident in steps of 2 MiB.
+    if let Err(error) = nix::sys::prctl::set_thp_disable(true) {
+        tracing::debug!(%error, "cannot turn huge pages off");
+    }
+
     let options = options(arguments)?;
     let mut interrupted = std::pin::pin!(super::interrupted()?);
     let node = tokio::select! {

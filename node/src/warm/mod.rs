@@ -40,6 +40,9 @@ fn place(index: u64) -> Place {
     Place::of(Shelf::Rows, GroupId::CATALOG).at(index)
 }
 
+/// Holds the index of the first record. Those before it may have been deleted only in part.
+const FIRST: Place = Place { shelf: Shelf::Rows, group: GroupId(1), index: 0 };
+
 /// Where the feed resumes after a crash, as far as this node knows.
 ///
 /// Only up to here can the feed tell that the origin has not been put back to an earlier state, so

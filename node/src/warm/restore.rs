@@ -8,7 +8,7 @@ use rowhouse_origin::Lookup;
 use rowhouse_proto::{Columns, Key, Position, Result, Schema, codec};
 use rowhouse_raft::{Disk, Edit, off_thread};
 
-use super::{Record, Start, checkpoint, place};
+use super::{FIRST, Record, Start, checkpoint, place};
 use crate::context::Context;
 use crate::holder::Step;
 use crate::{preload, schemas};
@@ -27,13 +27,14 @@ pub(crate) async fn restore(
     disk: &Arc<dyn Disk>,
 ) -> io::Result<(Option<(u64, usize)>, Vec<Restored>)> {
     let (limit, mut replayed, mut position) = (checkpoint(context), None, Position::default());
+    let first = off_thread(disk, |disk| Ok(first_index(disk).unwrap_or_default())).await?;
     loop {
-        let (next, bytes) = replayed.unwrap_or_default();
+        let (next, bytes) = replayed.unwrap_or((first, 0));
         let (index, size, record) = match off_thread(disk, move |disk| read(disk, next)).await {
             Ok(Some(found)) => found,
             Ok(None) => break,
             Err(error) => {
-                tracing::warn!(%error, "some saved rows cannot be read, and will be loaded again as they are asked for");
+                tracing::warn!(%error, "the saved rows end in a damaged record; any after it are loaded again as they are asked for");
                 break;
             }
         };
@@ -56,7 +57,9 @@ pub(crate) async fn restore(
         replayed = Some((index + 1, bytes + size));
     }
     let unused = place(replayed.map_or(0, |(next, _)| next))..=place(u64::MAX);
-    off_thread(disk, move |disk| disk.write(vec![Edit::Delete(unused)])).await?;
+    let mut edits = vec![Edit::Delete(unused)];
+    edits.extend(replayed.is_none().then_some(Edit::Delete(FIRST..=FIRST)));
+    off_thread(disk, move |disk| disk.write(edits)).await?;
 
     let mut walk = context.holder.walk();
     let slices = std::iter::from_fn(|| context.holder.next_slice(&mut walk));
@@ -71,6 +74,10 @@ pub(crate) async fn restore(
         tracing::info!(sets = restored.iter().map(|some| some.keys.len()).sum::<usize>(), %position, "restored");
     }
     Ok((replayed, restored))
+}
+
+fn first_index(disk: &dyn Disk) -> Option<u64> {
+    codec::decode(&disk.scan(FIRST..=FIRST, 0).ok()?.pop()?.1).ok()
 }
 
 /// The first record at or after an index: its index, its size and itself.

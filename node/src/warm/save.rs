@@ -9,7 +9,7 @@ use rowhouse_proto::Position;
 use rowhouse_raft::{Disk, Edit, off_thread};
 use tokio::time::sleep;
 
-use super::{Record, Start, checkpoint, place};
+use super::{FIRST, Record, Start, checkpoint, place};
 use crate::context::Context;
 use crate::holder::Walk;
 
@@ -136,6 +136,8 @@ impl Saver {
         match self.base {
             Base::Written(index, position) if checkpoint(&context) >= position => {
                 if let Some(last) = index.checked_sub(1) {
+                    let first = Edit::Put(FIRST, rowhouse_proto::codec::encode(&index));
+                    off_thread(&self.disk, move |disk| disk.write(vec![first])).await?;
                     self.delete(0..=last).await?;
                 }
                 self.base = Base::Settled;

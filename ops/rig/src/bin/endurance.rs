@@ -13,14 +13,17 @@ const MIB: f64 = (1 << 20) as f64;
 #[tokio::main]
 async fn main() {
     let names: Vec<String> = std::env::args().skip(1).collect();
-    let all = ["restart", "memory", "scale", "resize", "disk"].map(String::from);
+    let all = ["restart", "memory-small", "memory-large", "scale", "resize", "outside", "disk"]
+        .map(String::from);
     for name in if names.is_empty() { &all[..] } else { &names } {
         match name.as_str() {
             "restart" => restart().await,
-            "memory" => memory().await,
+            "memory-small" => memory(32).await,
+            "memory-large" => memory(128).await,
             "scale" => scale().await,
             "resize" => resize().await,
             "disk" => disk().await,
+            "outside" => outside().await,
             _ => panic!("there is no measurement {name:?}; choose from {all:?}"),
         }
     }
@@ -55,20 +58,19 @@ async fn restart() {
 }
 
 /// One node reads ten times its `--memory`.
-async fn memory() {
-    for (limit, width) in [(32, 100), (32, 1000), (128, 1000)] {
-        let rows = 10 * (limit << 20) / width as i64;
-        let mut cluster = cluster(0, rows, width).await;
-        cluster.add(&[&format!("--memory={limit}MiB")]).await;
-        let idle = cluster.nodes[0].memory("VmRSS") as f64 / MIB;
-        hit_ratio(&cluster.far_table("item").await, 1..=rows, |_| 0).await;
-        let peak = cluster.nodes[0].memory("VmHWM") as f64 / MIB;
-        let held = cluster.sets().await[0];
-        println!(
-            "memory: limit {limit} MiB, {rows} rows of {width} B read, {held} held; resident \
+async fn memory(limit: i64) {
+    let width = 1000;
+    let rows = 10 * (limit << 20) / width as i64;
+    let mut cluster = cluster(0, rows, width).await;
+    cluster.add(&[&format!("--memory={limit}MiB")]).await;
+    let idle = cluster.nodes[0].memory("VmRSS") as f64 / MIB;
+    hit_ratio(&cluster.far_table("item").await, 1..=rows, |_| 0).await;
+    let peak = cluster.nodes[0].memory("VmHWM") as f64 / MIB;
+    let held = cluster.sets().await[0];
+    println!(
+        "memory: limit {limit} MiB, {rows} rows of {width} B read, {held} held; resident \
              {idle:.0} MiB idle, {peak:.0} MiB at the peak"
-        );
-    }
+    );
 }
 
 /// The cost of a row in a small table and in a large one.
@@ -122,6 +124,24 @@ async fn resize() {
     );
 }
 
+/// One outside transaction changes a million rows, of which a tenth are held.
+async fn outside() {
+    let mut cluster = cluster(0, 1_000_000, 40).await;
+    cluster.add(&["--memory=32MiB"]).await;
+    let items = cluster.far_table("item").await;
+    hit_ratio(&items, 1..=100_000, |_| 0).await;
+    cluster.db.run("update item set v = 1").await;
+    let began = Instant::now();
+    sleep(Duration::from_secs(2)).await;
+    warm(&items, 1, rowhouse_client::Source::Node).await;
+    let back = began.elapsed();
+    hit_ratio(&items, 1..=100_000, |_| 1).await;
+    let peak = cluster.nodes[0].memory("VmHWM") as f64 / MIB;
+    println!(
+        "outside: hits again after {back:.1?}, none stale; resident {peak:.0} MiB at the peak"
+    );
+}
+
 /// Two million writes to 10,000 cached rows, 500 in each transaction.
 async fn disk() {
     const ROWS: i64 = 10_000;
@@ -147,6 +167,8 @@ async fn disk() {
             println!("disk: at most {largest:.0} MiB on a node, up to {writes} writes");
         }
     }
+    let peak = cluster.nodes.iter().map(|node| node.memory("VmHWM")).fold(0, u64::max);
+    println!("disk: resident {:.0} MiB at the peak", peak as f64 / MIB);
 }
 
 /// A file that a node deletes meanwhile counts as empty.
