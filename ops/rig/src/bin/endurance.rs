@@ -133,7 +133,8 @@ async fn outside() {
     cluster.db.run("update item set v = 1").await;
     let began = Instant::now();
     sleep(Duration::from_secs(2)).await;
-    warm(&items, 1, rowhouse_client::Source::Node).await;
+    let is_held = async || hit_ratio(&items, 1..=1, |_| 1).await == 1.0;
+    until("it is cached again", 6 * EVENTUALLY, is_held).await;
     let back = began.elapsed();
     hit_ratio(&items, 1..=100_000, |_| 1).await;
     let peak = cluster.nodes[0].memory("VmHWM") as f64 / MIB;
