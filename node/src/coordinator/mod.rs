@@ -69,6 +69,8 @@ pub(crate) async fn resolve(
     let applied = match context.origin.resolve(id).await? {
         Some(removed) => Some(acknowledge(context, removed).await),
         None if has_reached_code => {
+            // The caller will read the rows to find out, so their old copies go first.
+            context.asks.spread(context.max_staleness()).await;
             return Err(error!(
                 OutcomeUnknown,
                 "a loader began the write and did not report its end"
