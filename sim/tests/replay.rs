@@ -10,8 +10,9 @@ fn run(arguments: &[&str]) -> String {
 
 #[test]
 fn a_seed_gives_the_same_run_in_two_processes() {
-    let [first, again, other] = ["1", "1", "2"]
-        .map(|seed| run(&["--seed", seed]).split_whitespace().last().map(str::to_owned));
+    let hash = |seed| run(&["--seed", seed]).split_whitespace().last().map(str::to_owned);
+    let runs = ["1", "1", "2"].map(|seed| std::thread::spawn(move || hash(seed)));
+    let [first, again, other] = runs.map(|run| run.join().unwrap());
     assert_eq!(first, again);
     assert_ne!(first, other);
 }

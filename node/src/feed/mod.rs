@@ -44,13 +44,14 @@ pub(crate) async fn run(context: Arc<Context>) {
         catalog.until(|catalog| catalog.leading_term().is_some()).await;
         let Some(term) = catalog.leading_term() else { continue };
         tokio::select! {
-            biased;
-            () = catalog.until(|catalog| catalog.leading_term() != Some(term)) => {}
-            Err(error) = lead(&context, term) => {
-                tracing::debug!(%error, "the feed could not start");
-                sleep(RETRY_PAUSE_MAX).await;
-            }
-        }
+                    biased;
+                    () = catalog.until(|catalog| catalog.leading_term() != Some(term)) => {}
+                    Err(error) = lead(&context, term) => {
+        // A leader that has just been handed the catalog may refuse its first proposal.
+                        tracing::debug!(%error, "the feed could not start");
+                        sleep(RETRY_PAUSE_MIN).await;
+                    }
+                }
         if let Some(followers) = context.followers.send_replace(None) {
             followers.close();
         }
