@@ -90,6 +90,29 @@ async fn a_node_that_stays_dead_has_its_votes_replaced_and_can_be_removed() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_log_that_has_lost_its_quorum_for_good_is_replaced() {
+    let sql: String =
+        (0..8).map(|n| format!("create table t{n} (id int primary key, v int);")).collect();
+    let mut cluster = Cluster::start(Database::sqlite(), 5, &sql).await;
+    cluster.configure(|config| config.replace_after = Some(Duration::from_secs(1))).await;
+    let client = cluster.client().await;
+    for n in 0..8 {
+        client.table(&format!("t{n}")).unwrap().put(item(1, 1)).await.unwrap();
+    }
+    // The first three nodes vote in the catalog, which so keeps its quorum.
+    let doomed: Vec<_> = cluster.nodes[3..].iter().map(|node| node.address.clone()).collect();
+    let mut tables = client.status().await.unwrap().tables.into_iter();
+    let stranded = tables.find(|table| doomed.iter().all(|node| table.voters.contains(node)));
+    let table = client.with_timeout(EVENTUALLY).table(&stranded.unwrap().name).unwrap();
+    warm(&table, 1, Source::Near).await;
+    cluster.nodes.truncate(3);
+    table.update(item(1, 2)).await.unwrap();
+    warm(&table, 1, Source::Near).await;
+    assert_eq!(v(&table, 1).await, Some(2));
+    assert!(cluster.nodes.iter().any(|node| node.log().contains("replacing it")));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_last_node_and_a_stranger_cannot_leave() {
     let cluster = Cluster::start(Database::sqlite(), 1, ITEMS).await;
     for (address, words) in [(cluster.addresses().as_str(), "last"), ("127.0.0.1:1", "no member")] {
