@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rowhouse_proto::pb::call::Request;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{ErrorKind, Result, error, pb};
+use rowhouse_proto::{ErrorKind, Result, error, pb, planted};
 use tokio::time::{Instant, timeout_at};
 
 use crate::cluster::{Backoff, Cluster};
@@ -40,6 +40,7 @@ pub(crate) async fn commit(
                 Ok(Ok(Reply::Other(Kind::Commit(reply)))) => Ok(reply),
                 Ok(Err(error)) if error.kind() != ErrorKind::OutcomeUnknown => Err(error),
                 Err(lost @ Lost::Unsent) => Err(lost.error()),
+                _ if planted!(SkipResolve) => Err(Lost::InFlight.error()),
                 _ => resolve(cluster, id, deadline).await,
             }
         }

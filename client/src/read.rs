@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use rowhouse_proto::pb::Freshness;
-use rowhouse_proto::{Position, Result, Row, Schema, limits, pb, routing};
+use rowhouse_proto::{Position, Result, Row, Schema, limits, pb, planted, routing};
 use tokio::time::Instant;
 
 use crate::Client;
@@ -116,7 +116,7 @@ impl<'a> Read<'a> {
             source = parts.iter().map(|part| part.source).fold(source, Ord::max);
             let spans = || parts.iter().map(|part| part.span);
             let span = spans().reduce(|a, b| a?.shared_with(b?)).flatten();
-            if parts.len() == 1 || span.is_some() {
+            if parts.len() == 1 || span.is_some() || planted!(SkipSpanCheck) {
                 let (schema, mut rows) = (parts[0].schema.clone(), vec![Vec::new(); keys.len()]);
                 let found = parts.into_iter().flat_map(|part| part.rows);
                 places.values().flatten().zip(found).for_each(|(&place, set)| rows[place] = set);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use rowhouse_membership::placement::VOTERS;
 use rowhouse_proto::{Result, error, pb};
 use rowhouse_raft::catalog::{Command, Leased};
 use tokio::time::{Instant, sleep, timeout};
@@ -34,7 +35,7 @@ pub(crate) async fn start_leaving(context: &Context, request: &pb::LeaveRequest)
         })?;
     let alive = context.gossip.alive();
     let able = members.keys().filter(|member| alive.contains_key(member)).count();
-    if alive.contains_key(&node) && able < members.len().min(2) {
+    if alive.contains_key(&node) && able < members.len().min(VOTERS / 2 + 1) {
         let remedy = "start the dead nodes, or have them leave first";
         return Err(error!(Invalid, "the rest would have no quorum; {remedy}"));
     }

@@ -9,7 +9,9 @@ use futures_util::stream::{BoxStream, StreamExt};
 use rowhouse_proto::clock::Time;
 use rowhouse_proto::outbox::{self, Outbox};
 use rowhouse_proto::peer::Frame;
-use rowhouse_proto::{Change, NodeId, Position, Result, TableChanges, codec, error};
+use rowhouse_proto::{
+    Change, NodeId, Position, Result, TableChanges, codec, error, planted, point,
+};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::context::Context;
@@ -122,6 +124,7 @@ impl Link<'_> {
         };
         if mark.changes.is_none() {
             mark.changes = Some(catch_up(context, &mark).await);
+            point!(CaughtUp);
         }
         let count = self.open_asks.partition_point(|(open, _)| *open <= ask);
         let asked = self.open_asks.drain(..count).next_back();
@@ -140,7 +143,7 @@ impl Link<'_> {
 async fn catch_up(context: &Context, mark: &Mark) -> Vec<TableChanges> {
     let (position, deadline) = (context.holder.position(), Instant::now() + CATCH_UP_WAIT);
     let behind = |table: &&CachedTable| table.last > position.offset && context.holder.has(table);
-    let tables = mark.tables.iter().flatten().filter(behind);
+    let tables = mark.tables.iter().flatten().filter(behind).filter(|_| !planted!(SkipCatchUp));
     let missed = join_all(tables.map(|table| missed(context, table, position, deadline))).await;
     missed.into_iter().flatten().collect()
 }

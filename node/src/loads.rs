@@ -6,7 +6,7 @@ use std::sync::Arc;
 use indexmap::IndexSet;
 use parking_lot::Mutex;
 use rowhouse_origin::Lookup;
-use rowhouse_proto::{Columns, ErrorKind, Result, Row, TableName, error};
+use rowhouse_proto::{Columns, ErrorKind, Result, Row, TableName, error, point};
 use tokio::sync::{Semaphore, oneshot};
 
 use crate::context::Context;
@@ -111,6 +111,7 @@ async fn run(context: &Context, mut misses: Vec<Miss>) -> Vec<Miss> {
     let (schema, columns) = (schema.clone(), columns.clone());
     let lookup = Arc::new(Lookup { schema, columns, keys: keys.iter().cloned().collect() });
     let ticket = context.holder.begin_load(&lookup);
+    point!(LoadBegun);
     let sets = match loaders::load(context, &lookup).await {
         Err(error)
             if misses.len() > 1
@@ -121,6 +122,7 @@ async fn run(context: &Context, mut misses: Vec<Miss>) -> Vec<Miss> {
         result => result,
     };
     if let Ok(sets) = &sets {
+        point!(LoadFetched);
         let takers = misses.iter_mut().filter_map(|miss| miss.taker.take()).collect();
         ticket.finish(sets.iter().cloned().map(Some).collect(), takers, || context.asks.soon());
     }

@@ -154,6 +154,18 @@ impl Node {
         drop(self.context.ready.subscribe().wait_for(|ready| *ready).await);
     }
 
+    /// What the node takes itself to lead: tables' logs, and with `None` the catalog. This is for
+    /// the simulator, and is not part of the stable interface.
+    #[doc(hidden)]
+    pub fn leads(&self) -> Vec<Option<String>> {
+        let groups = &self.context.groups;
+        let catalog = groups.catalog().state();
+        let leads = |log| groups.log(log).is_some_and(|log| log.leading_term().is_some());
+        let tables = catalog.tables.iter().filter(|(_, table)| leads(table.log));
+        let feed = groups.catalog().leading_term().map(|_| None);
+        feed.into_iter().chain(tables.map(|(name, _)| Some(name.to_string()))).collect()
+    }
+
     /// Waits until the node has left its cluster or cannot go on, as when its disk fails. It
     /// should then be dropped.
     pub async fn finished(&self) -> Result<()> {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rowhouse_proto::{CommitId, Result};
+use rowhouse_proto::{CommitId, Result, planted, point};
 use rowhouse_raft::{GroupId, Lock, Route};
 use tokio::time::{Instant, sleep};
 
@@ -61,7 +61,10 @@ async fn reap(context: &Context, group: GroupId, lock: &Lock) -> Result<()> {
         return Ok(());
     }
     tracing::info!(coordinator = %lock.coordinator, commit = %lock.owner, "releasing an abandoned lock");
-    context.origin.end_connection(&lock.connection).await?;
+    if !planted!(SkipFencing) {
+        context.origin.end_connection(&lock.connection).await?;
+    }
+    point!(ReaperFenced);
     let route = Route { group, candidates: vec![me] };
     context.groups.unlock(&route, lock.owner, Instant::now() + PROBE_TIMEOUT).await
 }

@@ -66,6 +66,8 @@ impl Steward {
         if !is_listed && !*context.is_draining.borrow() {
             self.chore(GroupId::CATALOG, async move {
                 let mut route = context.groups.catalog_route();
+                // The node that introduced this one may have known of no leader itself.
+                route.candidates.extend(context.gossip.alive().into_keys());
                 route.candidates.extend(context.identity.seeds.iter().map(|(node, _)| *node));
                 let join = Command::Join(me, context.address);
                 context.groups.propose_at(&route, join, deadline()).await?;

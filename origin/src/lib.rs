@@ -16,6 +16,7 @@ mod pool;
 mod postgres;
 mod sqlite;
 mod statement;
+mod visibility;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -31,6 +32,7 @@ use tokio::sync::mpsc;
 
 pub use address::Address;
 pub use statement::placeholders;
+pub use visibility::is_visible;
 
 /// The version of the tables and triggers that Rowhouse puts in an origin.
 const FORMAT: i32 = 1;

@@ -1,32 +1,18 @@
 //! Reads and writes a config as TOML, and points errors at its lines.
 
 use std::collections::BTreeMap;
-use std::io::Read;
 use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
 use crate::config::{self, Config, Fault, TableConfig};
+use crate::toml_file::{self, line_at};
 use crate::{Error, Result, TableName, error};
-
-const BYTES_MAX: usize = 1 << 20;
 
 impl Config {
     /// Reads a TOML file, in UTF-8 or, with a byte-order mark, UTF-16.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
-        let (file, mut bytes) = (path.as_ref().display().to_string(), Vec::new());
-        std::fs::File::open(path)
-            .and_then(|opened| opened.take(2 * BYTES_MAX as u64 + 4).read_to_end(&mut bytes))
-            .map_err(|cause| error!(Invalid, "cannot read the config {file}: {cause}"))?;
-        let (text, _, _) = encoding_rs::UTF_8.decode(&bytes);
-        if let Some(at) = text.find(['\u{fffd}', '\0']).filter(|_| text.len() <= BYTES_MAX) {
-            let line = line_at(&text, at).0;
-            return Err(error!(
-                Invalid,
-                "{file}, line {line}: this is not UTF-8; save the file as UTF-8"
-            ));
-        }
-        parse(&file, &text)
+        parse(&path.as_ref().display().to_string(), &toml_file::read(path.as_ref())?)
     }
 
     /// Reads TOML text.
@@ -42,15 +28,7 @@ impl Config {
 
 /// Reads and checks the text of `file`.
 pub fn parse(file: &str, text: &str) -> Result<Config> {
-    if text.len() > BYTES_MAX {
-        return Err(error!(TooLarge, "{file} is over 1 MiB, the limit for a config"));
-    }
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let mut config: Config = toml::from_str(&text).map_err(|cause| {
-        let (number, line) = line_at(&text, cause.span().map_or(0, |span| span.start));
-        let line: String = line.trim().chars().filter(|c| !c.is_control()).take(80).collect();
-        error!(Invalid, "{file}, line {number}, at `{line}`: {}", cause.message().trim())
-    })?;
+    let (mut config, text) = toml_file::parse::<Config>(file, text)?;
     config.file = Some((file.to_owned(), text));
     tables(&config)?;
     Ok(config)
@@ -93,11 +71,6 @@ fn offset_of(text: &str, keys: &[String]) -> Option<usize> {
         Some(inner.span().start)
     });
     found.last()
-}
-
-fn line_at(text: &str, offset: usize) -> (usize, &str) {
-    let number = text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-    (number + 1, text.lines().nth(number).unwrap_or_default())
 }
 
 #[cfg(test)]

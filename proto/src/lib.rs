@@ -19,12 +19,17 @@ mod ids;
 pub mod limits;
 mod name;
 pub mod net;
+#[cfg(not(feature = "simulation"))]
+mod no_probes;
 pub mod order;
 pub mod outbox;
+#[cfg(feature = "simulation")]
+pub mod probes;
 pub mod routing;
 mod row;
 mod schema;
 pub mod tasks;
+pub mod toml_file;
 mod value;
 mod wire;
 

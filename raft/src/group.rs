@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, Config, EmptyNode, ReadPolicy, SnapshotPolicy};
-use rowhouse_proto::{Error, NodeId, Result, codec, error};
+use rowhouse_proto::{Error, NodeId, Result, codec, cramped, error};
 use tokio::sync::watch;
 
 use crate::Peers;
@@ -52,8 +52,8 @@ fn config() -> Config {
         enable_leader_restore: Some(false),
         backoff: "20ms 40ms ...250ms".to_owned(),
         install_snapshot_timeout: 10_000,
-        snapshot_policy: SnapshotPolicy::LogsSinceLast(4000),
-        max_in_snapshot_log_to_keep: CAUGHT_UP_ENTRIES,
+        snapshot_policy: SnapshotPolicy::LogsSinceLast(cramped!(4000, 16)),
+        max_in_snapshot_log_to_keep: cramped!(CAUGHT_UP_ENTRIES, 2),
         // A follower whose directory was restored from a backup must not stop its leader.
         allow_log_reversion: Some(true),
         api_channel_size: Some(4096),

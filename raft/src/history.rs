@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use rowhouse_proto::{Change, Position, Schema};
+use rowhouse_proto::{Change, Position, Schema, cramped};
 use serde::{Deserialize, Serialize};
 
 /// The oldest commits are dropped past this size. A node that needs them resets the table.
@@ -85,7 +85,7 @@ impl History {
                 self.commits.push_back(commit);
             }
         }
-        while self.bytes > BYTES_MAX
+        while self.bytes > cramped!(BYTES_MAX, 2048)
             && let Some(oldest) = self.commits.pop_front()
         {
             self.bytes -= oldest.bytes();

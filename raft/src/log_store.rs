@@ -8,7 +8,7 @@ use std::sync::Arc;
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
-use rowhouse_proto::codec;
+use rowhouse_proto::{codec, planted};
 
 use crate::records::{Entry, LogId, Types, Vote};
 use crate::{Disk, Edit, GroupId, Place, Shelf, synced};
@@ -100,7 +100,10 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
         self.disk.write(vec![Edit::put(self.place(Shelf::Vote), &Vote::from(*vote))])?;
-        synced(&*self.disk).await
+        match planted!(SkipFsync) {
+            true => Ok(()),
+            false => synced(&*self.disk).await,
+        }
     }
 
     /// Not synced. It only lets a restarted node know its peers before there is a leader.
@@ -120,7 +123,10 @@ impl RaftLogStorage<Types> for LogStore {
         let put =
             |entry: EntryOf<Types>| Edit::put(self.entry(entry.log_id.index), &Entry::from(entry));
         self.disk.write(entries.into_iter().map(put).collect())?;
-        self.disk.sync(Box::new(move |result| callback.io_completed(result)));
+        match planted!(SkipFsync) {
+            true => callback.io_completed(Ok(())),
+            false => self.disk.sync(Box::new(move |result| callback.io_completed(result))),
+        }
         Ok(())
     }
 

@@ -10,8 +10,6 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rowhouse_raft::{Disk, Edit, Place, Synced};
 
-const SYNC_TIME: Duration = Duration::from_millis(1);
-
 type Records = BTreeMap<Place, Bytes>;
 
 #[derive(Clone, Default)]
@@ -22,6 +20,17 @@ struct State {
     visible: Records,
     durable: Records,
     unsynced: VecDeque<Step>,
+    health: Health,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Health {
+    #[default]
+    Sound,
+    /// A sync takes up to a second.
+    Slow,
+    /// Writes fail.
+    Full,
 }
 
 enum Step {
@@ -30,9 +39,13 @@ enum Step {
 }
 
 impl SimDisk {
-    /// What a node finds when it starts.
-    pub fn after_crash(&self) -> Self {
-        let mut state = std::mem::take(&mut *self.0.lock());
+    pub fn set_health(&self, health: Health) {
+        self.0.lock().health = health;
+    }
+
+    /// Leaves what a node will find when it starts again.
+    pub fn crash(&self) {
+        let state = &mut *self.0.lock();
         let surviving = rand::random_range(0..=state.unsynced.len());
         for step in state.unsynced.drain(..).take(surviving) {
             if let Step::Write(edits) = step {
@@ -40,8 +53,6 @@ impl SimDisk {
             }
         }
         state.visible = state.durable.clone();
-        *self.0.lock() = state;
-        self.clone()
     }
 
     /// Makes the writes before the oldest sync durable, and returns that sync.
@@ -83,16 +94,20 @@ impl Disk for SimDisk {
 
     fn write(&self, edits: Vec<Edit>) -> io::Result<()> {
         let mut state = self.0.lock();
+        if state.health == Health::Full {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         apply(&mut state.visible, edits.clone());
         state.unsynced.push_back(Step::Write(edits));
         Ok(())
     }
 
     fn sync(&self, done: Synced) {
-        self.0.lock().unsynced.push_back(Step::Sync(done));
-        let disk = self.clone();
+        let (disk, mut state) = (self.clone(), self.0.lock());
+        state.unsynced.push_back(Step::Sync(done));
+        let millis = rand::random_range(if state.health == Health::Slow { 50..1000 } else { 1..4 });
         tokio::spawn(async move {
-            tokio::time::sleep(SYNC_TIME).await;
+            tokio::time::sleep(Duration::from_millis(millis)).await;
             if let Some(done) = disk.finish_oldest_sync() {
                 done(Ok(()));
             }

@@ -10,34 +10,27 @@ use std::time::Duration;
 use libc::{c_int, c_uint, c_void, clockid_t, size_t, ssize_t, timespec};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-/// What every clock reads when a run starts.
-pub const START: Duration = Duration::from_secs(1_000_000);
-
 thread_local! {
-    static ELAPSED: Cell<Option<Duration>> = const { Cell::new(None) };
+    static CLOCK: Cell<Option<Duration>> = const { Cell::new(None) };
     /// The seed, and how many bytes have been drawn.
     static RANDOM: Cell<Option<(u64, u64)>> = const { Cell::new(None) };
 }
 
 pub fn install(seed: u64) {
     RANDOM.set(Some((seed, 0)));
-    set_elapsed(Duration::ZERO);
+    set_clock(Duration::ZERO);
 }
 
-pub fn set_elapsed(elapsed: Duration) {
-    ELAPSED.set(Some(elapsed));
-}
-
-/// The simulated time since the run started.
-pub fn elapsed() -> Duration {
-    ELAPSED.get().unwrap_or_default()
+/// Sets what every clock reads.
+pub fn set_clock(time: Duration) {
+    CLOCK.set(Some(time));
 }
 
 /// # Safety
 /// As for the C library's: `time` must be valid for writes.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int {
-    let Some(now) = ELAPSED.get().map(|elapsed| START + elapsed) else {
+    let Some(now) = CLOCK.get() else {
         // SAFETY: the arguments are the caller's, passed to the call that this one stands for.
         return unsafe { libc::syscall(libc::SYS_clock_gettime, clock, time) as c_int };
     };

@@ -21,7 +21,7 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use rowhouse_proto::clock::Time;
 use rowhouse_proto::config::TableConfig;
-use rowhouse_proto::{Change, Position, Schema, TableName};
+use rowhouse_proto::{Change, Position, Schema, TableName, planted};
 
 pub use grants::Grants;
 pub use sets::{Bookmark, Term};
@@ -52,7 +52,7 @@ impl Store {
     /// Whether the holder may answer from memory at `now`.
     #[inline]
     pub fn is_leased(&self, now: Time) -> bool {
-        now < self.lease_end
+        now < self.lease_end || planted!(SkipLeaseCheck) && self.lease_end != Time::default()
     }
 
     /// When the lease ends.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rowhouse_origin::Writer;
-use rowhouse_proto::{CommitId, Result, TableName, error};
+use rowhouse_proto::{CommitId, Result, TableName, error, point};
 use rowhouse_raft::{Lock, Route, Wanted};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout};
@@ -109,6 +109,7 @@ impl Held {
             parts.logs.push(route.clone());
             let lock = Lock { owner, coordinator, connection: connection.clone(), wanted };
             context.groups.lock(&route, lock, deadline).await?;
+            point!(CommitLocking);
         }
         Ok(held)
     }
@@ -142,6 +143,7 @@ impl Parts {
         let connection = writer.connection();
         drop((writer, turns));
         if is_idle || context.origin.end_connection(&connection).await.is_ok() {
+            point!(CommitReleasing);
             let deadline = Instant::now() + RELEASE_WAIT;
             join_all(logs.iter().map(|route| context.groups.unlock(route, owner, deadline))).await;
         }

@@ -17,7 +17,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rowhouse_origin::{Begin, Writer};
-use rowhouse_proto::{CommitId, Loading, Result, Row, TableName, error, limits, pb};
+use rowhouse_proto::{
+    CommitId, Loading, Result, Row, TableName, error, limits, pb, planted, point,
+};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use self::held::Held;
@@ -114,11 +116,15 @@ async fn write(
         Some(held) => held,
         None => Held::acquire(context, wanted, deadline).await?,
     };
+    point!(CommitLocked);
     if plan.writes[0].write.schema.loading == Loading::Code {
         return code::write(context, held.writer(), id, plan, deadline).await;
     }
     let removed = in_time(deadline, apply::transact(context, held.writer(), plan)).await?;
-    finish(held.writer(), id, removed).await.map(|()| removed)
+    point!(CommitChecked);
+    finish(held.writer(), id, removed).await?;
+    point!(CommitDone);
+    Ok(removed)
 }
 
 async fn finish(writer: &mut dyn Writer, id: CommitId, removed: u64) -> Result<()> {
@@ -127,7 +133,9 @@ async fn finish(writer: &mut dyn Writer, id: CommitId, removed: u64) -> Result<(
 }
 
 async fn acknowledge(context: &Context, removed: u64) -> pb::CommitReply {
-    context.asks.spread(context.max_staleness()).await;
+    if !planted!(SkipHolderWait) {
+        context.asks.spread(context.max_staleness()).await;
+    }
     pb::CommitReply { removed }
 }
 

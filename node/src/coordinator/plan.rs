@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rowhouse_origin::{Action, Lookup, Write};
 use rowhouse_proto::config::Locking;
 use rowhouse_proto::{
-    Columns, Key, Loading, Result, Row, Schema, TableName, Value, error, limits, pb,
+    Columns, Key, Loading, Result, Row, Schema, TableName, Value, error, limits, pb, planted,
 };
 use rowhouse_raft::{Mode, Wanted};
 use xxhash_rust::xxh3::xxh3_64;
@@ -106,7 +106,8 @@ impl Plan {
         for Planned { write, key } in &self.writes {
             add(&write.schema, key.as_ref(), Mode::Exclusive);
         }
-        for Checked { lookup: Lookup { schema, columns, keys }, .. } in &self.reads {
+        for read in self.reads.iter().filter(|_| !planted!(SkipReadLocks)) {
+            let Lookup { schema, columns, keys } = &read.lookup;
             keys.iter()
                 .for_each(|key| add(schema, (*columns == schema.key).then_some(key), Mode::Shared));
         }

@@ -10,7 +10,7 @@ use rowhouse_proto::clock::Time;
 use rowhouse_proto::outbox::{self, Batches, Outbox};
 use rowhouse_proto::peer::Frame;
 use rowhouse_proto::tasks::Tasks;
-use rowhouse_proto::{NodeId, Position, TableChanges, TableName, codec};
+use rowhouse_proto::{NodeId, Position, TableChanges, TableName, codec, planted};
 use rowhouse_raft::catalog::{Catalog, TABLES_MAX};
 use rowhouse_store::Grants;
 use tokio::sync::Notify;
@@ -69,7 +69,8 @@ impl Followers {
     pub(super) fn new(feed: u64, max_staleness: Duration, catalog: &Catalog) -> Self {
         let (members, has_strangers) =
             (catalog.members.keys().copied().collect(), catalog.removals > catalog.lapsed_removals);
-        let inherited_until = if feed > 1 { Time::now() + max_staleness } else { Time::default() };
+        let inherits = feed > 1 && !planted!(SkipInheritedWait);
+        let inherited_until = if inherits { Time::now() + max_staleness } else { Time::default() };
         let (state, (work, waiting)) =
             (Mutex::new(State { unheard: members, ..State::default() }), Default::default());
         Self { feed, max_staleness, inherited_until, has_strangers, state, work, waiting }

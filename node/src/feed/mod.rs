@@ -14,7 +14,7 @@ use std::time::Duration;
 use futures_util::stream::BoxStream;
 use rowhouse_proto::outbox::Batches;
 use rowhouse_proto::peer::Frame;
-use rowhouse_proto::{Result, error};
+use rowhouse_proto::{Result, error, point};
 use rowhouse_raft::catalog::{Command, FeedCommand};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -78,6 +78,7 @@ pub(crate) async fn accept(
 async fn lead(context: &Arc<Context>, term: u64) -> Result<std::convert::Infallible> {
     let number = context.groups.catalog().propose(&Command::StartFeed).await??;
     tracing::info!(number, "this node is now the feed");
+    point!(FeedStarted);
     let followers = Arc::new(Followers::new(
         number,
         context.max_staleness(),

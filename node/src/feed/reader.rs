@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rowhouse_origin::{Batch, ChangeStream, Followed, Opened};
-use rowhouse_proto::{Adoption, Cursor, ErrorKind, Position, Result, TableName};
+use rowhouse_proto::{Adoption, Cursor, ErrorKind, Position, Result, TableName, planted, point};
 use rowhouse_raft::catalog::{Caching, FeedCommand, Table};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
@@ -56,7 +56,8 @@ pub(super) async fn read(feed: &Feed, stuck: &mut Stuck) -> Result<Infallible> {
     let resume = resume.filter(|cursor| *cursor != stuck.cursor || stuck.openings < OPENINGS_MAX);
     let Opened { stream, cursor } =
         context.origin.stream(context.identity.cluster, resume.as_ref()).await?;
-    if resume.as_ref() != Some(&cursor) {
+    point!(FeedOpened);
+    if resume.as_ref() != Some(&cursor) && !(resume.is_some() && planted!(SkipEpoch)) {
         feed.record(FeedCommand::Epoch(cursor.clone())).await?;
         if catalog.state().epoch > 1 {
             tracing::warn!(
@@ -122,6 +123,7 @@ impl Reader<'_> {
         let (batch, leads) =
             tokio::join!(self.stream.read(&self.followed, is_asked || is_adopted), leads);
         let Batch { mut changes, cursor, fresh, outdated } = batch?;
+        point!(FeedRead);
 
         let is_reconfigured =
             self.feed.context.groups.catalog().state().settings.version != self.settings;
@@ -225,6 +227,7 @@ impl Reader<'_> {
         match adoption {
             _ if is_outdated => self.start_adopting(name),
             Ok(mut adoption) if known.is_some() => {
+                point!(FeedAdopting);
                 // Changes that were read while it was not followed are gone.
                 adoption.since = adoption.since.max(self.position.offset);
                 self.feed.record(FeedCommand::Adopt(name.clone(), adoption, settings)).await?;

@@ -11,7 +11,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use rowhouse_proto::{Change, Cursor, Position, Result, Schema, TableChanges, TableName};
+use rowhouse_proto::{
+    Change, Cursor, Position, Result, Schema, TableChanges, TableName, cramped, point,
+};
 use rowhouse_raft::catalog::FeedCommand;
 use rowhouse_raft::{Append, Commit};
 use tokio::sync::Notify;
@@ -61,7 +63,7 @@ impl Tail {
 
     fn push(&mut self, commit: Commit) {
         (self.is_owed, self.waiting_bytes) = (true, self.waiting_bytes + commit.bytes());
-        if self.waiting_bytes <= WAITING_BYTES_MAX {
+        if self.waiting_bytes <= cramped!(WAITING_BYTES_MAX, 2048) {
             return self.waiting.push(commit);
         }
         (self.waiting, self.waiting_bytes) =
@@ -128,6 +130,7 @@ impl Scribe {
             .await;
             if cursor != self.state.lock().checkpoint && checkpointed.elapsed() >= CHECKPOINT_PERIOD
             {
+                point!(FeedAppended);
                 let lasts = std::mem::take(&mut lasts).into_iter().collect();
                 feed.record(FeedCommand::Checkpoint(cursor.clone(), lasts)).await?;
                 (self.state.lock().checkpoint, checkpointed) = (cursor, Instant::now());

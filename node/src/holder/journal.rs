@@ -3,7 +3,7 @@
 //! Evictions are left out. A replay then holds more than the holder did, which is still right,
 //! because every change is in the journal too.
 
-use rowhouse_proto::{Change, Columns, Key, Position, Row, TableName};
+use rowhouse_proto::{Change, Columns, Key, Position, Row, TableName, cramped};
 use rowhouse_store::Term;
 use serde::{Deserialize, Serialize};
 
@@ -43,7 +43,7 @@ impl Journal {
             }
         };
         self.steps.push(step);
-        if self.bytes > WAITING_BYTES_MAX {
+        if self.bytes > cramped!(WAITING_BYTES_MAX, 4096) {
             *self = Self::default();
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rowhouse_proto::clock::Time;
-use rowhouse_proto::{Change, TableName};
+use rowhouse_proto::{Change, TableName, planted};
 use rowhouse_store::{Grants, Store};
 
 use super::Session;
@@ -35,7 +35,7 @@ impl NearCaches {
         self.forget_ended();
         if !dropped.is_empty() || !changes.is_empty() {
             for session in &self.sessions {
-                if session.update(self.serial, store, dropped, changes) {
+                if session.update(self.serial, store, dropped, changes) && !planted!(SkipNearWait) {
                     self.grants.sent(&session.id, self.serial);
                 }
             }

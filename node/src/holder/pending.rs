@@ -15,7 +15,7 @@ use foldhash::HashMap;
 use foldhash::fast::FixedState;
 use rowhouse_origin::Lookup;
 use rowhouse_proto::clock::Time;
-use rowhouse_proto::{Change, Key, Row, TableName};
+use rowhouse_proto::{Change, Key, Row, TableName, planted};
 use rowhouse_store::{Store, Table, Term};
 
 use super::Session;
@@ -128,7 +128,9 @@ impl PendingLoads {
                 continue;
             };
             let (position, name) = (store.position(), lookup.schema.name.as_str());
-            changes.iter().for_each(|change| loaded.sets.apply(change, position.offset));
+            for change in changes.iter().filter(|_| !planted!(SkipReplay)) {
+                loaded.sets.apply(change, position.offset);
+            }
             let mut sets = Vec::new();
             store.edit(name, |table| {
                 for key in &lookup.keys {

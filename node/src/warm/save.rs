@@ -5,9 +5,9 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_proto::Position;
+use rowhouse_proto::{Position, cramped};
 use rowhouse_raft::{Disk, Edit, off_thread};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::{FIRST, Record, Start, checkpoint, place};
 use crate::context::Context;
@@ -80,12 +80,14 @@ impl Saver {
                 }
                 // If the disk is full, Raft needs the room more.
                 drop(self.delete(0..=u64::MAX).await);
-                sleep(RETRY_PAUSE).await;
+                if timeout(RETRY_PAUSE, saving.changed()).await.is_ok() {
+                    return;
+                }
                 self.begin_base(Start::AfterGap);
             }
             is_failing = saved.is_err();
             if !matches!(self.base, Base::Writing(..)) {
-                drop(tokio::time::timeout(PERIOD, saving.changed()).await);
+                drop(timeout(PERIOD, saving.changed()).await);
             }
         }
     }
@@ -136,13 +138,15 @@ impl Saver {
         match self.base {
             Base::Written(index, position) if checkpoint(&context) >= position => {
                 if let Some(last) = index.checked_sub(1) {
-                    let first = Edit::Put(FIRST, rowhouse_proto::codec::encode(&index));
+                    let first = Edit::put(FIRST, &index);
                     off_thread(&self.disk, move |disk| disk.write(vec![first])).await?;
                     self.delete(0..=last).await?;
                 }
                 self.base = Base::Settled;
             }
-            Base::Settled if self.bytes > 2 * context.holder.usage().0 + SLACK_BYTES => {
+            Base::Settled
+                if self.bytes > cramped!(2 * context.holder.usage().0 + SLACK_BYTES, 2048) =>
+            {
                 self.begin_base(Start::Base)
             }
             _ => {}

@@ -14,7 +14,7 @@ use super::install::{PUBLICATION, SCHEMA, unfit_published};
 use super::pgoutput::Decoder;
 use super::slot::NAME as SLOT;
 use crate::collector::Collector;
-use crate::{Batch, ChangeStream, Followed, check_claim};
+use crate::{Batch, ChangeStream, Followed, check_claim, is_visible};
 
 const MESSAGE_PREFIX: &str = "rowhouse";
 const SENDER_CHECK_PERIOD: Duration = Duration::from_secs(3);
@@ -138,17 +138,13 @@ impl PostgresStream {
     }
 
     /// Waits until new snapshots see the transactions, and returns the tables that are outdated.
-    ///
-    /// A commit is streamed once it is flushed, but seen only after any wait for a standby. A
-    /// load that began in between would miss it, and no later change would put that right.
     async fn vouch(&mut self, tables: &Followed, xids: &[u32]) -> Result<Vec<TableName>> {
         let parts: Vec<u32> = tables.values().flat_map(|table| &table.parts).copied().collect();
         let found = loop {
             let found = self.control.one(&self.vouch_sql, &[&parts]).await?;
-            if sees_all(found.get(0), xids) {
+            if is_visible(found.get(0), xids).await {
                 break found;
             }
-            tokio::time::sleep(Duration::from_millis(1)).await;
         };
         let recorded = found.get::<_, Option<i64>>(1).map(|id| ClusterId(id as u64));
         check_claim(recorded, self.cluster)?;
@@ -228,33 +224,4 @@ fn begun_by(event: &ReplicationEvent) -> Option<u32> {
 
 pub(super) fn broken(cause: PgWireError) -> Error {
     error!(Unavailable, "the origin's change stream failed: {cause}")
-}
-
-/// Whether a snapshot, spelled `xmin:xmax:xid,xid`, sees these committed transactions. Its ids
-/// have 64 bits; the stream's have the low 32, and wrap around.
-fn sees_all(snapshot: &str, xids: &[u32]) -> bool {
-    let mut ids = snapshot.split([':', ',']).filter_map(|id| id.parse::<u64>().ok()).skip(1);
-    let Some(xmax) = ids.next() else { return false };
-    let running: Vec<u32> = ids.map(|id| id as u32).collect();
-    xids.iter().all(|xid| (xid.wrapping_sub(xmax as u32) as i32) < 0 && !running.contains(xid))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::sees_all;
-
-    #[test]
-    fn a_snapshot_sees_what_is_below_its_xmax_and_not_running() {
-        assert!(sees_all("10:20:10,15", &[9, 14, 19]));
-        assert!(!sees_all("10:20:10,15", &[15]));
-        assert!(!sees_all("20:20:", &[20]));
-    }
-
-    #[test]
-    fn ids_compare_across_a_wraparound() {
-        let snapshot = format!("{0}:{1}:{0}", (1u64 << 32) - 2, (1u64 << 32) + 5);
-        assert!(sees_all(&snapshot, &[u32::MAX, 4]));
-        assert!(!sees_all(&snapshot, &[u32::MAX - 1]));
-        assert!(!sees_all(&snapshot, &[5]));
-    }
 }

@@ -1,126 +1,155 @@
 //! One connection's transaction in the simulated origin, with row locks as PostgreSQL has them.
 
-use async_trait::async_trait;
-use rowhouse_origin::{Action, Begin, Lookup, Write, Writer, Written};
-use rowhouse_proto::{CommitId, ConnectionId, Key, Result, Row, Schema, error};
+use std::task::{Poll, ready};
 
-use super::{Access, Edits, LOCK_PAUSE, SimOrigin, State};
+use async_trait::async_trait;
+use rand::random_ratio;
+use rowhouse_history::{Cells, RowId};
+use rowhouse_origin::{Action, Begin, Lookup, Write, Writer, Written};
+use rowhouse_proto::{CommitId, ConnectionId, Error, ErrorKind, Key, Result, Row, Schema, error};
+
+use super::database::{Access, Database, Transaction, Xid};
+use super::server::Line;
 
 pub(super) struct SimWriter {
-    pub origin: SimOrigin,
-    pub connection: String,
-    pub edits: Edits,
-    /// What a transaction that only reads sees.
-    pub snapshot: Option<State>,
+    line: Line,
+    connection: u64,
+    is_idle: bool,
 }
 
 impl SimWriter {
-    /// Repeats `work` for as long as it gives `None`, which it does when a row is locked.
-    async fn visit<T>(
-        &mut self,
-        work: impl Fn(&mut State, &mut Edits, &str) -> Result<Option<T>>,
-    ) -> Result<T> {
-        loop {
-            let visit = self.origin.visit(|state| {
-                match state.open_connections.contains(&self.connection) {
-                    true => work(state, &mut self.edits, &self.connection),
-                    false => Err(error!(Unavailable, "the connection to the origin was ended")),
-                }
-            });
-            match visit.await? {
-                Some(done) => return Ok(done),
-                None => tokio::time::sleep(LOCK_PAUSE).await,
-            }
-        }
+    pub async fn connect(line: &Line) -> Result<Self> {
+        let connection = rand::random();
+        // If this is cancelled, dropping the writer closes the connection.
+        let line = Line { connection: Some(connection), ..line.clone() };
+        let writer = Self { line, connection, is_idle: true };
+        let open = move |database: &mut Database| {
+            database.sessions.insert(connection, Transaction::default());
+            Ok(())
+        };
+        writer.line.ask(open).await.map(|()| writer)
     }
 }
 
 #[async_trait]
 impl Writer for SimWriter {
     fn connection(&self) -> ConnectionId {
-        ConnectionId(self.connection.clone())
+        ConnectionId(self.connection.to_string())
     }
 
     async fn begin(&mut self, kind: Begin) -> Result<()> {
-        let copy = |state: &State| State {
-            tables: state.tables.clone(),
-            rows: state.rows.clone(),
-            ..State::default()
+        let connection = self.connection;
+        self.is_idle = false;
+        let begin = move |database: &mut Database| {
+            let snapshot = (kind == Begin::Snapshot).then(|| database.tables.clone());
+            database.session(connection).map(|transaction| transaction.snapshot = snapshot)
         };
-        self.snapshot = self
-            .visit(|state, _, _| Ok(Some((kind == Begin::Snapshot).then(|| copy(state)))))
-            .await?;
-        Ok(())
+        self.line.ask(begin).await
     }
 
     async fn read(&mut self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
-        if let Some(snapshot) = &self.snapshot {
-            return snapshot.load(lookup, &self.edits);
-        }
-        self.visit(|state, edits, connection| {
-            let sets = state.load(lookup, edits)?;
-            let ids: Vec<i64> =
-                sets.iter().flatten().filter_map(|row| row.value(0).as_int()).collect();
-            Ok(state.lock(&lookup.schema.name, &ids, connection, Access::Read).then_some(sets))
-        })
-        .await
+        let (connection, lookup) = (self.connection, lookup.clone());
+        let read = move |database: &mut Database| {
+            let Transaction { snapshot, edits, .. } = database.session(connection)?;
+            if let Some(snapshot) = snapshot {
+                return Poll::Ready(snapshot.load(&lookup, edits));
+            }
+            let (edits, table) = (edits.clone(), database.tables.index_of(&lookup.schema.name)?);
+            let sets = database.tables.load(&lookup, &edits)?;
+            let ids = sets.iter().flatten().filter_map(|row| row.value(0).as_int());
+            let (rows, xid) =
+                (ids.map(|id| RowId { table, id }).collect::<Vec<_>>(), xid(database, connection)?);
+            database.lock(xid, &rows, Access::Read).map(|()| Ok(sets))
+        };
+        self.line.wait(read).await
     }
 
     async fn write(&mut self, write: &Write, _: bool) -> Result<Written> {
-        let given = |column| {
-            write.values[write.columns.iter().position(|c| *c == column)?].as_ref().as_int()
-        };
-        let (table, id, shelf) = (&write.schema.name, given(0), given(1));
-        self.visit(|state, edits, connection| {
-            let rows = state.rows(table, edits);
-            let exists = rows.iter().any(|row| Some(row.0) == id);
-            let matches = |row: &&(i64, i64)| {
-                id.is_none_or(|id| id == row.0) && shelf.is_none_or(|s| s == row.1)
-            };
-            let ids: Vec<i64> = match write.action {
-                Action::Insert if exists => return Err(error!(Rejected, "the key is taken")),
-                Action::Update if !exists => Vec::new(),
-                Action::Remove => rows.iter().filter(matches).map(|row| row.0).collect(),
-                _ => id.into_iter().collect(),
-            };
-            if !state.lock(table, &ids, connection, Access::Write) {
-                return Ok(None);
-            }
-            let shelf = (write.action != Action::Remove).then(|| shelf.unwrap_or_default());
-            edits.extend(ids.iter().map(|id| ((table.clone(), *id), shelf)));
-            Ok(Some(Written::Rows(ids.len() as u64)))
-        })
-        .await
+        let (connection, write) = (self.connection, write.clone());
+        self.line.wait(move |database| apply(database, connection, &write)).await
     }
 
     async fn invalidate(&mut self, schema: &Schema, _: Option<&Key>) -> Result<()> {
-        Err(error!(Invalid, "the simulated origin has no loaders, such as that of {}", schema.name))
+        Err(super::no_loaders(schema))
     }
 
     async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()> {
-        let origin = self.origin.clone();
-        self.visit(|state, edits, connection| {
-            if state.receipts.contains_key(&commit) {
-                return Err(error!(OutcomeUnknown, "commit {commit} has been decided before"));
+        let (connection, mut is_flushed) = (self.connection, false);
+        let work = move |database: &mut Database| {
+            let break_sometimes = |database: &mut Database| {
+                if database.trouble.loses_replies && random_ratio(1, 3) {
+                    _ = database.close(connection);
+                }
+                database.session(connection).map(drop)
+            };
+            if !is_flushed {
+                ready!(database.settle(commit));
+                break_sometimes(database)?;
+                if database.receipts.contains_key(&commit) {
+                    return Poll::Ready(Err(error!(OutcomeUnknown, "{commit} has been decided")));
+                }
+                let xid = xid(database, connection)?;
+                let edits = std::mem::take(database.session(connection)?).edits;
+                database.receipts.insert(commit, Some(removed));
+                database.flush(xid, edits, Some((connection, commit)));
+                is_flushed = true;
+                break_sometimes(database)?;
             }
-            state.receipts.insert(commit, Some(removed));
-            origin.commit(state, std::mem::take(edits));
-            state.unlock(connection);
-            Ok(Some(()))
-        })
-        .await
+            database.settle(commit).map(Ok)
+        };
+        let in_doubt = |error: Error| Error::new(ErrorKind::OutcomeUnknown, error.message());
+        self.line.wait(work).await.map_err(in_doubt)?;
+        self.is_idle = true;
+        Ok(())
     }
 
     async fn rollback(&mut self) -> Result<()> {
-        (self.edits, self.snapshot) = Default::default();
-        self.origin.state.lock().unlock(&self.connection);
+        let connection = self.connection;
+        let rollback = move |database: &mut Database| {
+            let transaction = std::mem::take(database.session(connection)?);
+            database.abort(Some(transaction));
+            Ok(())
+        };
+        if !self.is_idle {
+            self.line.ask(rollback).await?;
+            self.is_idle = true;
+        }
         Ok(())
     }
 }
 
-/// As when a process dies and its socket closes.
+/// As when a process dies and its socket closes. The origin hears of it after all that was sent.
 impl Drop for SimWriter {
     fn drop(&mut self) {
-        self.origin.state.lock().close(&self.connection);
+        let connection = self.connection;
+        self.line.send(move |database| database.close(connection).map(Ok));
     }
+}
+
+fn xid(database: &mut Database, connection: u64) -> Result<Xid> {
+    let xid = database.session(connection)?.xid.unwrap_or_else(|| database.new_xid());
+    Ok(*database.session(connection)?.xid.insert(xid))
+}
+
+fn apply(database: &mut Database, connection: u64, write: &Write) -> Poll<Result<Written>> {
+    let given =
+        |column| write.values[write.columns.iter().position(|c| *c == column)?].as_ref().as_int();
+    let (table, id, shelf) = (database.tables.index_of(&write.schema.name)?, given(0), given(1));
+    let (xid, edits) = (xid(database, connection)?, database.session(connection)?.edits.clone());
+    let (held, named) = (database.tables.rows(table, &edits), id.map(|id| RowId { table, id }));
+    let exists = named.is_some_and(|row| held.contains_key(&row));
+    let matches = |(row, cells): &(&RowId, &Cells)| {
+        id.is_none_or(|id| id == row.id) && shelf.is_none_or(|shelf| shelf == cells.shelf)
+    };
+    let rows: Vec<RowId> = match write.action {
+        Action::Insert if exists => return Poll::Ready(Err(error!(Rejected, "the key is taken"))),
+        Action::Update if !exists => Vec::new(),
+        Action::Remove => held.iter().filter(matches).map(|(row, _)| *row).collect(),
+        _ => named.into_iter().collect(),
+    };
+    ready!(database.lock(xid, &rows, Access::Write));
+    let cells = Cells { shelf: shelf.unwrap_or_default(), stamp: given(2).unwrap_or_default() };
+    let cells = (write.action != Action::Remove).then_some(cells);
+    database.session(connection)?.edits.extend(rows.iter().map(|row| (*row, cells)));
+    Poll::Ready(Ok(Written::Rows(rows.len() as u64)))
 }

@@ -1,0 +1,20 @@
+//! A random workload, the history of what its clients saw, and the checkers that judge it.
+//!
+//! This crate is internal. The simulator and `ops/chaos` share it. It knows Rowhouse only through
+//! the public client, and the origin only as a list of [`Commit`]s, so no checker can be misled
+//! by what a node believes.
+
+mod check;
+mod history;
+mod recovery;
+mod rows;
+mod tally;
+mod worker;
+mod workload;
+
+pub use check::{Promise, Violation, check};
+pub use history::{Commit, Kind, Operation, Outcome, Seen};
+pub use recovery::Recovery;
+pub use rows::{Cells, Edits, RowId, TABLES};
+pub use tally::Tally;
+pub use workload::{Mix, Workload};

@@ -1,0 +1,104 @@
+//! What a client must be able to do again, once the faults have healed.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rowhouse_client::{Client, Source};
+
+use crate::worker::{Store, Worker, record};
+use crate::{Edits, Kind, Outcome, RowId, TABLES, Workload};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+/// One client's proof that the cluster has recovered. Whoever runs it sets the time limit.
+pub struct Recovery {
+    max_staleness: Duration,
+    expects_near_hits: bool,
+    obstacle: Mutex<Option<String>>,
+}
+
+impl Recovery {
+    /// A proof that has not begun.
+    pub fn new(max_staleness: Duration, expects_near_hits: bool) -> Self {
+        let obstacle =
+            Mutex::new(Some("it has not connected, or its calls have not returned".into()));
+        Self { max_staleness, expects_near_hits, obstacle }
+    }
+
+    /// What the proof is waiting for. `None` once it is complete.
+    pub fn obstacle(&self) -> Option<String> {
+        self.obstacle.lock().clone()
+    }
+
+    /// Repeats each step until it succeeds.
+    pub async fn prove(&self, workload: &Workload, number: usize, client: &Client) {
+        let worker = Worker { workload, number, client };
+        self.until("the cluster is not whole", || is_whole(client)).await;
+        self.until("a lock is left", || lock_everything(worker)).await;
+        self.until("writes are not confirmed", || self.write_promptly(worker)).await;
+        for row in workload.rows() {
+            self.until("a row is not cached", || self.hit(worker, row)).await;
+        }
+        *self.obstacle.lock() = None;
+    }
+
+    async fn until<F: Future<Output = Result<(), String>>>(
+        &self,
+        fear: &str,
+        step: impl Fn() -> F,
+    ) {
+        *self.obstacle.lock() = Some(fear.to_owned());
+        while let Err(cause) = step().await {
+            *self.obstacle.lock() = Some(format!("{fear}: {cause}"));
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// A write that takes all of `max_staleness` was acknowledged only because leases ran out.
+    async fn write_promptly(&self, worker: Worker<'_>) -> Result<(), String> {
+        let start = (worker.workload.clock)();
+        worker.store(worker.workload.any_row(), Store::Put).await.map_err(|it| it.to_string())?;
+        match (worker.workload.clock)() - start {
+            took if took < self.max_staleness.mul_f64(0.95) => Ok(()),
+            took => Err(format!("one took {} ms", took.as_millis())),
+        }
+    }
+
+    async fn hit(&self, worker: Worker<'_>, row: RowId) -> Result<(), String> {
+        let farthest = if self.expects_near_hits { Source::Near } else { Source::Node };
+        let mut outcome = worker.get(row).await;
+        for _ in 0..2 {
+            match outcome {
+                Ok(Outcome::Answered(source)) if source <= farthest => return Ok(()),
+                _ => outcome = worker.get(row).await,
+            }
+        }
+        Err(format!("{row}: {outcome:?}"))
+    }
+}
+
+/// Every member is alive, there is a feed, and every table is cached and has a leader.
+async fn is_whole(client: &Client) -> Result<(), String> {
+    let status = client.status().await.map_err(|error| error.to_string())?;
+    let is_whole = status.feed.is_some()
+        && status.nodes.iter().all(|node| node.alive && !node.leaving)
+        && status.tables.iter().all(|table| table.leader.is_some() && table.uncached.is_none());
+    if is_whole { Ok(()) } else { Err(format!("{status:?}")) }
+}
+
+/// Writes every row, which any lock of any kind would prevent.
+async fn lock_everything(worker: Worker<'_>) -> Result<(), String> {
+    let rows: Vec<_> =
+        worker.workload.rows().map(|row| (row, worker.workload.new_cells())).collect();
+    let edits: Edits = rows.iter().map(|(row, cells)| (*row, Some(*cells))).collect();
+    let (call, transaction) = (worker.begin(Kind::Transaction, edits), worker.client.begin());
+    let commit = async {
+        for (row, cells) in rows {
+            transaction.table(TABLES[row.table])?.put(record(row, cells)).await?;
+        }
+        transaction.commit().await
+    };
+    let result = commit.await;
+    call.end(result.clone().map(|()| Outcome::Done));
+    result.map_err(|error| error.to_string())
+}

@@ -1,0 +1,54 @@
+//! The rows that the workload uses. Every table is `(id, shelf, stamp)`.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+/// The tables' names. A run uses the first few.
+pub const TABLES: [&str; 3] = ["a", "b", "c"];
+
+/// Names a row.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RowId {
+    /// An index into [`TABLES`].
+    pub table: usize,
+    /// The primary key.
+    pub id: i64,
+}
+
+/// What a row holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Cells {
+    /// The set that the row is in.
+    pub shelf: i64,
+    /// No two writes give the same one, so it names the write.
+    pub stamp: i64,
+}
+
+/// What some rows become. `None` removes one.
+pub type Edits = BTreeMap<RowId, Option<Cells>>;
+
+/// Shows a row and what it holds, like `a3 = #41 on shelf 2`.
+pub(crate) struct Shown(pub RowId, pub Option<Cells>);
+
+impl fmt::Display for RowId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", TABLES[self.table], self.id)
+    }
+}
+
+impl fmt::Display for Shown {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self(row, Some(Cells { shelf, stamp })) => {
+                write!(f, "{row} = #{stamp} on shelf {shelf}")
+            }
+            Self(row, None) => write!(f, "no {row}"),
+        }
+    }
+}
+
+/// Some things in brackets, with commas between them.
+pub(crate) fn list(items: impl IntoIterator<Item: fmt::Display>) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    format!("[{}]", items.join(", "))
+}

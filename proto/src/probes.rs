@@ -1,0 +1,152 @@
+//! Where the simulator reaches into production code: named points, planted bugs and small limits.
+//!
+//! Only `rowhouse-sim` turns on the `simulation` feature. Without it, `no_probes.rs` stands in for
+//! this module.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+/// Declares an enum whose variants know their doc comments.
+#[macro_export]
+macro_rules! described {
+    ($(#[$meta:meta])* $name:ident { $(#[doc = $about:literal] $variant:ident,)+ }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+        #[derive(serde::Serialize, serde::Deserialize)]
+        #[serde(rename_all = "kebab-case")]
+        pub enum $name { $(#[doc = $about] $variant,)+ }
+
+        impl $name {
+            /// Each of them, with a line about it.
+            pub const ALL: &[(Self, &str)] = &[$((Self::$variant, $about.trim_ascii()),)+];
+        }
+    };
+}
+
+described! {
+    /// A place where a node can be crashed, frozen or held up.
+    Point {
+        /// A commit has asked one table's log for its locks, and may have others to ask.
+        CommitLocking,
+        /// A commit has its locks, and has not begun in the origin.
+        CommitLocked,
+        /// A commit has checked its reads and made its writes, and has not committed.
+        CommitChecked,
+        /// The origin has committed, and the locks are still held.
+        CommitDone,
+        /// A commit is over in the origin, and is about to unlock.
+        CommitReleasing,
+        /// A load is noting changes, and has not asked the origin.
+        LoadBegun,
+        /// A load has its rows, and has not asked for the mark that lets it keep them.
+        LoadFetched,
+        /// A node has fetched the changes that it missed, and has not applied them.
+        CaughtUp,
+        /// A new feed is in the catalog, and has not opened the stream.
+        FeedStarted,
+        /// A feed has opened the stream, and has recorded no new epoch.
+        FeedOpened,
+        /// A feed has read a batch and confirmed that it leads, and has not published it.
+        FeedRead,
+        /// The origin has adopted a table, and the catalog does not say so.
+        FeedAdopting,
+        /// A feed has written the table logs, and has not moved its checkpoint.
+        FeedAppended,
+        /// A log's leader has ended a lost coordinator's connection, and has not unlocked.
+        ReaperFenced,
+    }
+}
+
+described! {
+    /// A mistake that the simulator can plant, to show that its checkers would notice.
+    Bug {
+        /// A holder answers from memory after its lease has run out.
+        SkipLeaseCheck,
+        /// A write is acknowledged without waiting for any holder.
+        SkipHolderWait,
+        /// A node confirms a mark without waiting for its near caches.
+        SkipNearWait,
+        /// A new feed confirms without waiting out the leases of the last.
+        SkipInheritedWait,
+        /// The feed passes on a commit that snapshots cannot see yet.
+        SkipVisibilityWait,
+        /// A load is kept without replaying the changes since it began.
+        SkipReplay,
+        /// A node that has missed marks goes on without their changes.
+        SkipCatchUp,
+        /// Cached rows outlive a restart of the origin, or the loss of its slot.
+        SkipEpoch,
+        /// A client joins sets from several nodes that are not of one moment.
+        SkipSpanCheck,
+        /// A transaction takes no locks on what it has read.
+        SkipReadLocks,
+        /// A lost coordinator's locks are released while it can still commit.
+        SkipFencing,
+        /// A client whose commit got no reply sends it again without asking what became of it.
+        SkipResolve,
+        /// Raft acknowledges entries and votes that are not on disk.
+        SkipFsync,
+    }
+}
+
+/// How the simulator has set up this thread.
+#[derive(Clone, Copy)]
+pub struct Probes {
+    /// Called at each point. It may give a time to wait there.
+    pub at_point: fn(Point) -> Option<Duration>,
+    /// The bug that is planted.
+    pub bug: Option<Bug>,
+    /// Whether limits are so small that a short run reaches them.
+    pub is_cramped: bool,
+}
+
+thread_local! {
+    static PROBES: Cell<Probes> =
+        const { Cell::new(Probes { at_point: |_| None, bug: None, is_cramped: false }) };
+}
+
+impl Probes {
+    /// Applies these to all that runs on this thread.
+    pub fn install(self) {
+        PROBES.set(self);
+    }
+
+    /// Those of this thread.
+    #[inline]
+    pub fn current() -> Self {
+        PROBES.get()
+    }
+}
+
+impl Point {
+    /// What [`point!`](crate::point) does.
+    pub async fn reach(self) {
+        if let Some(wait) = (Probes::current().at_point)(self) {
+            tokio::time::sleep(wait).await;
+        }
+    }
+}
+
+/// Marks a [`Point`] in an async function.
+#[macro_export]
+macro_rules! point {
+    ($point:ident) => {
+        $crate::probes::Point::$point.reach().await
+    };
+}
+
+/// Whether a [`Bug`] is planted.
+#[macro_export]
+macro_rules! planted {
+    ($bug:ident) => {
+        ($crate::probes::Probes::current().bug == Some($crate::probes::Bug::$bug))
+    };
+}
+
+/// A limit, or in a cramped simulation a small one.
+#[macro_export]
+macro_rules! cramped {
+    ($usual:expr, $small:expr) => {
+        if $crate::probes::Probes::current().is_cramped { $small } else { $usual }
+    };
+}

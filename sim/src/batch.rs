@@ -1,0 +1,146 @@
+//! Runs many seeds, each in a process of its own and as many at once as there are cores.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::process::Command;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
+use rowhouse_history::Tally;
+use rowhouse_proto::probes::{Bug, Point};
+
+use crate::Subject;
+use crate::plan::{Kind, name};
+use crate::run::Report;
+
+/// Runs every seed, and prints each failure and the totals. Says whether all passed.
+pub fn run(subject: &Subject, seeds: Range<u64>) -> bool {
+    let (bar, totals) = (progress_bar(seeds.end - seeds.start), Mutex::new(Totals::default()));
+    in_parallel(subject, seeds, |seed, report| {
+        let mut totals = totals.lock();
+        if report.failure.is_some() {
+            bar.suspend(|| println!("{}\n", subject.verdict(seed, &report)));
+            bar.set_message(format!("{} failed", totals.failed + 1));
+        }
+        totals.add(seed, report);
+        bar.inc(1);
+        true
+    });
+    bar.finish_and_clear();
+    let totals = totals.into_inner();
+    totals.print();
+    totals.failed == 0
+}
+
+/// Plants each bug in turn, and prints the first seed that catches it. Says whether all were caught.
+pub fn hunt(subject: &Subject, seeds: Range<u64>) -> bool {
+    let mut caught = 0;
+    for (bug, _) in Bug::ALL {
+        let (bar, failures) = (progress_bar(seeds.end - seeds.start), Mutex::new(BTreeMap::new()));
+        bar.set_message(name(bug));
+        in_parallel(
+            &Subject { plant: Some(*bug), ..subject.clone() },
+            seeds.clone(),
+            |seed, report| {
+                bar.inc(1);
+                let mut failures = failures.lock();
+                failures.extend(report.failure.map(|failure| (seed, failure)));
+                failures.is_empty()
+            },
+        );
+        bar.finish_and_clear();
+        match failures.into_inner().pop_first() {
+            Some((seed, failure)) => {
+                let headline: String =
+                    failure.chars().take_while(|c| *c != '\n').take(100).collect();
+                println!("{:22} caught by seed {seed}: {headline}", name(bug));
+                caught += 1;
+            }
+            None => println!("{:22} NOT CAUGHT", name(bug)),
+        }
+    }
+    println!("{caught} of {} planted bugs caught", Bug::ALL.len());
+    caught == Bug::ALL.len()
+}
+
+/// Starts the seeds in order, for as long as `take` says to go on.
+fn in_parallel(subject: &Subject, seeds: Range<u64>, take: impl Fn(u64, Report) -> bool + Sync) {
+    let seeds = Mutex::new(seeds);
+    let work = || {
+        while let Some(seed) = { seeds.lock().next() } {
+            if !take(seed, run_child(subject, seed)) {
+                *seeds.lock() = 0..0;
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(work);
+        }
+    });
+}
+
+fn run_child(subject: &Subject, seed: u64) -> Report {
+    let output = std::env::current_exe()
+        .and_then(|me| Command::new(me).args(subject.arguments(seed)).arg("--json").output());
+    let failure = match output {
+        Ok(output) => match serde_json::from_slice(&output.stdout) {
+            Ok(report) => return report,
+            Err(_) => {
+                format!("{}: {}", output.status, String::from_utf8_lossy(&output.stderr).trim())
+            }
+        },
+        Err(error) => format!("its process did not start: {error}"),
+    };
+    Report { failure: Some(failure), ..Report::default() }
+}
+
+fn progress_bar(length: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{wide_bar} {pos} of {len} seeds, {eta} left {msg}");
+    ProgressBar::new(length).with_style(style.expect("the template is sound"))
+}
+
+#[derive(Default)]
+struct Totals {
+    passed: u64,
+    failed: u64,
+    tally: Tally,
+    fired: BTreeMap<String, u64>,
+    sizes: BTreeMap<usize, u64>,
+    simulated: Duration,
+    /// With its seed.
+    slowest_recovery: (Duration, u64),
+}
+
+impl Totals {
+    fn add(&mut self, seed: u64, report: Report) {
+        *(if report.failure.is_some() { &mut self.failed } else { &mut self.passed }) += 1;
+        self.tally += report.tally;
+        report
+            .fired
+            .into_iter()
+            .for_each(|(name, count)| *self.fired.entry(name).or_default() += count);
+        *self.sizes.entry(report.nodes).or_default() += 1;
+        self.simulated += report.simulated;
+        self.slowest_recovery = self.slowest_recovery.max((report.recovery, seed));
+    }
+
+    fn print(&self) {
+        let kinds = Kind::ALL.iter().map(|(kind, _)| name(kind));
+        let mut points = Point::ALL.iter().map(|(point, _)| name(point));
+        let cell = |name: String| format!("{name:18}{:>7}", self.fired.get(&name).unwrap_or(&0));
+        println!("{:18}{:>7}    {:18}{:>7}", "fault", "fired", "point", "fired");
+        for kind in kinds {
+            let line = format!("{}    {}", cell(kind), points.next().map(cell).unwrap_or_default());
+            println!("{}", line.trim_end());
+        }
+        let sizes: Vec<_> =
+            self.sizes.iter().map(|(nodes, runs)| format!("{runs} with {nodes}")).collect();
+        let (recovery, seed) = self.slowest_recovery;
+        println!("\nruns by nodes at the start: {}", sizes.join(", "));
+        println!("{} simulated seconds: {}", self.simulated.as_secs(), self.tally);
+        println!("slowest recovery: {:.1} s, with seed {seed}", recovery.as_secs_f64());
+        println!("{} passed, {} failed", self.passed, self.failed);
+    }
+}

@@ -1,0 +1,100 @@
+//! The clients' machines. Each runs the workload, and then proves that the cluster has recovered.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rowhouse_client::{Client, Result};
+use rowhouse_history::{Recovery, Workload};
+use tokio::sync::watch;
+
+use crate::network::Kernel;
+use crate::nodes;
+use crate::plan::{AMPLE_BYTES, Host, Plan};
+use crate::process::Process;
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+const CONNECT_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct ClientMachine {
+    number: usize,
+    dialer: Dialer,
+    workload: Arc<Workload>,
+    pub recovery: Arc<Recovery>,
+    /// True once the faults are over.
+    is_healed: watch::Receiver<bool>,
+    process: Option<Process>,
+}
+
+#[derive(Clone)]
+struct Dialer {
+    kernel: Kernel,
+    seeds: String,
+    near_cache_bytes: usize,
+}
+
+impl ClientMachine {
+    pub fn new(
+        number: usize,
+        plan: &Plan,
+        kernel: Kernel,
+        workload: Arc<Workload>,
+        is_healed: watch::Receiver<bool>,
+    ) -> Self {
+        let seeds: Vec<_> =
+            (0..plan.all_nodes()).map(|node| nodes::address(node).to_string()).collect();
+        let near_cache_bytes = plan.clients[number];
+        let recovery = Recovery::new(plan.max_staleness(), near_cache_bytes >= AMPLE_BYTES).into();
+        let dialer = Dialer { kernel, seeds: seeds.join(","), near_cache_bytes };
+        Self { number, dialer, workload, recovery, is_healed, process: None }
+    }
+
+    /// The running process. With `may_start`, one is started if there is none.
+    pub fn supervise(&mut self, may_start: bool) -> Option<&mut Process> {
+        if self.process.is_none() && may_start {
+            let (number, dialer, mut is_healed) =
+                (self.number, self.dialer.clone(), self.is_healed.clone());
+            let (workload, recovery) = (self.workload.clone(), self.recovery.clone());
+            let main = async move {
+                let client = dialer.connect().await;
+                workload.run(number, &client).await;
+                drop(is_healed.wait_for(|is_healed| *is_healed).await);
+                recovery.prove(&workload, number, &client).await;
+                std::future::pending().await
+            };
+            self.process = Some(Process::spawn(&Host::Client(number).to_string(), main));
+        }
+        self.process.as_mut()
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    /// An operator's command, run on this machine. Under faults it may fail, which breaks no promise.
+    pub fn command<F: Future<Output = Result<()>> + Send>(
+        &self,
+        command: impl FnOnce(Client) -> F + Send + 'static,
+    ) -> Process {
+        let dialer = Dialer { near_cache_bytes: 0, ..self.dialer.clone() };
+        Process::spawn("operator", async move {
+            let client = dialer.connect().await;
+            if let Err(error) = command(client.clone()).await {
+                tracing::info!(%error, "a command has failed");
+            }
+            client.close().await;
+        })
+    }
+}
+
+impl Dialer {
+    async fn connect(self) -> Client {
+        let builder = Client::builder().network(Arc::new(self.kernel)).timeout(CALL_TIMEOUT);
+        let builder = builder.near_cache_bytes(self.near_cache_bytes);
+        loop {
+            match builder.clone().connect(&self.seeds).await {
+                Ok(client) => return client,
+                Err(_) => tokio::time::sleep(CONNECT_PAUSE).await,
+            }
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! The simulated origin's tables: `(id, shelf)`, with or without a third column, `stamp`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use rowhouse_history::{Cells, Edits, RowId};
+use rowhouse_origin::Lookup;
+use rowhouse_proto::{Change, Column, Equality, Key, Kind, Result, Row, Schema, TableName, Value};
+
+#[derive(Clone, Default)]
+pub struct Tables {
+    /// Each table's schema and fingerprint, in the order in which they were made.
+    definitions: Vec<(Arc<Schema>, u64)>,
+    rows: BTreeMap<RowId, Cells>,
+}
+
+impl Tables {
+    pub fn create(&mut self, name: &str, columns: usize) {
+        let column = |name| Column::new(name, Kind::Int, Equality::Exact, "integer");
+        let columns = ["id", "shelf", "stamp"].into_iter().take(columns).map(column).collect();
+        self.definitions
+            .push((Schema::new(TableName::new("public", name), columns, &[0]).into(), 0));
+    }
+
+    pub fn index_of(&self, name: &TableName) -> Result<usize> {
+        let index = self.definitions.iter().position(|(schema, _)| schema.name == *name);
+        index.ok_or_else(|| name.unknown(None))
+    }
+
+    /// A table's schema and fingerprint.
+    pub fn definition(&self, name: &TableName) -> Result<(Arc<Schema>, u64)> {
+        Ok(self.definitions[self.index_of(name)?].clone())
+    }
+
+    /// Gives a table a new fingerprint, and returns it.
+    pub fn alter(&mut self, table: usize) -> u64 {
+        self.definitions[table].1 += 1;
+        self.definitions[table].1
+    }
+
+    pub fn get(&self, row: RowId) -> Option<Cells> {
+        self.rows.get(&row).copied()
+    }
+
+    pub fn apply(&mut self, edits: &Edits) {
+        apply(&mut self.rows, edits);
+    }
+
+    /// A table's rows, as a transaction with these edits sees them.
+    pub fn rows(&self, table: usize, edits: &Edits) -> BTreeMap<RowId, Cells> {
+        let mut rows = self.rows.clone();
+        apply(&mut rows, edits);
+        rows.retain(|row, _| row.table == table);
+        rows
+    }
+
+    pub fn load(&self, lookup: &Lookup, edits: &Edits) -> Result<Vec<Vec<Row>>> {
+        let Lookup { schema, columns, keys } = lookup;
+        let rows = self.rows(self.index_of(&schema.name)?, edits).into_iter();
+        let rows = rows.map(|(row, cells)| self.encode(row, cells));
+        let rows: Vec<_> = rows.map(|row| (schema.key_in(columns, &row), row)).collect();
+        let set = |key: &Key| {
+            rows.iter().filter(|(of, _)| of == key).map(|(_, row)| row.clone()).collect()
+        };
+        Ok(keys.iter().map(set).collect())
+    }
+
+    /// How the stream reports an edit that is about to be applied. Now and then it leaves out a
+    /// value that has not changed, as PostgreSQL does with a large one.
+    pub fn change(&self, row: RowId, cells: Option<Cells>) -> (TableName, Change) {
+        let (schema, _) = &self.definitions[row.table];
+        let has_stayed = |cells: Cells| self.get(row).is_some_and(|old| old.shelf == cells.shelf);
+        let change = match cells {
+            None => Change::Remove(schema.key_of(&Row::from_iter([Value::Int(row.id)]))),
+            Some(cells)
+                if has_stayed(cells) && schema.columns.len() > 2 && rand::random_ratio(1, 4) =>
+            {
+                let known = [Value::Int(row.id), Value::Null, Value::Int(cells.stamp)];
+                Change::partial(schema, Row::from_iter(known), [1][..].into())
+            }
+            Some(cells) => Change::Put(self.encode(row, cells)),
+        };
+        (schema.name.clone(), change)
+    }
+
+    fn encode(&self, row: RowId, Cells { shelf, stamp }: Cells) -> Row {
+        let columns = self.definitions[row.table].0.columns.len();
+        [row.id, shelf, stamp].into_iter().take(columns).map(Value::Int).collect()
+    }
+}
+
+fn apply(rows: &mut BTreeMap<RowId, Cells>, edits: &Edits) {
+    for (row, cells) in edits {
+        match cells {
+            Some(cells) => rows.insert(*row, *cells),
+            None => rows.remove(row),
+        };
+    }
+}

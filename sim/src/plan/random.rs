@@ -1,0 +1,190 @@
+//! Makes a plan from a seed.
+//!
+//! Each plan draws its faults from a few kinds only. Faults that are rare together in an even mix
+//! then meet often in some runs. Some plans also have a story: faults that are timed together, since
+//! the races that they open are too narrow to come by chance.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, RngExt, SeedableRng};
+use rowhouse_client::{Config, Copies, Locking};
+use rowhouse_history::{Mix, TABLES};
+use rowhouse_proto::probes::Point;
+
+use super::{AMPLE_BYTES, Fault, Host, Kind, Plan, Target};
+
+/// The most nodes at any time.
+const NODES_MAX: usize = 7;
+
+/// How often each kind is drawn, where that is not once.
+const WEIGHTS: [(Kind, u32); 8] = [
+    (Kind::Crash, 5),
+    (Kind::Pause, 5),
+    (Kind::Partition, 2),
+    (Kind::Hold, 3),
+    (Kind::Stall, 3),
+    (Kind::PowerCut, 2),
+    (Kind::OriginCut, 2),
+    (Kind::LateVisibility, 2),
+];
+
+impl Plan {
+    pub fn random(seed: u64) -> Self {
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let tables = pick(rng, &[1, 2, 2, 3]);
+        let mut config = random_config(rng, tables);
+        config.max_staleness = Some(Duration::from_millis(pick(rng, &[400, 400, 750, 1000, 2000])));
+        let mut plan = Self {
+            about: format!("The plan of seed {seed}."),
+            nodes: pick(rng, &[1, 2, 3, 3, 3, 3, 3, 3, 3, 4, 4, 5, 5, 6, 7]),
+            memory_bytes: pick(rng, &[AMPLE_BYTES, AMPLE_BYTES, AMPLE_BYTES, 3000]),
+            clients: vec![AMPLE_BYTES, pick(rng, &[AMPLE_BYTES, 0, 6000])],
+            latency: Duration::from_millis(pick(rng, &[0, 0, 4, 10, 25])),
+            cramped: rng.random_ratio(1, 3),
+            early: rng.random_ratio(1, 12),
+            workload: Mix {
+                tables,
+                rows: pick(rng, &[2, 4, 8]),
+                reads: pick(rng, &[40, 80, 120]),
+                writes: pick(rng, &[2, 4, 8]),
+                transactions: pick(rng, &[1, 4, 10]),
+                outside_writes: pick(rng, &[0, 3, 8, 20]),
+            },
+            config,
+            faults: Vec::new(),
+        };
+        if rng.random_ratio(1, 3) {
+            plan.clients.push(pick(rng, &[AMPLE_BYTES, 0]));
+        }
+        let weight =
+            |(kind, _): &(Kind, &str)| WEIGHTS.iter().find(|it| it.0 == *kind).map_or(1, |it| it.1);
+        let kinds: Vec<Kind> = (0..rng.random_range(2..=6))
+            .map(|_| Kind::ALL.choose_weighted(rng, weight).expect("there are kinds").0)
+            .collect();
+        let window_ms = rng.random_range(1500..5000);
+        match rng.random_range(0..8) {
+            0 if plan.nodes >= 3 => plan.add_late_commit(rng),
+            1 if plan.nodes >= 3 => plan.add_failover_with_straggler(rng),
+            _ => {}
+        }
+        for _ in 0..rng.random_range(if plan.faults.is_empty() { 3..=10 } else { 0..=3 }) {
+            let (kind, at) = (pick(rng, &kinds), millis(rng, 300..window_ms));
+            let fault = plan.random_fault(rng, kind, at);
+            if plan.can_survive(&fault) {
+                plan.faults.push(fault);
+            }
+        }
+        plan.faults.sort_by_key(|fault| fault.at);
+        plan
+    }
+
+    /// A coordinator is taken for dead with a commit still to land, and its client waits on.
+    fn add_late_commit(&mut self, rng: &mut StdRng) {
+        self.workload = Mix { rows: 8, transactions: 12, outside_writes: 3, ..self.workload };
+        let point =
+            Some(pick(rng, &[Point::CommitChecked, Point::CommitChecked, Point::CommitLocked]));
+        let (at, lasts) = (millis(rng, 500..1500), millis(rng, 2000..3500));
+        for kind in [Kind::Split, pick(rng, &[Kind::Stall, Kind::OriginCut])] {
+            self.faults.push(Fault { kind, hosts: Vec::new(), point, at, lasts });
+        }
+    }
+
+    /// The feed moves sooner than leases end, and some holder does not hear of it.
+    fn add_failover_with_straggler(&mut self, rng: &mut StdRng) {
+        self.config.max_staleness = Some(Duration::from_secs(pick(rng, &[2, 3, 4])));
+        let (at, lasts) = (millis(rng, 500..1500), millis(rng, 2000..4000));
+        let fault =
+            |kind, hosts: &[Target]| Fault { kind, hosts: hosts.to_vec(), point: None, at, lasts };
+        let (client, cut) =
+            (Target::Host(Host::Client(0)), pick(rng, &[Kind::Partition, Kind::Hold]));
+        self.faults.extend(match rng.random() {
+            true => vec![fault(cut, &[Target::Feed, client])],
+            false => vec![
+                fault(pick(rng, &[Kind::Stop, Kind::Crash]), &[Target::Feed]),
+                fault(cut, &[client]),
+            ],
+        });
+    }
+
+    fn random_fault(&self, rng: &mut StdRng, kind: Kind, at: Duration) -> Fault {
+        let lasts = pick(rng, &[20..300, 300..1500, 1500..3500]);
+        let mut fault =
+            Fault { kind, hosts: Vec::new(), point: None, at, lasts: millis(rng, lasts) };
+        let point_in = match kind {
+            Kind::Stall => 1,
+            Kind::Crash | Kind::Pause | Kind::PowerCut | Kind::OriginCut => 2,
+            Kind::Partition | Kind::Split | Kind::Hold | Kind::OriginRestart | Kind::SlotLoss => 4,
+            _ => 0,
+        };
+        if point_in > 0 && rng.random_ratio(1, point_in) {
+            fault.point = Some(pick(rng, Point::ALL).0);
+        } else if kind.needs_hosts() {
+            fault.hosts = self.random_hosts(rng, kind);
+        }
+        fault
+    }
+
+    fn random_hosts(&self, rng: &mut StdRng, kind: Kind) -> Vec<Target> {
+        let node = |rng: &mut StdRng| {
+            let any = Target::Host(Host::Node(rng.random_range(0..self.nodes)));
+            pick(rng, &[Target::Feed, Target::Feed, Target::LogLeader, any, any])
+        };
+        let (first, second) = (node(rng), node(rng));
+        let client = Target::Host(Host::Client(rng.random_range(0..self.clients.len())));
+        let (one, two) = (vec![first], vec![first, second]);
+        let choices = match kind {
+            Kind::Leave => vec![one],
+            Kind::Wipe => vec![one.clone(), one.clone(), one, vec![Target::Nodes]],
+            Kind::BrokenLink => vec![two, vec![first, Target::Follower], vec![first, client]],
+            Kind::Crash | Kind::PowerCut | Kind::Stop | Kind::Pause => {
+                let many = [Target::Nodes, Target::Followers].map(|many| vec![many]);
+                [[one.clone(), one, two, vec![client]].as_slice(), &many].concat()
+            }
+            Kind::Split | Kind::SlowDisk | Kind::FullDisk | Kind::OriginCut => vec![one, two],
+            _ => vec![one, two, vec![first, client], vec![first, client], vec![client]],
+        };
+        pick(rng, &choices)
+    }
+
+    /// Whether the cluster could come back from this too with no operator's help, which takes a
+    /// majority of the catalog's voters with their disks.
+    fn can_survive(&self, fault: &Fault) -> bool {
+        let count = |kind| self.faults.iter().filter(|fault| fault.kind == kind).count();
+        let staying = self.nodes - count(Kind::Leave);
+        match fault.kind {
+            Kind::Join => self.all_nodes() < NODES_MAX,
+            Kind::Wipe if self.early || count(Kind::Wipe) > 0 => false,
+            Kind::Wipe if fault.hosts == [Target::Nodes] => count(Kind::Leave) == 0,
+            Kind::Wipe => staying >= 3,
+            Kind::Leave => staying > if count(Kind::Wipe) > 0 { 3 } else { 1 },
+            _ => true,
+        }
+    }
+}
+
+/// Settings for the first few tables. It leaves `max_staleness` alone.
+pub fn random_config(rng: &mut impl Rng, tables: usize) -> Config {
+    let mut config = Config::default();
+    config.replace_after = rng.random_ratio(1, 3).then_some(Duration::from_secs(1));
+    for name in &TABLES[..tables] {
+        let table = config.table(name);
+        table.copies =
+            pick(rng, &[Copies::Count(1), Copies::Count(1), Copies::Count(2), Copies::All]);
+        table.locking = pick(rng, &[Locking::Row, Locking::Row, Locking::Table]);
+        table.ttl = rng.random_ratio(1, 8).then_some(Duration::from_secs(2));
+        table.max_rows = rng.random_ratio(1, 8).then_some(3);
+        table.indexes.extend(rng.random_ratio(1, 6).then(|| vec!["shelf".to_owned()]));
+    }
+    config
+}
+
+fn pick<T: Clone>(rng: &mut impl Rng, choices: &[T]) -> T {
+    choices.choose(rng).expect("there is a choice").clone()
+}
+
+fn millis(rng: &mut StdRng, range: Range<u64>) -> Duration {
+    Duration::from_millis(rng.random_range(range))
+}
