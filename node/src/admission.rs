@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use rowhouse_origin::{Address, Origin, claimed_by};
 use rowhouse_proto::net::{self, Network};
 use rowhouse_proto::peer::Frame;
@@ -37,6 +39,10 @@ impl Introduction {
         let identity = &context.identity;
         let origin_identity = context.origin.inspect().await?.identity;
         let mut members = context.groups.catalog().state().members.clone();
+        // It would know of no node that can let the newcomer in.
+        if !members.contains_key(&identity.node) {
+            return Err(error!(Unavailable, "{} is not a member yet", context.address));
+        }
         members.extend(context.gossip.alive());
         Ok(Self {
             cluster: identity.cluster,
@@ -156,21 +162,27 @@ impl Admission<'_> {
         self.origin.clone().map_or_else(|| address.open(create), Ok)
     }
 
-    /// Tries every seed at least once.
+    /// Tries every seed at least once, and all together, so that silent ones hold nothing up.
     async fn greet_until(&self, deadline: Instant) -> Result<Introduction> {
         let own = [self.options.listen, self.options.address()].map(|own| own.to_string());
+        let seeds: Vec<_> = self.options.join.iter().filter(|seed| !own.contains(seed)).collect();
+        if seeds.is_empty() {
+            let remedy = "name another node, or leave it out to found a cluster";
+            return Err(error!(Invalid, "--join names only this node; {remedy}"));
+        }
         loop {
-            let mut failures = Vec::new();
-            for seed in self.options.join.iter().filter(|seed| !own.contains(seed)) {
-                match timeout(GREETING_TIMEOUT, self.greet(seed)).await {
-                    Ok(Ok(introduction)) => return Ok(introduction),
-                    Ok(Err(error)) => failures.push(error.to_string()),
-                    Err(_) => failures.push(format!("{seed}: no answer")),
+            let greetings = seeds.iter().map(|seed| {
+                timeout(GREETING_TIMEOUT, self.greet(seed)).map(move |greeted| {
+                    greeted.unwrap_or_else(|_| Err(error!(Unavailable, "{seed}: no answer")))
+                })
+            });
+            let (mut greetings, mut failures) =
+                (FuturesUnordered::from_iter(greetings), Vec::new());
+            while let Some(greeted) = greetings.next().await {
+                match greeted {
+                    Ok(introduction) => return Ok(introduction),
+                    Err(error) => failures.push(error.to_string()),
                 }
-            }
-            if failures.is_empty() {
-                let remedy = "name another node, or leave it out to found a cluster";
-                return Err(error!(Invalid, "--join names only this node; {remedy}"));
             }
             if Instant::now() >= deadline {
                 return Err(error!(

@@ -62,6 +62,11 @@ impl Context {
         self.identity.max_staleness
     }
 
+    /// Whether every lease from an earlier run of this node, or of its near caches, has run out.
+    pub fn is_sole_run(&self) -> bool {
+        self.started.elapsed() > self.max_staleness()
+    }
+
     /// How often leases are renewed. Several renewals in a row can fail before one runs out.
     pub fn renewal_period(&self) -> Duration {
         self.max_staleness() / 5

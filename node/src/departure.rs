@@ -53,7 +53,8 @@ pub(crate) async fn leave_when_told(context: Arc<Context>) {
         sleep(10 * PAUSE).await;
     }
     drain(&context).await;
-    let leased = if *context.has_released.borrow() { Leased::No } else { Leased::Perhaps };
+    let is_clear = *context.has_released.borrow() && context.is_sole_run();
+    let leased = if is_clear { Leased::No } else { Leased::Perhaps };
     while context
         .groups
         .propose(Command::Remove(me, leased), Instant::now() + STEP_WAIT)

@@ -61,7 +61,7 @@ struct Link<'a> {
 async fn follow(context: &Arc<Context>, leader: NodeId) -> Result<std::convert::Infallible> {
     let (up, frames) = outbox::channel();
     let me = HolderId { node: context.identity.node, run: context.identity.run };
-    Up::Hello(me, context.started.elapsed() > context.max_staleness()).send(&up);
+    Up::Hello(me, context.is_sole_run()).send(&up);
     let mut down: BoxStream<'_, Vec<Frame>> = match leader == me.node {
         true => feed::accept(context, frames.boxed()).await?.boxed(),
         false => serve::frames(context.peers.follow(leader, frames).await?),

@@ -21,6 +21,7 @@
 
 mod admission;
 mod asks;
+mod claiming;
 mod configure;
 mod context;
 mod coordinator;

@@ -24,8 +24,8 @@ use crate::holder::Holder;
 use crate::identity::{Identity, unbindable};
 use crate::loaders::CodeLoaders;
 use crate::{
-    Options, configure, departure, feed, follow, preload, reaper, scan, serve, spread, steward,
-    warm,
+    Options, claiming, configure, departure, feed, follow, preload, reaper, scan, serve, spread,
+    steward, warm,
 };
 
 /// A running node. Dropping it stops it too, as a crash would; [`Node::stop`] is gentler.
@@ -72,8 +72,11 @@ impl Node {
     async fn assemble(options: Options, seams: Seams) -> Result<Self> {
         let Seams { network, gossip, disk, rows, origin } = seams;
         let (listen, address) = (options.listen, options.address());
-        let incoming =
-            network.listen(listen).await.map_err(|e| unbindable(listen, "--listen", e))?;
+        let bind =
+            async || network.listen(listen).await.map_err(|e| unbindable(listen, "--listen", e));
+        // The port is tried now, but not kept. Nodes that start together would greet each other there,
+        // and each wait for an answer that the other cannot give yet.
+        drop(bind().await?);
         let http = serve::bind_http(options.http_listen).await?;
 
         let admission = Admission { options: &options, network: &network, origin };
@@ -84,10 +87,11 @@ impl Node {
                 tracing::warn!(%warning, "the config names a table that is not there yet");
             }
         }
+        let incoming = bind().await?;
         identity.save(&*disk).await?;
 
         let tasks = Tasks::default();
-        let peers = Peers::new(identity.cluster, identity.node, network, tasks.clone());
+        let peers = Peers::new(identity.cluster, identity.node, network.clone(), tasks.clone());
         let groups = Groups::open(disk.clone(), peers.clone()).await.map_err(unusable)?;
         let mut known = identity.seeds.clone();
         known.extend(groups.catalog().state().members.clone());
@@ -123,7 +127,7 @@ impl Node {
             ready: Default::default(),
         });
         let node = Self { context: context.clone(), has_panicked: Arc::default() };
-        claim_and_found(&context, options.take_over).await?;
+        claiming::claim(&context, options.take_over).await?;
 
         serve::start(&context, incoming, http);
         node.keep_running(steward::run(context.clone()));
@@ -227,25 +231,4 @@ async fn hold(context: Arc<Context>, rows: Arc<dyn Disk>) {
         Err(error) => tracing::warn!(%error, "cannot save cached rows, so a restart will be cold"),
     }
     follow::run(context).await;
-}
-
-/// On the first node, claims the origin and starts the catalog. After a crash part of the way
-/// through, it is all done again.
-async fn claim_and_found(context: &Context, take_over: bool) -> Result<()> {
-    let (identity, catalog) = (&context.identity, context.groups.catalog());
-    let founding_wait = identity.founding_wait.filter(|_| catalog.voters().is_empty());
-    if founding_wait.is_none() && !take_over {
-        return Ok(());
-    }
-    let earlier = context.origin.claim(identity.claim(), take_over).await?;
-    let other = earlier.filter(|claim| claim.cluster != identity.cluster);
-    let wait = founding_wait.max(other.map(|claim| claim.max_staleness)).unwrap_or_default();
-    if !wait.is_zero() {
-        tracing::info!(?wait, "took the origin over; waiting out the other cluster's leases");
-        tokio::time::sleep(wait).await;
-    }
-    match founding_wait {
-        Some(_) => catalog.found(&[identity.node]).await,
-        None => Ok(()),
-    }
 }

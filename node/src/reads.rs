@@ -13,7 +13,7 @@ use crate::holder::{Session, Taker};
 use crate::{loads, schemas, spread};
 
 /// How long a read waits for a mark before it asks the origin instead.
-const MARK_WAIT: Duration = Duration::from_millis(250);
+pub(crate) const MARK_WAIT: Duration = Duration::from_millis(250);
 
 pub(crate) struct Read {
     pub context: Arc<Context>,

@@ -53,11 +53,10 @@ async fn reap(context: &Context, group: GroupId, lock: &Lock) -> Result<()> {
         }
     };
     // Its coordinator may have released it in the ordinary way since it was seen.
-    let is_queued = || {
-        let log = context.groups.log(group);
-        log.is_some_and(|log| log.state().locks().contains(lock))
-    };
-    if is_running || !is_queued() {
+    let log = context.groups.log(group).filter(|log| log.state().locks().contains(lock));
+    let Some(log) = log.filter(|_| !is_running) else { return Ok(()) };
+    // To a leader that is cut off, every coordinator seems lost.
+    if log.confirm_leadership(log.leading_term().unwrap_or_default()).await.is_err() {
         return Ok(());
     }
     tracing::info!(coordinator = %lock.coordinator, commit = %lock.owner, "releasing an abandoned lock");

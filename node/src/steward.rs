@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rowhouse_membership::placement::{Members, VOTERS};
-use rowhouse_proto::{NodeId, Result};
+use rowhouse_proto::{ErrorKind, NodeId, Result};
 use rowhouse_raft::catalog::{Command, Leased, Table};
 use rowhouse_raft::{Group, GroupId, TableLog};
 use tokio::time::{Instant, timeout};
@@ -24,6 +24,9 @@ const FOUNDING_DELAY: Duration = Duration::from_secs(1);
 /// A leader that has handed a log over, or tried to, does not try again for this long.
 const HAND_OVER_PAUSE: Duration = Duration::from_secs(2);
 
+/// A node that has had no lease for this long asks whether it is still a member.
+const DOUBT_PERIOD: Duration = Duration::from_secs(2);
+
 const REPLACE_AFTER_DEFAULT: Duration = Duration::from_secs(60);
 const PROBE_TIMEOUT: Duration = Duration::from_millis(300);
 
@@ -34,6 +37,8 @@ struct Steward {
     first_seen: BTreeMap<GroupId, Instant>,
     /// When each member that seems dead was first found so.
     last_alive: BTreeMap<NodeId, Instant>,
+    /// When this node last had a sign that it is a member, or asked for one.
+    reassured: Instant,
 }
 
 pub(crate) async fn run(context: Arc<Context>) {
@@ -43,6 +48,7 @@ pub(crate) async fn run(context: Arc<Context>) {
         busy: Arc::default(),
         first_seen: BTreeMap::new(),
         last_alive: BTreeMap::new(),
+        reassured: Instant::now(),
     };
     loop {
         let tables: Vec<Table> = catalog.borrow_and_update().tables.values().cloned().collect();
@@ -63,18 +69,13 @@ impl Steward {
         // Gossip hears of a node's new address before a quorum can record it.
         context.peers.learn(members.into_iter().chain(context.gossip.alive()));
         let members = self.members();
-        if !is_listed && !*context.is_draining.borrow() {
-            self.chore(GroupId::CATALOG, async move {
-                let mut route = context.groups.catalog_route();
-                // The node that introduced this one may have known of no leader itself.
-                route.candidates.extend(context.gossip.alive().into_keys());
-                route.candidates.extend(context.identity.seeds.iter().map(|(node, _)| *node));
-                let join = Command::Join(me, context.address);
-                context.groups.propose_at(&route, join, deadline()).await?;
-                let mut catalog = context.groups.catalog().subscribe();
-                drop(catalog.wait_for(|c| c.members.get(&me) == Some(&context.address)).await);
-                Ok(())
-            });
+        if context.holder.is_leased() || catalog.leading_term().is_some() {
+            self.reassured = Instant::now();
+        }
+        // Nobody tells a node that was removed while it was away. It just gets no lease.
+        if !is_listed || self.reassured.elapsed() > DOUBT_PERIOD {
+            self.reassured = Instant::now();
+            self.chore(GroupId::CATALOG, join(context));
         } else if catalog.leading_term().is_some() {
             self.chore(GroupId::CATALOG, lead_catalog(context, members));
         }
@@ -111,7 +112,7 @@ impl Steward {
         let me = self.context.identity.node;
         let mut unwanted: BTreeMap<_, _> = self.context.groups.logs().into_iter().collect();
         for table in tables {
-            if !table.placement.contains(&me) && !table.voters.contains(&me) {
+            if !table.involved().contains(&me) {
                 continue;
             }
             let first_seen = *self.first_seen.entry(table.log).or_insert_with(Instant::now);
@@ -166,6 +167,27 @@ impl Steward {
             });
         }
     }
+}
+
+/// Makes sure that the catalog has this node at its address, or else learns that it has left.
+async fn join(context: Arc<Context>) -> Result<()> {
+    let (me, mut route) = (context.identity.node, context.groups.catalog_route());
+    // The voters may all have changed since this replica last heard.
+    route.candidates.splice(..0, context.gossip.alive().into_keys());
+    route.candidates.extend(context.identity.seeds.iter().map(|(node, _)| *node));
+    match context.groups.propose_at(&route, Command::Join(me, context.address), deadline()).await {
+        Ok(()) => {
+            let mut catalog = context.groups.catalog().subscribe();
+            drop(catalog.wait_for(|c| c.members.get(&me) == Some(&context.address)).await);
+        }
+        Err(error) if error.kind() == ErrorKind::Denied => {
+            if !context.has_left.send_replace(true) && !*context.is_draining.borrow() {
+                tracing::warn!("{error}");
+            }
+        }
+        Err(error) => return Err(error),
+    }
+    Ok(())
 }
 
 /// Every member follows the catalog, and three vote in it.
@@ -237,22 +259,33 @@ async fn tend_log(context: Arc<Context>, table: Table, may_found: bool) -> Resul
 }
 
 /// Gives a new log to each table whose own has lost a majority of its voters for good.
+///
+/// The old log's locks cannot be read, so any writer may hold one. Its voters may even be alive, and
+/// grant more. So the order matters:
+///
+/// 1. The catalog names the new log, which grants nothing yet.
+/// 2. Every writer's connection is ended. Whoever opens another must then catch up with the catalog.
+/// 3. The new log is opened.
 async fn replace_stranded_logs(context: &Context, members: &Members) -> Result<()> {
     let alive = context.gossip.alive();
-    let is_gone = |node: &&NodeId| {
+    let is_gone = |node: &NodeId| {
         members.lost.contains(node) || !members.all.contains(node) && !alive.contains_key(node)
     };
     let tables = context.groups.catalog().state().tables.clone();
-    for (name, table) in &tables {
-        if 2 * table.voters.iter().filter(is_gone).count() >= table.voters.len() {
-            tracing::warn!(table = %name, "its log has lost its quorum; replacing it");
-            // The old log's locks cannot be read, so any writer may hold one.
-            context.origin.end_every_writer().await?;
-            context
-                .groups
-                .propose(Command::Replace(table.log, members.place_new(&[])), deadline())
-                .await?;
-        }
+    for (name, table) in tables.iter().filter(|(_, table)| table.may_be_stranded(is_gone)) {
+        tracing::warn!(table = %name, "its log has lost its quorum; replacing it");
+        context
+            .groups
+            .propose(Command::Replace(table.log, members.place_new(&[])), deadline())
+            .await?;
+    }
+    let tables = context.groups.catalog().state().tables.clone();
+    let closed: Vec<_> = tables.values().filter(|table| table.awaits_fence).collect();
+    if !closed.is_empty() {
+        context.origin.end_every_writer().await?;
+    }
+    for table in closed {
+        context.groups.propose(Command::Fenced(table.log), deadline()).await?;
     }
     Ok(())
 }
@@ -261,12 +294,7 @@ async fn replace_stranded_logs(context: &Context, members: &Members) -> Result<(
 pub(crate) fn has_votes(context: &Context, node: NodeId) -> bool {
     let catalog = context.groups.catalog();
     let in_catalog = catalog.settled_voters().is_none_or(|voters| voters.contains(&node));
-    in_catalog
-        || catalog
-            .state()
-            .tables
-            .values()
-            .any(|table| table.voters.contains(&node) || table.placement.contains(&node))
+    in_catalog || catalog.state().tables.values().any(|table| table.involved().contains(&node))
 }
 
 /// If this node leads the group, hands it to any voter that can take it, and waits a moment for
@@ -293,7 +321,7 @@ async fn hand_over<M>(context: &Context, group: &Group<M>, to: NodeId) -> bool {
 fn is_settled(log: &Group<TableLog>, table: &Table) -> bool {
     let set = |nodes: &[NodeId]| nodes.iter().copied().collect::<BTreeSet<_>>();
     let voters = set(&log.settled_voters().unwrap_or_default());
-    voters == set(&table.placement) && voters == set(&table.voters)
+    voters == set(&table.placement) && voters == set(&table.voters) && table.passing.is_empty()
 }
 
 fn deadline() -> Instant {

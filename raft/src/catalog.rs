@@ -1,6 +1,6 @@
 //! The catalog's state machine: members, tables, where their logs live, and the feed's place.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 
 use rowhouse_proto::{Adoption, Cursor, NodeId, Result, TableName, error};
@@ -12,6 +12,9 @@ use crate::{GroupId, Route};
 
 /// The most nodes in a cluster.
 pub const MEMBERS_MAX: usize = 128;
+
+/// This many of the nodes that have left are remembered. An older one could join again.
+const DEPARTED_MAX: usize = 1024;
 
 /// The most tables in use at once.
 pub const TABLES_MAX: usize = 1024;
@@ -37,6 +40,8 @@ pub struct Catalog {
     pub epoch: u64,
     /// Where a new feed resumes. The origin forgets nothing after it.
     pub cursor: Option<Cursor>,
+    /// The nodes that have left, oldest first.
+    departed: VecDeque<NodeId>,
     last_log: GroupId,
     last_version: u64,
 }
@@ -52,6 +57,11 @@ pub struct Table {
     pub placement: Vec<NodeId>,
     /// The voters that its leader last reported.
     pub voters: Vec<NodeId>,
+    /// The nodes of its other placements since it last had the voters that it should. Raft may have
+    /// begun to move to any of those.
+    pub passing: Vec<NodeId>,
+    /// Set on a log that replaces another, until no writer can hold a lock of the old one.
+    pub awaits_fence: bool,
     /// Whether holders may keep its rows.
     pub caching: Caching,
 }
@@ -77,7 +87,8 @@ pub enum Caching {
 /// An entry of the catalog's log. Each but `StartFeed` is safe to repeat.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
-    /// Adds a member or moves it. Whichever member had the address is gone.
+    /// Adds a member or moves it. Whichever member had the address is gone. A node that has
+    /// left is denied.
     Join(NodeId, SocketAddr),
     /// Starts a member leaving, unless it is the last.
     Leave(NodeId),
@@ -85,6 +96,8 @@ pub enum Command {
     Remove(NodeId, Leased),
     /// Gives the table of a log that has lost its quorum a new one, with these voters.
     Replace(GroupId, Vec<NodeId>),
+    /// Says that every writer's connection has been ended since this log replaced another.
+    Fenced(GroupId),
     /// Gives a table a log with these voters, unless it has one.
     Register(TableName, Vec<NodeId>),
     /// Says where logs should live.
@@ -130,9 +143,37 @@ pub enum FeedCommand {
 impl Table {
     /// How to find its log's leader.
     pub fn route(&self) -> Route {
-        let mut candidates = self.placement.clone();
-        candidates.extend(self.voters.iter().filter(|node| !self.placement.contains(node)));
-        Route { group: self.log, candidates }
+        Route { group: self.log, candidates: self.involved() }
+    }
+
+    /// Every node that may vote in its log, the likeliest leader first.
+    pub fn involved(&self) -> Vec<NodeId> {
+        let mut nodes = self.placement.clone();
+        for node in self.voters.iter().chain(&self.passing) {
+            nodes.extend((!nodes.contains(node)).then_some(node));
+        }
+        nodes
+    }
+
+    /// Whether some majority that its log needs may be among the nodes that are gone.
+    pub fn may_be_stranded(&self, is_gone: impl Fn(&NodeId) -> bool) -> bool {
+        let gone = self.involved().into_iter().filter(is_gone).count();
+        2 * gone >= self.voters.len().min(self.placement.len())
+    }
+
+    fn place(&mut self, placement: Vec<NodeId>) {
+        self.passing = self.involved();
+        self.passing.retain(|node| !self.voters.contains(node));
+        self.placement = placement;
+    }
+
+    fn settle(&mut self, voters: Vec<NodeId>) {
+        if voters.len() == self.placement.len()
+            && voters.iter().all(|it| self.placement.contains(it))
+        {
+            self.passing.clear();
+        }
+        self.voters = voters;
     }
 }
 
@@ -143,6 +184,10 @@ impl Catalog {
     }
 
     fn join(&mut self, node: NodeId, address: SocketAddr) -> Result<()> {
+        if self.departed.contains(&node) {
+            let remedy = "to join again, start it with --join and an empty --data-dir";
+            return Err(error!(Denied, "this node has left its cluster; {remedy}"));
+        }
         self.members.remove(&node);
         self.removals += self.members.extract_if(.., |_, at| *at == address).count() as u64;
         if self.members.len() >= MEMBERS_MAX {
@@ -164,6 +209,15 @@ impl Catalog {
         Ok(())
     }
 
+    fn remove(&mut self, node: NodeId, leased: Leased) {
+        if self.members.remove(&node).is_some() {
+            self.removals += u64::from(leased == Leased::Perhaps);
+            self.departed.push_back(node);
+            self.departed.drain(..self.departed.len().saturating_sub(DEPARTED_MAX));
+            self.forget_former_members();
+        }
+    }
+
     fn forget_former_members(&mut self) {
         self.leaving.retain(|node| self.members.contains_key(node));
         let mut provided = self.settings.provided.clone();
@@ -179,7 +233,9 @@ impl Catalog {
         };
         // The feed looks for tables to adopt when the settings change.
         self.settings.version += 1;
-        self.register(name, founders)
+        self.register(name, founders)?;
+        self.edit_log(self.last_log, |table| table.awaits_fence = true);
+        Ok(())
     }
 
     fn register(&mut self, name: TableName, founders: Vec<NodeId>) -> Result<()> {
@@ -191,8 +247,15 @@ impl Catalog {
         }
         self.last_log.0 += 1;
         let (placement, voters) = (founders.clone(), founders.clone());
-        let table =
-            Table { log: self.last_log, founders, placement, voters, caching: Caching::Pending };
+        let table = Table {
+            log: self.last_log,
+            founders,
+            placement,
+            voters,
+            passing: Vec::new(),
+            awaits_fence: false,
+            caching: Caching::Pending,
+        };
         self.tables.insert(name, table);
         Ok(())
     }
@@ -260,19 +323,16 @@ impl Machine for Catalog {
         match command {
             Command::Join(node, address) => self.join(node, address)?,
             Command::Leave(node) => self.leave(node)?,
-            Command::Remove(node, leased) => {
-                self.removals +=
-                    u64::from(self.members.remove(&node).is_some() && leased == Leased::Perhaps);
-                self.forget_former_members();
-            }
+            Command::Remove(node, leased) => self.remove(node, leased),
             Command::Replace(log, founders) => self.replace(log, founders)?,
             Command::Register(name, founders) => self.register(name, founders)?,
             Command::Place(placements) => {
                 for (log, placement) in placements {
-                    self.edit_log(log, |table| table.placement = placement);
+                    self.edit_log(log, |table| table.place(placement));
                 }
             }
-            Command::Settle(log, voters) => self.edit_log(log, |table| table.voters = voters),
+            Command::Settle(log, voters) => self.edit_log(log, |table| table.settle(voters)),
+            Command::Fenced(log) => self.edit_log(log, |table| table.awaits_fence = false),
             Command::Configure(configured) => {
                 self.change_settings(|settings| settings.configured = configured)
             }

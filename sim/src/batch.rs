@@ -44,8 +44,10 @@ pub fn hunt(subject: &Subject, seeds: Range<u64>) -> bool {
             seeds.clone(),
             |seed, report| {
                 bar.inc(1);
+                // A seed that fails without the bug has not caught it.
+                let failure = report.failure.filter(|_| run_child(subject, seed).failure.is_none());
                 let mut failures = failures.lock();
-                failures.extend(report.failure.map(|failure| (seed, failure)));
+                failures.extend(failure.map(|failure| (seed, failure)));
                 failures.is_empty()
             },
         );

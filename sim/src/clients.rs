@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_client::{Client, Result};
+use rowhouse_client::{Client, Result, Source};
 use rowhouse_history::{Recovery, Workload};
 use tokio::sync::watch;
 
@@ -43,7 +43,9 @@ impl ClientMachine {
         let seeds: Vec<_> =
             (0..plan.all_nodes()).map(|node| nodes::address(node).to_string()).collect();
         let near_cache_bytes = plan.clients[number];
-        let recovery = Recovery::new(plan.max_staleness(), near_cache_bytes >= AMPLE_BYTES).into();
+        let farthest = if near_cache_bytes >= AMPLE_BYTES { Source::Near } else { Source::Node };
+        let recovery =
+            Recovery::new(plan.max_staleness(), plan.has_room().then_some(farthest)).into();
         let dialer = Dialer { kernel, seeds: seeds.join(","), near_cache_bytes };
         Self { number, dialer, workload, recovery, is_healed, process: None }
     }

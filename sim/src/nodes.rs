@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use crate::clock;
 use crate::disk::{Health, SimDisk};
 use crate::network::{self, Kernel};
-use crate::origin::Line;
+use crate::origin::Server;
 use crate::plan::{Host, Plan};
 use crate::process::Process;
 
@@ -23,7 +23,7 @@ const REPORT_PERIOD: Duration = Duration::from_millis(50);
 pub struct NodeMachine {
     number: usize,
     kernel: Kernel,
-    origin: Line,
+    origin: Server,
     options: Options,
     /// The other nodes' addresses.
     seeds: Vec<String>,
@@ -56,7 +56,7 @@ pub fn address(node: usize) -> SocketAddr {
 
 impl NodeMachine {
     /// The first node founds the cluster.
-    pub fn new(number: usize, plan: &Plan, kernel: Kernel, origin: Line) -> Self {
+    pub fn new(number: usize, plan: &Plan, kernel: Kernel, origin: Server) -> Self {
         let others = (0..plan.all_nodes()).filter(|other| *other != number);
         let seeds: Vec<_> = others.map(|other| address(other).to_string()).collect();
         let mut options = Options::default();
@@ -92,7 +92,7 @@ impl NodeMachine {
                 gossip: Box::new(self.kernel.clone()),
                 disk,
                 rows,
-                origin: Some(Arc::new(self.origin.clone())),
+                origin: Some(Arc::new(self.origin.line(Some(self.number)))),
             };
             let main = main(self.options.clone(), seams, self.shared.clone());
             self.process = Some(Process::spawn(&Host::Node(self.number).to_string(), main));

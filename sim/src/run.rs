@@ -19,7 +19,7 @@ const START_BOUND: Duration = Duration::from_secs(10);
 
 /// From the end of the last fault until every client has proved that all is well again. Most of it
 /// is for a connection that lost a segment, which lasts until its keep-alive fails.
-pub const RECOVERY_BOUND: Duration = Duration::from_secs(20);
+pub const RECOVERY_BOUND: Duration = Duration::from_secs(15);
 
 /// The workload goes on for this long after the faults, and for the longer time in all.
 const AFTERMATH: Duration = Duration::from_millis(600);
@@ -122,7 +122,7 @@ impl Runner<'_> {
 
     fn judge(self, recovery: Result<Duration, String>) -> Run {
         let Self { plan, world, terms, .. } = self;
-        let operations = world.workload.take_history();
+        let operations = world.workload.history();
         let commits = std::mem::take(&mut world.origin.database().commits);
         let violation = check(&operations, &commits, plan.max_staleness()).err();
         let (tally, mut fired) = (Tally::of(&operations), BTreeMap::new());
@@ -184,8 +184,12 @@ impl Runner<'_> {
         goal: &str,
         obstacle: fn(&World<'_>) -> Option<String>,
     ) -> Result<(), String> {
-        let deadline = clock::elapsed() + bound;
+        let (deadline, mut logged) = (clock::elapsed() + bound, String::new());
         while let Some(obstacle) = obstacle(&self.world) {
+            if logged != obstacle {
+                tracing::info!(obstacle, "waiting");
+                logged.clone_from(&obstacle);
+            }
             if clock::elapsed() > deadline {
                 return Err(format!("the cluster did not {goal} in time: {obstacle}"));
             }
@@ -214,7 +218,7 @@ fn obstacle(world: &World<'_>) -> Option<String> {
 
 fn hash(operations: &[Operation], commits: &[Commit], terms: &Terms) -> u64 {
     let mut hasher = Xxh3::new();
-    for Operation { client, start, end, kind, seen, edits, outcome } in operations {
+    for Operation { client, start, end, kind, seen, edits, outcome, .. } in operations {
         (client, start, end, kind, seen, edits, format!("{outcome:?}")).hash(&mut hasher);
     }
     (commits, terms, clock::elapsed()).hash(&mut hasher);

@@ -190,9 +190,8 @@ impl<'a> World<'a> {
 
     fn add_node(&mut self) {
         let number = self.nodes.len();
-        let (kernel, line) =
-            (self.network.plug_in(Host::Node(number)), self.origin.line(Some(number)));
-        self.nodes.push(NodeMachine::new(number, self.plan, kernel, line));
+        let kernel = self.network.plug_in(Host::Node(number));
+        self.nodes.push(NodeMachine::new(number, self.plan, kernel, self.origin.clone()));
     }
 
     fn apply_troubles(&mut self) {

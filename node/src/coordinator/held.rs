@@ -1,13 +1,13 @@
 //! An origin connection, and the locks that name it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use rowhouse_origin::Writer;
-use rowhouse_proto::{CommitId, Result, TableName, error, point};
+use rowhouse_origin::{Writer, check_claim};
+use rowhouse_proto::{CommitId, ConnectionId, Result, TableName, error, point};
 use rowhouse_raft::{Lock, Route, Wanted};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout};
@@ -20,6 +20,9 @@ use crate::turns::Turns;
 /// node's connections, so that commits to other tables still get theirs.
 const TABLE_CONNECTIONS_MAX: usize = 6;
 
+/// Several times as many as a node has open.
+const VETTED_MAX: usize = 64;
+
 const ROLLBACK_WAIT: Duration = Duration::from_millis(500);
 
 /// A lock that is not released in this time is left for its log's leader to reap.
@@ -30,6 +33,8 @@ const RELEASE_WAIT: Duration = Duration::from_secs(3);
 pub(crate) struct Running {
     owners: Mutex<BTreeSet<CommitId>>,
     turns: Turns,
+    /// The connections that have passed [`vet`], newest first.
+    vetted: Mutex<VecDeque<ConnectionId>>,
 }
 
 impl Running {
@@ -86,9 +91,8 @@ impl Held {
         if *context.is_draining.borrow() {
             return Err(error!(Unavailable, "the node is stopping"));
         }
-        let mut routes = Vec::new();
         for name in wanted.keys() {
-            routes.push(context.register(name, deadline).await?.route());
+            context.register(name, deadline).await?;
         }
         let turns =
             in_time(deadline, async { Ok(context.running.take_turns(wanted.keys()).await) })
@@ -96,6 +100,8 @@ impl Held {
         let writer = in_time(deadline, context.origin.writer()).await?;
         let (owner, coordinator, connection) =
             (CommitId(rand::random()), context.identity.node, writer.connection());
+        in_time(deadline, vet(context, &connection, deadline)).await?;
+        let routes = wanted.keys().map(|name| route(context, name)).collect::<Result<Vec<_>>>()?;
         context.running.owners.lock().insert(owner);
         let mut held = Self { wanted, parts: None };
         let parts = held.parts.insert(Parts {
@@ -123,6 +129,29 @@ impl Held {
         let has = |name| self.wanted.get(name).and_then(|held| held.table);
         wanted.iter().all(|(name, wanted)| has(name) >= wanted.strongest())
     }
+}
+
+/// When a log is replaced or another cluster takes over, every writer's connection is ended. So
+/// before a new one is used, the node must find out whether either has happened.
+async fn vet(context: &Context, connection: &ConnectionId, deadline: Instant) -> Result<()> {
+    if context.running.vetted.lock().contains(connection) {
+        return Ok(());
+    }
+    let (standing, ()) =
+        tokio::try_join!(context.origin.inspect(), context.groups.catch_up(deadline))?;
+    check_claim(standing.claim.map(|claim| claim.cluster), context.identity.cluster)?;
+    let mut vetted = context.running.vetted.lock();
+    vetted.truncate(VETTED_MAX - 1);
+    vetted.push_front(connection.clone());
+    Ok(())
+}
+
+fn route(context: &Context, name: &TableName) -> Result<Route> {
+    let catalog = context.groups.catalog().state();
+    let table = catalog.tables.get(name).filter(|table| !table.awaits_fence);
+    table
+        .map(|table| table.route())
+        .ok_or_else(|| error!(Unavailable, "the log of {name} is being replaced"))
 }
 
 impl Drop for Held {

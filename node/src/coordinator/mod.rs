@@ -25,6 +25,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use self::held::Held;
 use self::plan::Plan;
 use crate::context::Context;
+use crate::reads::MARK_WAIT;
 use crate::schemas;
 
 pub(crate) use self::held::Running;
@@ -97,6 +98,11 @@ pub(crate) async fn invalidate(context: &Context, request: &pb::InvalidateReques
 
 /// A transaction that wrote nothing needs no locks, only one snapshot in which its reads all hold.
 async fn check_snapshot(context: &Context, plan: &Plan) -> Result<()> {
+    // A snapshot can show a commit without one that is before it in the stream, which a mark never
+    // does. After a fresh mark, it has all that came before whatever the transaction saw.
+    if context.holder.is_leased() {
+        context.asks.fresh_mark(MARK_WAIT).await;
+    }
     let _turns = context.running.take_turns(plan.locks(context).keys()).await;
     let mut writer = context.origin.writer().await?;
     apply::begin_checked(context, &mut *writer, Begin::Snapshot, plan).await?;

@@ -15,6 +15,8 @@ pub struct Operation {
     pub client: usize,
     /// Just before the call.
     pub start: Duration,
+    /// Just before it asked to commit.
+    pub sealed: Duration,
     /// Just after it, or [`Duration::MAX`] if it never returned.
     pub end: Duration,
     /// What it was.

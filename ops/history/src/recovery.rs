@@ -13,16 +13,17 @@ const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// One client's proof that the cluster has recovered. Whoever runs it sets the time limit.
 pub struct Recovery {
     max_staleness: Duration,
-    expects_near_hits: bool,
+    every_row_from: Option<Source>,
     obstacle: Mutex<Option<String>>,
 }
 
 impl Recovery {
-    /// A proof that has not begun.
-    pub fn new(max_staleness: Duration, expects_near_hits: bool) -> Self {
+    /// A proof that has not begun. `every_row_from` is the farthest that any row may come from. With
+    /// `None`, for caches that have no room for them all, one hit will do.
+    pub fn new(max_staleness: Duration, every_row_from: Option<Source>) -> Self {
         let obstacle =
             Mutex::new(Some("it has not connected, or its calls have not returned".into()));
-        Self { max_staleness, expects_near_hits, obstacle }
+        Self { max_staleness, every_row_from, obstacle }
     }
 
     /// What the proof is waiting for. `None` once it is complete.
@@ -36,8 +37,16 @@ impl Recovery {
         self.until("the cluster is not whole", || is_whole(client)).await;
         self.until("a lock is left", || lock_everything(worker)).await;
         self.until("writes are not confirmed", || self.write_promptly(worker)).await;
-        for row in workload.rows() {
-            self.until("a row is not cached", || self.hit(worker, row)).await;
+        match self.every_row_from {
+            Some(farthest) => {
+                for row in workload.rows() {
+                    self.until("a row is not cached", || hit(worker, row, farthest)).await;
+                }
+            }
+            None => {
+                self.until("no row is cached", || hit(worker, workload.any_row(), Source::Node))
+                    .await
+            }
         }
         *self.obstacle.lock() = None;
     }
@@ -63,18 +72,18 @@ impl Recovery {
             took => Err(format!("one took {} ms", took.as_millis())),
         }
     }
+}
 
-    async fn hit(&self, worker: Worker<'_>, row: RowId) -> Result<(), String> {
-        let farthest = if self.expects_near_hits { Source::Near } else { Source::Node };
-        let mut outcome = worker.get(row).await;
-        for _ in 0..2 {
-            match outcome {
-                Ok(Outcome::Answered(source)) if source <= farthest => return Ok(()),
-                _ => outcome = worker.get(row).await,
-            }
+/// A row is loaded by one read, kept by its node for the next, and kept near for the third.
+async fn hit(worker: Worker<'_>, row: RowId, farthest: Source) -> Result<(), String> {
+    let mut outcomes = Vec::new();
+    for _ in 0..3 {
+        match worker.get(row).await {
+            Ok(Outcome::Answered(source)) if source <= farthest => return Ok(()),
+            outcome => outcomes.push(outcome),
         }
-        Err(format!("{row}: {outcome:?}"))
     }
+    Err(format!("{row}: {outcomes:?}"))
 }
 
 /// Every member is alive, there is a feed, and every table is cached and has a leader.

@@ -55,6 +55,7 @@ impl<'a> Worker<'a> {
             }
         };
         let outcome = answer.map(|(found, source)| {
+            assert_eq!(found.len(), rows.len(), "an answer has a place for each key");
             for (row, found) in rows.iter().zip(found) {
                 call.saw(Seen::Row(*row, found.as_ref().map(cells)));
             }
@@ -168,7 +169,8 @@ impl<'a> Worker<'a> {
             table(row.table)?.put(record(row, cells)).await?;
             edits.insert(row, Some(cells));
         }
-        call.edit(|operation| (operation.seen, operation.edits) = (seen, edits));
+        let sealed = (self.workload.clock)();
+        call.edit(|it| (it.seen, it.edits, it.sealed) = (seen, edits, sealed));
         Ok(())
     }
 }

@@ -104,15 +104,24 @@ impl Workload {
         self.is_stopped.store(true, Relaxed);
     }
 
-    /// Takes the operations so far, in the order of their starts. No client may be running.
-    pub fn take_history(&self) -> Vec<Operation> {
-        std::mem::take(&mut self.operations.lock())
+    /// The operations so far, in the order of their starts.
+    pub fn history(&self) -> Vec<Operation> {
+        self.operations.lock().clone()
     }
 
     pub(crate) fn begin(&self, client: usize, kind: Kind, edits: Edits) -> Call<'_> {
         let mut operations = self.operations.lock();
         let (start, end, outcome) = ((self.clock)(), Duration::MAX, Outcome::Pending);
-        operations.push(Operation { client, start, end, kind, seen: Vec::new(), edits, outcome });
+        operations.push(Operation {
+            client,
+            start,
+            sealed: start,
+            end,
+            kind,
+            seen: Vec::new(),
+            edits,
+            outcome,
+        });
         Call { workload: self, index: operations.len() - 1 }
     }
 
@@ -141,11 +150,9 @@ impl Workload {
 
     /// Says whether to go on.
     async fn pause(&self, calls_per_second: u32) -> bool {
-        if calls_per_second > 0 {
-            sleep(Duration::from_millis(random_range(1..=1 + 2000 / calls_per_second).into()))
-                .await;
-        }
-        calls_per_second > 0 && !self.is_stopped.load(Relaxed)
+        let Some(millis_max) = 2000_u32.checked_div(calls_per_second) else { return false };
+        sleep(Duration::from_millis(random_range(1..=1 + millis_max).into())).await;
+        !self.is_stopped.load(Relaxed)
     }
 }
 

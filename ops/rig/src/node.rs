@@ -163,7 +163,8 @@ impl Node {
     /// The whole response, or nothing if the node is not listening.
     pub fn http(&self, path: &str) -> String {
         let mut response = String::new();
-        if let Ok(mut socket) = TcpStream::connect(("127.0.0.1", self.port + 2)) {
+        let (host, _) = self.address.split_once(':').unwrap();
+        if let Ok(mut socket) = TcpStream::connect((host, self.port + 2)) {
             write!(socket, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
             drop(socket.read_to_string(&mut response));
         }

@@ -3,6 +3,7 @@
 //! This crate is internal. It panics when it cannot do its job, so that no test is skipped.
 
 use std::fs::File;
+use std::io::Write;
 use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -66,6 +67,13 @@ impl Postgres {
         let (client, driver) = tokio_postgres::connect(&self.url(), NoTls).await.unwrap();
         tokio::spawn(driver);
         client
+    }
+
+    /// Lets in whoever connects from a subnet, such as `10.0.0.0/8`.
+    pub fn trust(&self, subnet: &str) {
+        let rules = File::options().append(true).open(self.folder.path().join("data/pg_hba.conf"));
+        writeln!(rules.unwrap(), "host all all {subnet} trust").unwrap();
+        self.run("pg_ctl", &["reload"]);
     }
 
     /// Stops the server as a crash does.

@@ -36,6 +36,8 @@ pub struct Line {
     pub node: Option<usize>,
     /// The calls of one connection are served in order.
     pub connection: Option<u64>,
+    /// The writers' connections that are idle.
+    pub pool: Arc<Mutex<Vec<u64>>>,
 }
 
 struct Call {
@@ -57,7 +59,7 @@ impl Server {
     }
 
     pub fn line(&self, node: Option<usize>) -> Line {
-        Line { server: self.clone(), node, connection: None }
+        Line { server: self.clone(), node, connection: None, pool: Arc::default() }
     }
 
     /// Moves on every call that can.

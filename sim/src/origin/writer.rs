@@ -19,15 +19,21 @@ pub(super) struct SimWriter {
 
 impl SimWriter {
     pub async fn connect(line: &Line) -> Result<Self> {
-        let connection = rand::random();
-        // If this is cancelled, dropping the writer closes the connection.
+        let is_open = |connection: &u64| line.server.database().sessions.contains_key(connection);
+        let pooled = std::iter::from_fn(|| line.pool.lock().pop()).find(is_open);
+        let connection = pooled.unwrap_or_else(rand::random);
         let line = Line { connection: Some(connection), ..line.clone() };
-        let writer = Self { line, connection, is_idle: true };
+        // If this is cancelled, dropping the writer closes the connection.
+        let mut writer = Self { line, connection, is_idle: false };
         let open = move |database: &mut Database| {
             database.sessions.insert(connection, Transaction::default());
             Ok(())
         };
-        writer.line.ask(open).await.map(|()| writer)
+        if pooled.is_none() {
+            writer.line.ask(open).await?;
+        }
+        writer.is_idle = true;
+        Ok(writer)
     }
 }
 
@@ -118,11 +124,15 @@ impl Writer for SimWriter {
     }
 }
 
-/// As when a process dies and its socket closes. The origin hears of it after all that was sent.
+/// A connection that is in the middle of something is closed. The origin hears of that after all
+/// that was sent.
 impl Drop for SimWriter {
     fn drop(&mut self) {
         let connection = self.connection;
-        self.line.send(move |database| database.close(connection).map(Ok));
+        match self.is_idle {
+            true => self.line.pool.lock().push(connection),
+            false => drop(self.line.send(move |database| database.close(connection).map(Ok))),
+        }
     }
 }
 

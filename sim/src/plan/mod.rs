@@ -70,6 +70,12 @@ impl Plan {
         self.config.max_staleness.unwrap_or(Duration::from_secs(2))
     }
 
+    /// Whether the nodes can hold every row.
+    pub fn has_room(&self) -> bool {
+        self.memory_bytes >= AMPLE_BYTES
+            && self.config.tables.values().all(|table| table.max_rows.is_none())
+    }
+
     /// With those that join.
     pub fn all_nodes(&self) -> usize {
         self.nodes + self.faults.iter().filter(|fault| fault.kind == Kind::Join).count()

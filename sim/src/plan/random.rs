@@ -37,6 +37,7 @@ impl Plan {
         let tables = pick(rng, &[1, 2, 2, 3]);
         let mut config = random_config(rng, tables);
         config.max_staleness = Some(Duration::from_millis(pick(rng, &[400, 400, 750, 1000, 2000])));
+        config.table(TABLES[0]).max_rows = rng.random_ratio(1, 8).then_some(3);
         let mut plan = Self {
             about: format!("The plan of seed {seed}."),
             nodes: pick(rng, &[1, 2, 3, 3, 3, 3, 3, 3, 3, 4, 4, 5, 5, 6, 7]),
@@ -65,9 +66,10 @@ impl Plan {
             .map(|_| Kind::ALL.choose_weighted(rng, weight).expect("there are kinds").0)
             .collect();
         let window_ms = rng.random_range(1500..5000);
-        match rng.random_range(0..8) {
+        match rng.random_range(0..10) {
             0 if plan.nodes >= 3 => plan.add_late_commit(rng),
             1 if plan.nodes >= 3 => plan.add_failover_with_straggler(rng),
+            2 if plan.nodes >= 5 => plan.add_split_of_a_log(rng),
             _ => {}
         }
         for _ in 0..rng.random_range(if plan.faults.is_empty() { 3..=10 } else { 0..=3 }) {
@@ -107,6 +109,16 @@ impl Plan {
                 fault(cut, &[client]),
             ],
         });
+    }
+
+    /// Two nodes are cut off for so long that a log which they both vote in is replaced.
+    fn add_split_of_a_log(&mut self, rng: &mut StdRng) {
+        self.config.replace_after = Some(Duration::from_secs(1));
+        self.workload = Mix { tables: TABLES.len(), rows: 4, transactions: 12, ..self.workload };
+        let (hosts, kind) =
+            (vec![Target::LogLeader, Target::Follower], pick(rng, &[Kind::Split, Kind::Hold]));
+        let (at, lasts) = (millis(rng, 500..1500), millis(rng, 2500..4000));
+        self.faults.push(Fault { kind, hosts, point: None, at, lasts });
     }
 
     fn random_fault(&self, rng: &mut StdRng, kind: Kind, at: Duration) -> Fault {
@@ -165,7 +177,7 @@ impl Plan {
     }
 }
 
-/// Settings for the first few tables. It leaves `max_staleness` alone.
+/// Settings for the first few tables. It leaves `max_staleness` alone, and limits no table's rows.
 pub fn random_config(rng: &mut impl Rng, tables: usize) -> Config {
     let mut config = Config::default();
     config.replace_after = rng.random_ratio(1, 3).then_some(Duration::from_secs(1));
@@ -175,7 +187,6 @@ pub fn random_config(rng: &mut impl Rng, tables: usize) -> Config {
             pick(rng, &[Copies::Count(1), Copies::Count(1), Copies::Count(2), Copies::All]);
         table.locking = pick(rng, &[Locking::Row, Locking::Row, Locking::Table]);
         table.ttl = rng.random_ratio(1, 8).then_some(Duration::from_secs(2));
-        table.max_rows = rng.random_ratio(1, 8).then_some(3);
         table.indexes.extend(rng.random_ratio(1, 6).then(|| vec!["shelf".to_owned()]));
     }
     config

@@ -29,6 +29,7 @@ fn transaction([start, end]: [u64; 2], seen: Stamps<'_>, put: Stamps<'_>) -> Ope
     Operation {
         client: 0,
         start: Duration::from_secs(start),
+        sealed: Duration::from_secs(start),
         end: Duration::from_secs(end),
         kind: Kind::Transaction,
         seen: edits(seen).into_iter().map(|(row, cells)| Seen::Row(row, cells)).collect(),
@@ -117,7 +118,8 @@ fn only_an_outside_writer_may_slip_a_row_in_during_a_transaction() {
     let after = |first: Commit| [first, commit(11, &[(4, 4)])];
     let alone = std::slice::from_ref(&counted);
     expect(None, &after(outside(10, &[(3, 3)])), alone);
-    expect(Some(Serializable), &after(outside(8, &[(3, 3)])), alone);
+    let asked_later = Operation { sealed: Duration::from_secs(11), ..counted.clone() };
+    expect(Some(Serializable), &after(outside(10, &[(3, 3)])), &[asked_later]);
     expect(Some(Serializable), &after(outside(10, &[(1, 3)])), alone);
     expect(
         Some(Serializable),

@@ -11,10 +11,10 @@ pub(super) fn check<'a>(
     operations: &'a [Operation],
     moments: &Moments<'_>,
 ) -> Result<Vec<(&'a Operation, Moment)>, Violation> {
-    let ours = || (1..).zip(moments.commits).filter(|(_, commit)| !commit.is_outside);
-    let mut unclaimed: BTreeSet<Moment> = ours().map(|(moment, _)| moment).collect();
+    let ours = (1..).zip(moments.commits).filter(|(_, commit)| !commit.is_outside);
+    let mut unclaimed: BTreeSet<Moment> = ours.map(|(moment, _)| moment).collect();
     let mut by_stamp = BTreeMap::<i64, Vec<Moment>>::new();
-    for (moment, commit) in ours() {
+    for (moment, commit) in (1..).zip(moments.commits) {
         stamps(&commit.edits).for_each(|stamp| by_stamp.entry(stamp).or_default().push(moment));
     }
     // A lone removal has no stamp, so it claims the first commit that could be its own. Taking the
@@ -68,7 +68,7 @@ fn check_commit(write: &Operation, moment: Moment, moments: &Moments<'_>) -> Res
     // The origin cannot lock a row that is not there, so an outside writer can add one between the
     // check of the reads and the commit. The promise leaves that out.
     let has_slipped_in = |row: &RowId| {
-        let is_recent = |commit: &Commit| commit.is_outside && commit.latest >= write.start;
+        let is_recent = |commit: &Commit| commit.is_outside && commit.latest >= write.sealed;
         !was_seen(&write.seen, row) && cause(row).is_some_and(is_recent)
     };
     let differences = moments.differences(&write.seen, moment - 1);
@@ -77,11 +77,7 @@ fn check_commit(write: &Operation, moment: Moment, moments: &Moments<'_>) -> Res
             ("a row changed between a read and its commit", cause(row).into_iter().chain([commit]));
         return Err(Violation::new(Promise::Serializable, problem, [write], commits));
     }
-    let is_asked = |(row, cells): (&RowId, &Option<_>)| {
-        write.edits.contains_key(row) || cells.is_none() && has_slipped_in(row)
-    };
-    let is_done = |(row, cells)| commit.edits.get(row) == Some(cells);
-    match commit.edits.iter().all(is_asked) && write.edits.iter().all(is_done) {
+    match commit.edits == write.edits {
         true => Ok(()),
         false => Err(Violation::new(
             Promise::Serializable,

@@ -1,0 +1,152 @@
+//! The simulator's workload and checkers, against real processes and a real PostgreSQL.
+//!
+//! `ops/chaos` builds and runs this. `docs/testing.md` is the manual.
+
+mod clients;
+mod faults;
+mod network;
+mod origin;
+
+use std::collections::BTreeMap;
+use std::process::ExitCode;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use clap::Parser;
+use rand::random_range;
+use rand::seq::SliceRandom;
+use rowhouse_history::{Mix, TABLES, Tally, Workload, check};
+use rowhouse_rig::Node;
+use tokio::time::sleep;
+
+use self::clients::ClientThread;
+use self::faults::{FAULTS, Site};
+use self::network::Router;
+use self::origin::Origin;
+
+/// The nodes' default.
+const MAX_STALENESS: Duration = Duration::from_secs(2);
+const RECOVERY_BOUND: Duration = Duration::from_secs(30);
+
+/// Each client's near cache.
+const CLIENTS: [usize; 3] = [1 << 20, 1 << 20, 0];
+
+const MIX: Mix = Mix {
+    tables: TABLES.len(),
+    rows: 8,
+    reads: 200,
+    writes: 10,
+    transactions: 10,
+    outside_writes: 10,
+};
+
+/// Runs a real cluster through partitions, kills and freezes, and checks its five promises.
+#[derive(Parser)]
+#[command(name = "ops/chaos", bin_name = "ops/chaos")]
+struct Arguments {
+    /// For how many seconds faults go on
+    #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u64).range(1..=7200))]
+    seconds: u64,
+    /// How many nodes there are
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=9))]
+    nodes: u8,
+}
+
+fn clock() -> Duration {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed()
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    // Before the runtime, so that its threads are in the namespace too.
+    let (router, here) = match Router::new() {
+        Ok(network) => network,
+        Err(cause) => {
+            eprintln!("error: cannot make a network namespace ({cause}); run ops/chaos as root");
+            return ExitCode::from(2);
+        }
+    };
+    match tokio::runtime::Runtime::new().unwrap().block_on(run(arguments, router, here)) {
+        true => ExitCode::SUCCESS,
+        false => ExitCode::FAILURE,
+    }
+}
+
+async fn run(arguments: Arguments, router: Router, here: network::Machine) -> bool {
+    let workload = Arc::new(Workload::new(MIX, clock));
+    let origin = Origin::start(here.ip, workload.clone()).await;
+    let (nodes, clients, stopping) = Default::default();
+    let mut site = Site { router, here, nodes, clients, origin, is_origin_down: false, stopping };
+    start_cluster(&mut site, arguments.nodes, &workload).await;
+    torment(&mut site, Duration::from_secs(arguments.seconds)).await;
+
+    let healed = clock();
+    workload.stop();
+    let obstacle = || site.clients.iter().find_map(|client| client.recovery.obstacle());
+    while obstacle().is_some() && clock() < healed + RECOVERY_BOUND {
+        sleep(Duration::from_millis(20)).await;
+    }
+    let (obstacle, recovery) = (obstacle(), clock() - healed);
+    let (operations, commits) = (workload.history(), site.origin.commits().await);
+    let tally = Tally::of(&operations);
+    println!("{} commits in the origin; {tally}", commits.len());
+    let failure = check(&operations, &commits, MAX_STALENESS).err().map(|it| it.to_string());
+    let stuck = obstacle.map(|obstacle| format!("the cluster did not recover in time: {obstacle}"));
+    let Some(failure) = failure.or(stuck).or(tally.shortfall()) else {
+        println!("passed, and recovered in {recovery:.1?}");
+        return true;
+    };
+    for (number, (_, node)) in site.nodes.iter().enumerate() {
+        eprintln!("--- the log of node-{number}\n{}", node.log());
+    }
+    println!("FAILED: {failure}");
+    false
+}
+
+async fn start_cluster(site: &mut Site, size: u8, workload: &Arc<Workload>) {
+    let (origin, mut seeds) = (format!("--origin={}", site.origin.url()), Vec::new());
+    for _ in 0..size {
+        let (machine, join) = (site.router.add_machine(), format!("--join={}", seeds.join(",")));
+        let mut node = Node::new(&[origin.as_str(), &join][..if seeds.is_empty() { 1 } else { 2 }]);
+        node.address = format!("{}:{}", machine.ip, node.port);
+        seeds.push(node.address.clone());
+        site.nodes.push((machine, node));
+        site.heal().await;
+    }
+    for (number, near_cache_bytes) in CLIENTS.into_iter().enumerate() {
+        let (machine, seeds) = (site.router.add_machine(), seeds.join(","));
+        site.clients.push(ClientThread::start(
+            &machine,
+            number,
+            near_cache_bytes,
+            seeds,
+            workload.clone(),
+        ));
+    }
+}
+
+/// Strikes with one or two faults at a time, and heals them. Each comes in its turn.
+async fn torment(site: &mut Site, duration: Duration) {
+    let (end, mut fired, mut deck) = (clock() + duration, BTreeMap::<_, u64>::new(), Vec::new());
+    let millis = |range| Duration::from_millis(random_range(range));
+    while clock() < end {
+        sleep(millis(500..3000)).await;
+        if deck.is_empty() {
+            deck.extend(FAULTS);
+            deck.shuffle(&mut rand::rng());
+        }
+        let lasts = millis(200..5000);
+        for fault in deck.split_off(deck.len().saturating_sub(random_range(1..=2))) {
+            let victim = site.strike(fault, lasts);
+            println!(
+                "{:7.3} s  {fault:?} for {lasts:.1?}, with node-{victim} picked",
+                clock().as_secs_f64()
+            );
+            *fired.entry(fault).or_default() += 1;
+        }
+        sleep(lasts).await;
+        site.heal().await;
+    }
+    println!("fired: {fired:?}");
+}
