@@ -47,6 +47,16 @@ impl Asks {
         reaches(&self.answered, self.now(), limit).await
     }
 
+    /// As [`Asks::fresh_mark`], but in no hurry, so that others can share the ask.
+    pub async fn next_mark(&self, limit: Duration) -> bool {
+        reaches(&self.answered, self.soon(), limit).await
+    }
+
+    /// The last ask whose mark has been applied.
+    pub fn answered(&self) -> u64 {
+        *self.answered.borrow()
+    }
+
     /// Waits until no holder can answer from before the call, which is the rule for acknowledging
     /// a write. Either the feed confirms it, or every older lease runs out.
     pub async fn spread(&self, max_staleness: Duration) {

@@ -23,6 +23,7 @@ use crate::loaders::CodeLoaders;
 use crate::loads::Loads;
 use crate::schemas::Schemas;
 use crate::spread::Copies;
+use crate::sql::Shapes;
 
 pub(crate) struct Context {
     pub identity: Identity,
@@ -35,6 +36,7 @@ pub(crate) struct Context {
     pub holder: Holder,
     pub asks: Asks,
     pub schemas: Schemas,
+    pub shapes: Shapes,
     pub loads: Loads,
     pub running: Running,
     pub reservations: Reservations,

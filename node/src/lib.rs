@@ -44,6 +44,7 @@ mod scan;
 mod schemas;
 mod serve;
 mod spread;
+mod sql;
 mod status;
 mod steward;
 mod turns;

@@ -62,6 +62,8 @@ pub(crate) struct CachedTable {
     pub schema: Arc<Schema>,
     /// Sets that were kept under another version are void.
     pub version: u64,
+    /// Of its definition in the origin, under this version.
+    pub fingerprint: u64,
     /// Only a load that starts at this offset or later may be kept.
     pub since: u64,
     /// How long a set may be served after its load began.

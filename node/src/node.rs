@@ -25,7 +25,7 @@ use crate::identity::{Identity, unbindable};
 use crate::loaders::CodeLoaders;
 use crate::{
     Options, claiming, configure, departure, feed, follow, preload, reaper, scan, serve, spread,
-    steward, warm,
+    sql, steward, warm,
 };
 
 /// A running node. Dropping it stops it too, as a crash would; [`Node::stop`] is gentler.
@@ -88,6 +88,7 @@ impl Node {
             }
         }
         let incoming = bind().await?;
+        let sql = sql::Listener::bind(&options, &*network, origin.clone().wire()).await?;
         identity.save(&*disk).await?;
 
         let tasks = Tasks::default();
@@ -115,6 +116,7 @@ impl Node {
             is_saving: watch::Sender::new(true),
             asks: Default::default(),
             schemas: Default::default(),
+            shapes: Default::default(),
             loads: Default::default(),
             running: Default::default(),
             reservations: Default::default(),
@@ -130,6 +132,7 @@ impl Node {
         claiming::claim(&context, options.take_over).await?;
 
         serve::start(&context, incoming, http);
+        sql.into_iter().for_each(|sql| node.keep_running(sql.serve(context.clone())));
         node.keep_running(steward::run(context.clone()));
         node.keep_running(reaper::run(context.clone()));
         node.keep_running(configure::keep_limits(context.clone()));

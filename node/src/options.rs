@@ -33,6 +33,13 @@ pub struct Options {
     pub memory_bytes: usize,
     /// Where to serve HTTP. By default an embedded node serves none.
     pub http_listen: Option<SocketAddr>,
+    /// Where to serve PostgreSQL's wire protocol, if the origin is PostgreSQL. By default an
+    /// embedded node does not.
+    pub sql_listen: Option<SocketAddr>,
+    /// A PEM file with the certificate chain that lets SQL clients use TLS.
+    pub sql_certificate: Option<PathBuf>,
+    /// A PEM file with that certificate's private key.
+    pub sql_key: Option<PathBuf>,
     /// When founding a cluster, take the origin from whichever cluster has it.
     pub take_over: bool,
 }
@@ -49,6 +56,9 @@ impl Default for Options {
             loaders: BTreeMap::new(),
             memory_bytes: 1 << 30,
             http_listen: None,
+            sql_listen: None,
+            sql_certificate: None,
+            sql_key: None,
             take_over: false,
         }
     }

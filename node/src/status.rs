@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use rowhouse_proto::survey::DEFINITIONS;
 use rowhouse_proto::{NodeId, pb};
 use rowhouse_raft::GroupId;
 use rowhouse_raft::catalog::Caching;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
@@ -39,13 +41,15 @@ impl Report {
 }
 
 pub(crate) async fn report(context: &Context) -> pb::StatusReply {
-    let catalog = context.groups.catalog().state().clone();
-    let (mut reports, mut pauses) = (gather(context).await, 0);
+    let mut catalog = context.groups.catalog().state().clone();
+    catalog.tables.remove(DEFINITIONS);
+    let ask_all = || gather(context, &NodeRequest::Report, || Report::of(context));
+    let (mut reports, mut pauses) = (ask_all().await, 0);
     while pauses < LEADER_PAUSES
         && !catalog.tables.values().all(|table| leaders(&reports).contains_key(&table.log))
     {
         tokio::time::sleep(Duration::from_millis(20)).await;
-        (reports, pauses) = (gather(context).await, pauses + 1);
+        (reports, pauses) = (ask_all().await, pauses + 1);
     }
     let leaders = leaders(&reports);
 
@@ -78,18 +82,21 @@ pub(crate) async fn report(context: &Context) -> pb::StatusReply {
     pb::StatusReply { nodes: nodes.collect(), tables: tables.collect(), feed }
 }
 
-/// Asks every live node.
-async fn gather(context: &Context) -> BTreeMap<NodeId, Report> {
-    let ask = async |node: NodeId| match node == context.identity.node {
-        true => (node, Report::of(context)),
-        false => (
-            node,
-            context
-                .peers
-                .call(node, None, &NodeRequest::Report, PEER_TIMEOUT)
-                .await
-                .unwrap_or_default(),
-        ),
+/// Asks every live node. One that does not answer has nothing to say.
+pub(crate) async fn gather<T: DeserializeOwned + Default>(
+    context: &Context,
+    request: &NodeRequest,
+    own: impl Fn() -> T,
+) -> BTreeMap<NodeId, T> {
+    let (own, me) = (&own, context.identity.node);
+    let ask = |node: NodeId| async move {
+        match node == me {
+            true => (node, own()),
+            false => (
+                node,
+                context.peers.call(node, None, request, PEER_TIMEOUT).await.unwrap_or_default(),
+            ),
+        }
     };
     join_all(context.gossip.alive().into_keys().map(ask)).await.into_iter().collect()
 }

@@ -84,7 +84,7 @@ impl fmt::Display for Address {
         let Kind::Postgres(config) = &self.kind else { return f.write_str(&self.url) };
         let (host, port) = host_and_port(config);
         let user = config.get_user().unwrap_or_default();
-        write!(f, "postgres://{user}@{host}:{port}/{}", config.get_dbname().unwrap_or(user))
+        write!(f, "postgres://{user}@{host}:{port}/{}", database(config))
     }
 }
 
@@ -92,6 +92,10 @@ impl fmt::Debug for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }
+}
+
+pub(crate) fn database(config: &tokio_postgres::Config) -> &str {
+    config.get_dbname().or(config.get_user()).unwrap_or_default()
 }
 
 /// A host name, or the folder of a Unix socket.

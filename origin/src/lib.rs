@@ -23,6 +23,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use rowhouse_proto::net::Socket;
+use rowhouse_proto::survey::{Names, Survey};
 use rowhouse_proto::{
     Adoption, ClusterId, Column, Columns, CommitId, ConnectionId, Cursor, Declared, Error, Key,
     Result, Row, Schema, TableChanges, TableName, Value, error, limits,
@@ -31,6 +33,8 @@ use rowhouse_proto::{
 use tokio::sync::mpsc;
 
 pub use address::Address;
+#[cfg(feature = "fuzzing")]
+pub use postgres::fuzzing::decode_pgoutput;
 pub use statement::placeholders;
 pub use visibility::is_visible;
 
@@ -113,6 +117,24 @@ pub trait Origin: Send + Sync + 'static {
 
     /// Opens the change stream, ending any other reader's. It goes on from `resume` if it can.
     async fn stream(&self, cluster: ClusterId, resume: Option<&Cursor>) -> Result<Opened>;
+
+    /// What the SQL port needs, if this origin speaks PostgreSQL's wire protocol.
+    fn wire(self: Arc<Self>) -> Option<Arc<dyn Wire>> {
+        None
+    }
+}
+
+/// An origin that the SQL port can pass statements on to.
+#[async_trait]
+pub trait Wire: Send + Sync + 'static {
+    /// The name of the database that is cached.
+    fn database(&self) -> &str;
+
+    /// A new connection to the server, on which nothing has been said.
+    async fn dial(&self) -> std::io::Result<Box<dyn Socket>>;
+
+    /// What some names mean to a role with a search path.
+    async fn survey(&self, role: &str, search_path: &[String], names: &Names) -> Result<Survey>;
 }
 
 /// One connection, and one transaction on it. Dropping it rolls back what is not committed.

@@ -28,6 +28,7 @@ pub mod probes;
 pub mod routing;
 mod row;
 mod schema;
+pub mod survey;
 pub mod tasks;
 pub mod toml_file;
 mod value;

@@ -64,6 +64,8 @@ described! {
         SkipLeaseCheck,
         /// A write is acknowledged without waiting for any holder.
         SkipHolderWait,
+        /// The SQL port relays a commit's reply without waiting for any holder.
+        SkipSqlWait,
         /// A node confirms a mark without waiting for its near caches.
         SkipNearWait,
         /// A new feed confirms without waiting out the leases of the last.

@@ -1,5 +1,6 @@
 //! Background tasks that all end together.
 
+use futures_util::future::BoxFuture;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -13,6 +14,12 @@ pub struct Tasks {
 impl Tasks {
     /// Runs `task` until it ends or [`Tasks::stop`] is called.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.spawn_boxed(Box::pin(task));
+    }
+
+    /// Not generic, so that Tokio's machinery is compiled once and not for each task.
+    #[inline(never)]
+    fn spawn_boxed(&self, task: BoxFuture<'static, ()>) {
         let stopping = self.stopping();
         self.tracker.spawn(async {
             tokio::select! {

@@ -4,15 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rowhouse_client::{Client, Result, Source};
-use rowhouse_history::{Recovery, Workload};
+use rowhouse_history::{Cells, Recovery, RowId, Workload};
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use crate::network::Kernel;
-use crate::nodes;
 use crate::plan::{AMPLE_BYTES, Host, Plan};
 use crate::process::Process;
+use crate::{nodes, sql_client};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+/// Long enough for a write to be acknowledged with no quorum, when its leases have run out.
+const SQL_TIMEOUT: Duration = Duration::from_secs(5);
 const CONNECT_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct ClientMachine {
@@ -28,7 +31,7 @@ pub struct ClientMachine {
 #[derive(Clone)]
 struct Dialer {
     kernel: Kernel,
-    seeds: String,
+    nodes: usize,
     near_cache_bytes: usize,
 }
 
@@ -40,13 +43,11 @@ impl ClientMachine {
         workload: Arc<Workload>,
         is_healed: watch::Receiver<bool>,
     ) -> Self {
-        let seeds: Vec<_> =
-            (0..plan.all_nodes()).map(|node| nodes::address(node).to_string()).collect();
         let near_cache_bytes = plan.clients[number];
         let farthest = if near_cache_bytes >= AMPLE_BYTES { Source::Near } else { Source::Node };
         let recovery =
             Recovery::new(plan.max_staleness(), plan.has_room().then_some(farthest)).into();
-        let dialer = Dialer { kernel, seeds: seeds.join(","), near_cache_bytes };
+        let dialer = Dialer { kernel, nodes: plan.all_nodes(), near_cache_bytes };
         Self { number, dialer, workload, recovery, is_healed, process: None }
     }
 
@@ -57,8 +58,11 @@ impl ClientMachine {
                 (self.number, self.dialer.clone(), self.is_healed.clone());
             let (workload, recovery) = (self.workload.clone(), self.recovery.clone());
             let main = async move {
-                let client = dialer.connect().await;
-                workload.run(number, &client).await;
+                let client = dialer.clone().connect().await;
+                tokio::join!(
+                    workload.run(number, &client),
+                    workload.run_sql(number, |row, cells| dialer.put(row, cells))
+                );
                 drop(is_healed.wait_for(|is_healed| *is_healed).await);
                 recovery.prove(&workload, number, &client).await;
                 std::future::pending().await
@@ -89,11 +93,22 @@ impl ClientMachine {
 }
 
 impl Dialer {
+    /// Says whether the write was acknowledged.
+    async fn put(&self, row: RowId, cells: Cells) -> bool {
+        let mut port = nodes::address(rand::random_range(0..self.nodes));
+        port.set_port(nodes::SQL_PORT);
+        matches!(
+            timeout(SQL_TIMEOUT, sql_client::put(&self.kernel, port, row, cells)).await,
+            Ok(Ok(()))
+        )
+    }
+
     async fn connect(self) -> Client {
+        let seeds: Vec<_> = (0..self.nodes).map(|node| nodes::address(node).to_string()).collect();
         let builder = Client::builder().network(Arc::new(self.kernel)).timeout(CALL_TIMEOUT);
         let builder = builder.near_cache_bytes(self.near_cache_bytes);
         loop {
-            match builder.clone().connect(&self.seeds).await {
+            match builder.clone().connect(&seeds.join(",")).await {
                 Ok(client) => return client,
                 Err(_) => tokio::time::sleep(CONNECT_PAUSE).await,
             }

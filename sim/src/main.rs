@@ -17,6 +17,7 @@ mod origin;
 mod plan;
 mod process;
 mod run;
+mod sql_client;
 mod timeline;
 mod traps;
 mod troubles;

@@ -17,6 +17,7 @@ use crate::plan::{Host, Plan};
 use crate::process::Process;
 
 const PORT: u16 = 7400;
+pub const SQL_PORT: u16 = 7401;
 const RESTART_PAUSE: Duration = Duration::from_millis(200);
 const REPORT_PERIOD: Duration = Duration::from_millis(50);
 
@@ -62,6 +63,7 @@ impl NodeMachine {
         let mut options = Options::default();
         options.listen = (Ipv4Addr::UNSPECIFIED, PORT).into();
         (options.advertise, options.memory_bytes) = (Some(address(number)), plan.memory_bytes);
+        options.sql_listen = Some((Ipv4Addr::UNSPECIFIED, SQL_PORT).into());
         options.origin = Some("sqlite:/simulated".to_owned());
         match number {
             0 => options.config = Some(plan.config.clone()),

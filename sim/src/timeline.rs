@@ -92,7 +92,7 @@ fn operation_rows(run: &Run, client: usize) -> Vec<Row> {
     };
     let rows: [(_, &[_]); 3] = [
         ("reads", &[Kind::Read, Kind::StrictRead]),
-        ("writes", &[Kind::Write]),
+        ("writes", &[Kind::Write, Kind::SqlWrite]),
         ("transactions", &[Kind::Transaction]),
     ];
     let row = |(label, kinds): (&str, &[Kind])| {

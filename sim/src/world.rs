@@ -75,7 +75,7 @@ impl<'a> World<'a> {
         let (workload, line) = (self.workload.clone(), self.origin.line(None));
         self.bystanders.push(Process::spawn("outside", async move {
             while let Some(edits) = workload.next_outside_write().await {
-                line.write_outside(edits).await;
+                line.write_outside(edits).await.expect("an outside writer waits for the origin");
             }
         }));
     }

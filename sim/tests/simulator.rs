@@ -44,7 +44,7 @@ fn every_scenario_passes() {
 
 #[test]
 fn every_planted_bug_is_caught_within_200_seeds() {
-    assert!(run(0, "--hunt --seeds 0..200").ends_with("13 of 13 planted bugs caught\n"));
+    assert!(run(0, "--hunt --seeds 0..200").ends_with("14 of 14 planted bugs caught\n"));
 }
 
 #[test]
@@ -69,7 +69,10 @@ fn a_printed_plan_replays_its_seed() {
 fn a_run_that_does_too_little_or_does_not_recover_fails() {
     let file = tempfile::NamedTempFile::new().unwrap();
     for (scenario, complaint) in [
-        ("[workload]\nreads = 0\nwrites = 0\ntransactions = 0\nrows = 1", "fewer than 50 reads"),
+        (
+            "[workload]\nreads = 0\nwrites = 0\ntransactions = 0\nsql_writes = 0\nrows = 1",
+            "fewer than 50 reads",
+        ),
         ("memory_bytes = 0", "no row is cached"),
         ("[[faults]]\nkind = 'wipe'\nhosts = ['followers']\nat = '1s'", "did not recover in time"),
     ] {

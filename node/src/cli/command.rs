@@ -1,13 +1,13 @@
 //! The commands that the shell and the command line share.
 
 use rowhouse_client::{
-    Answer, Applied, Client, Config, Record, Result, Row, Status, Transaction, Value,
+    Answer, Applied, Client, Config, QueryUsage, Record, Result, Row, Status, Transaction, Value,
 };
 use rowhouse_proto::error;
 
 use super::words::{self, Word, Words};
 
-const USAGE: [&str; 13] = [
+const USAGE: [&str; 14] = [
     "get [--strict] TABLE KEY...",
     "get-all TABLE COLUMN=VALUE...",
     "put TABLE {json}",
@@ -19,6 +19,7 @@ const USAGE: [&str; 13] = [
     "commit",
     "rollback",
     "status",
+    "queries",
     "help",
     "quit",
 ];
@@ -29,6 +30,7 @@ pub enum Command {
     Commit,
     Rollback,
     Status,
+    Queries,
     Apply { config: Config, dry_run: bool },
     Help,
 }
@@ -48,6 +50,7 @@ pub enum Outcome {
     Rows(Answer<Vec<Row>>),
     Removed(u64),
     Status(Status),
+    Queries(Vec<QueryUsage>),
     Applied { applied: Applied, dry_run: bool },
     Warmed(rowhouse_client::Warmed),
     Usage(&'static [&'static str]),
@@ -71,6 +74,7 @@ impl Command {
                 "commit" => Ok(Self::Commit),
                 "rollback" => Ok(Self::Rollback),
                 "status" => Ok(Self::Status),
+                "queries" => Ok(Self::Queries),
                 "help" => Ok(Self::Help),
                 _ => Err(misused()),
             };
@@ -109,6 +113,7 @@ impl Command {
             // A commit that failed has ended its transaction, and a rollback may still follow it.
             Self::Rollback => *open = None,
             Self::Status => return client.status().await.map(Outcome::Status),
+            Self::Queries => return client.queries().await.map(Outcome::Queries),
             Self::Apply { config, dry_run } => {
                 let applied = if dry_run {
                     client.dry_run(&config).await

@@ -28,7 +28,7 @@ enum Cli {
     /// Start three nodes on a scratch database, and watch them work
     Demo,
     /// Run a node: found a cluster, or join one
-    Node(node::Arguments),
+    Node(Box<node::Arguments>),
     /// Read commands a line at a time, through one client with a near cache
     Shell(Connection),
     #[command(flatten)]
@@ -109,6 +109,8 @@ enum Single {
     },
     /// Show the cluster's nodes and tables
     Status(Connection),
+    /// Show the statements that have come to the SQL port, and why any was passed on
+    Queries(Connection),
     /// Replace the cluster's config with a TOML file
     Apply {
         file: PathBuf,
@@ -154,6 +156,7 @@ impl Single {
             |words: Vec<String>| words::filter(words.iter().map(|word| words::bare_equality(word)));
         let (target, work) = match self {
             Self::Status(connection) => return (connection, Ok(Command::Status)),
+            Self::Queries(connection) => return (connection, Ok(Command::Queries)),
             Self::Apply { file, dry_run, connection } => {
                 return (
                     connection,
@@ -196,7 +199,7 @@ pub fn main() -> ExitCode {
 async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
     match cli {
         Cli::Demo => demo::run().await?,
-        Cli::Node(arguments) => node::run(arguments).await?,
+        Cli::Node(arguments) => node::run(*arguments).await?,
         Cli::Bench(arguments) => bench::run(arguments).await?,
         Cli::Recover(arguments) => operate::recover(arguments).await?,
         Cli::Uninstall(arguments) => operate::uninstall(arguments).await?,

@@ -35,6 +35,15 @@ pub struct Arguments {
     /// The most memory for cached rows
     #[arg(long, env = "ROWHOUSE_MEMORY", default_value = "1GiB", value_name = "SIZE")]
     memory: ByteSize,
+    /// Where to serve PostgreSQL's wire protocol [default: one port above --listen]
+    #[arg(long, env = "ROWHOUSE_SQL_LISTEN", value_name = "ADDR", value_parser = address)]
+    sql_listen: Option<SocketAddr>,
+    /// A PEM certificate chain, with which SQL clients can use TLS
+    #[arg(long, env = "ROWHOUSE_SQL_CERTIFICATE", value_name = "FILE", requires = "sql_key")]
+    sql_certificate: Option<PathBuf>,
+    /// The PEM private key of --sql-certificate
+    #[arg(long, env = "ROWHOUSE_SQL_KEY", value_name = "FILE", requires = "sql_certificate")]
+    sql_key: Option<PathBuf>,
     /// Where to serve HTTP [default: two ports above --listen]
     #[arg(long, env = "ROWHOUSE_HTTP_LISTEN", value_name = "ADDR", value_parser = address)]
     http_listen: Option<SocketAddr>,
@@ -89,8 +98,11 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
 
 fn options(arguments: Arguments) -> anyhow::Result<Options> {
     let listen = arguments.listen;
-    let beside = listen.port().checked_add(2).map(|port| SocketAddr::new(listen.ip(), port));
-    let http_listen = arguments.http_listen.or(beside);
+    let beside = |given: Option<SocketAddr>, above, flag| {
+        let default =
+            listen.port().checked_add(above).map(|port| SocketAddr::new(listen.ip(), port));
+        given.or(default).with_context(|| format!("no port is free above --listen; give {flag}"))
+    };
 
     let mut options = Options::default();
     options.listen = listen;
@@ -105,8 +117,9 @@ fn options(arguments: Arguments) -> anyhow::Result<Options> {
     options.data_dir = arguments.data_dir;
     options.config = arguments.config.as_deref().map(Config::read).transpose()?;
     options.memory_bytes = usize::try_from(arguments.memory.as_u64()).unwrap_or(usize::MAX);
-    options.http_listen =
-        Some(http_listen.context("no port is free above --listen; give --http-listen")?);
+    options.sql_listen = Some(beside(arguments.sql_listen, 1, "--sql-listen")?);
+    options.http_listen = Some(beside(arguments.http_listen, 2, "--http-listen")?);
+    (options.sql_certificate, options.sql_key) = (arguments.sql_certificate, arguments.sql_key);
     options.take_over = arguments.take_over;
     Ok(options)
 }

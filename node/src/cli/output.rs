@@ -2,12 +2,16 @@
 
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
-use comfy_table::{Table, presets};
-use rowhouse_client::{Applied, Result, Row, Source, Status};
+use comfy_table::{ContentArrangement, Table, presets};
+use rowhouse_client::{Applied, QueryUsage, Result, Row, Source, Status};
 use serde::Serialize;
 
 use super::command::Outcome;
+
+/// Long statements are wrapped to fit.
+const QUERIES_WIDTH: u16 = 140;
 
 /// Returns the exit code for a command that ran alone.
 pub fn print(outcome: &Result<Outcome>, json: bool) -> io::Result<ExitCode> {
@@ -48,6 +52,7 @@ fn as_json(outcome: &Outcome) -> serde_json::Result<String> {
         Outcome::Applied { applied, .. } => line(applied, None),
         Outcome::Removed(count) => line(count, None),
         Outcome::Status(status) => line(status, None),
+        Outcome::Queries(queries) => line(queries, None),
         Outcome::Warmed(warmed) => line(warmed, None),
         Outcome::Usage(lines) => line(lines, None),
         Outcome::Done => line(true, None),
@@ -61,6 +66,7 @@ fn for_people(outcome: &Outcome) -> String {
         Outcome::Applied { applied: report, dry_run } => applied(report, *dry_run),
         Outcome::Removed(count) => format!("removed {}", count_of_rows(*count)),
         Outcome::Status(report) => status(report),
+        Outcome::Queries(usage) => queries(usage),
         Outcome::Warmed(warmed) if warmed.rows < warmed.total => {
             format!(
                 "stopped at {} of {}: a node has no more room",
@@ -117,6 +123,23 @@ fn status(status: &Status) -> String {
         vec![table.name.clone(), leader, table.voters.join(" "), cached]
     });
     format!("{nodes}\n{}", table(["table", "leader", "voters", "cached"], tables))
+}
+
+fn queries(usage: &[QueryUsage]) -> String {
+    if usage.is_empty() {
+        return "no statement has come to a SQL port yet".to_owned();
+    }
+    let rows = usage.iter().map(|query| {
+        vec![
+            query.shape.clone(),
+            query.calls.to_string(),
+            format!("{:.1}%", 100.0 * query.hits as f64 / query.calls as f64),
+            format!("{:.1?}", Duration::from_micros(query.saved_micros)),
+            query.reason.clone().unwrap_or_default(),
+        ]
+    });
+    let mut table = table(["statement", "calls", "hits", "saved", "last passed on because"], rows);
+    table.set_width(QUERIES_WIDTH).set_content_arrangement(ContentArrangement::Dynamic).to_string()
 }
 
 pub fn table<'a>(

@@ -163,6 +163,7 @@ impl Reader<'_> {
                 let last = self.scribe.follow(&adoption.schema, *version, *last);
                 let (schema, version, since) = (adoption.schema.clone(), *version, adoption.since);
                 cached.push(CachedTable {
+                    fingerprint: adoption.fingerprint,
                     schema,
                     version,
                     since,

@@ -9,6 +9,7 @@ mod journal;
 mod near;
 mod pending;
 mod session;
+mod vouching;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -29,6 +30,7 @@ pub(crate) use self::contents::Walk;
 pub(crate) use self::journal::Step;
 pub(crate) use self::pending::Taker;
 pub(crate) use self::session::Session;
+pub(crate) use self::vouching::Standing;
 
 pub(crate) struct Holder {
     state: RwLock<State>,
@@ -45,6 +47,8 @@ struct State {
     /// The number of the latest feed that has been heard.
     feed: u64,
     tables: BTreeMap<TableName, CachedTable>,
+    /// How many commits to each of them have been applied.
+    commits: BTreeMap<TableName, u64>,
     loads: PendingLoads,
     /// Has a lock of its own, so that the saver needs only the read lock.
     journal: Mutex<Journal>,
@@ -67,12 +71,13 @@ pub(crate) struct Ticket<'a> {
 
 impl Holder {
     pub fn new(budget_bytes: usize) -> Self {
-        let (feed, tables, loads, journal, retired_at, near, changed, near_confirmed) =
+        let (feed, tables, commits, loads, journal, retired_at, near, changed, near_confirmed) =
             Default::default();
         let state = RwLock::new(State {
             store: Store::new(budget_bytes),
             feed,
             tables,
+            commits,
             loads,
             journal,
             retired_at,
@@ -167,8 +172,9 @@ impl Holder {
         let new = mark.changes.iter().flatten().filter(|c| mark.position.at(c.offset) > before);
         let changes: Vec<(&TableName, &[Change])> =
             new.map(|c| (&c.table, &c.changes[..])).collect();
-        let State { store, loads, journal, .. } = &mut *state;
+        let State { store, commits, loads, journal, .. } = &mut *state;
         for (name, changes) in &changes {
+            *commits.entry((*name).clone()).or_default() += 1;
             // The journal may still have sets that have all been evicted since.
             let is_empty = store.table(name.as_str()).is_none_or(|table| table.set_count() == 0);
             journal.get_mut().push(|| {
@@ -245,6 +251,7 @@ impl State {
         let dropped: Vec<_> = dropped.map(|table| table.schema.name.clone()).collect();
         for name in &dropped {
             self.store.undefine(name.as_str());
+            self.commits.remove(name);
             self.loads.give_up_table(name);
         }
         for table in tables.iter().filter(|table| !is_in(table, &old)) {

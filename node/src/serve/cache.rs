@@ -98,6 +98,10 @@ impl Cache for CacheService {
         self.call(Call::Status(request.into_inner()), expect!(Status)).await
     }
 
+    async fn queries(&self, request: Request<pb::QueriesRequest>) -> Reply<pb::QueriesReply> {
+        self.call(Call::Queries(request.into_inner()), expect!(Queries)).await
+    }
+
     async fn session(&self, request: Request<Streaming<pb::Calls>>) -> Reply<Self::SessionStream> {
         let (session, events) = Session::new();
         self.0.holder.attach(session.clone());

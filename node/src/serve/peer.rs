@@ -30,6 +30,8 @@ pub(crate) enum NodeRequest {
     Offer(NodeId, spread::Sets),
     /// Answered with those of the sets that the node holds.
     Export(spread::Sets),
+    /// Answered with how each shape of SQL statement has fared on the node.
+    Queries,
 }
 
 pub(super) struct PeerService(pub Arc<Context>);
@@ -81,6 +83,7 @@ async fn answer(context: &Arc<Context>, request: &[u8]) -> Bytes {
     match codec::decode(request) {
         Ok(NodeRequest::IsRunning(commit)) => encode(Ok(context.running.contains(commit))),
         Ok(NodeRequest::Report) => encode(Ok(status::Report::of(context))),
+        Ok(NodeRequest::Queries) => encode(Ok(context.shapes.usage())),
         Ok(NodeRequest::CanLead) => {
             encode(Ok(*context.ready.borrow() && !*context.is_draining.borrow()))
         }

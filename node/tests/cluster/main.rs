@@ -14,6 +14,7 @@ mod reads;
 mod resizing;
 mod restarts;
 mod sets;
+mod sql;
 mod starting;
 mod transactions;
 mod watching;

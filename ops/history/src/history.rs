@@ -36,6 +36,7 @@ pub enum Kind {
     Read,
     StrictRead,
     Write,
+    SqlWrite,
     Transaction,
 }
 
@@ -71,7 +72,7 @@ pub struct Commit {
     pub earliest: Duration,
     /// Every snapshot saw it after this.
     pub latest: Duration,
-    /// Whether it bypassed Rowhouse.
+    /// Whether it took none of Rowhouse's locks: it bypassed Rowhouse, or came through a SQL port.
     pub is_outside: bool,
     /// What it changed.
     pub edits: Edits,
@@ -97,6 +98,7 @@ impl fmt::Display for Operation {
             Kind::Read => "read",
             Kind::StrictRead => "strict read",
             Kind::Write => "write",
+            Kind::SqlWrite => "SQL write",
             Kind::Transaction => "transaction",
         };
         write!(f, ", client-{}, {kind}", self.client)?;
@@ -133,7 +135,7 @@ impl fmt::Display for Seen {
 
 impl fmt::Display for Commit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let writer = if self.is_outside { "an outside writer" } else { "Rowhouse" };
+        let writer = if self.is_outside { "SQL" } else { "the library" };
         let (time, edits) = (self.latest.as_secs_f64(), edits(&self.edits));
         write!(f, "{time:.3} s, origin, commit by {writer} put {edits}")
     }

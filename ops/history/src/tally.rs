@@ -18,6 +18,7 @@ pub struct Tally {
     node_hits: u64,
     near_hits: u64,
     writes: u64,
+    sql_writes: u64,
     transactions: u64,
     in_doubt: u64,
     failed: u64,
@@ -35,6 +36,7 @@ impl Tally {
                     tally.near_hits += u64::from(*source == Source::Near);
                 }
                 (Outcome::Done, Kind::Write) => tally.writes += 1,
+                (Outcome::Done, Kind::SqlWrite) => tally.sql_writes += 1,
                 (Outcome::Done, _) => tally.transactions += 1,
                 _ if operation.is_in_doubt() && !operation.edits.is_empty() => tally.in_doubt += 1,
                 _ => tally.failed += 1,
@@ -63,6 +65,7 @@ impl AddAssign for Tally {
         self.node_hits += other.node_hits;
         self.near_hits += other.near_hits;
         self.writes += other.writes;
+        self.sql_writes += other.sql_writes;
         self.transactions += other.transactions;
         self.in_doubt += other.in_doubt;
         self.failed += other.failed;
@@ -71,11 +74,20 @@ impl AddAssign for Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { reads, node_hits, near_hits, writes, transactions, in_doubt, failed } = self;
+        let Self {
+            reads,
+            node_hits,
+            near_hits,
+            writes,
+            sql_writes,
+            transactions,
+            in_doubt,
+            failed,
+        } = self;
         write!(
             f,
             "{reads} reads ({near_hits} near hits, {node_hits} node hits), {writes} writes, \
-             {transactions} transactions, {in_doubt} in doubt, {failed} failed"
+             {sql_writes} SQL writes, {transactions} transactions, {in_doubt} in doubt, {failed} failed"
         )
     }
 }

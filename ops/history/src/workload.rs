@@ -7,7 +7,7 @@ use futures_util::future::join3;
 use futures_util::stream::{self, StreamExt};
 use parking_lot::Mutex;
 use rand::{random_range, random_ratio};
-use rowhouse_client::{Client, Result};
+use rowhouse_client::{Client, Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -37,13 +37,23 @@ pub struct Mix {
     pub writes: u32,
     /// Over all the tables, with and without writes.
     pub transactions: u32,
+    /// Of single rows, through a SQL port.
+    pub sql_writes: u32,
     /// By the one writer that bypasses Rowhouse.
     pub outside_writes: u32,
 }
 
 impl Default for Mix {
     fn default() -> Self {
-        Self { tables: 2, rows: 6, reads: 60, writes: 3, transactions: 3, outside_writes: 5 }
+        Self {
+            tables: 2,
+            rows: 6,
+            reads: 60,
+            writes: 3,
+            transactions: 3,
+            sql_writes: 1,
+            outside_writes: 5,
+        }
     }
 }
 
@@ -89,6 +99,25 @@ impl Workload {
         });
         let read = |row| async move { drop(reader.get(row).await) };
         written.take_until(work).for_each_concurrent(READS_AT_ONCE, read).await;
+    }
+
+    /// Writes through a SQL port until [`Workload::stop`]. `put` says whether it was acknowledged.
+    pub async fn run_sql<F: Future<Output = bool>>(
+        &self,
+        number: usize,
+        put: impl Fn(RowId, Cells) -> F,
+    ) {
+        let write = || async {
+            let (row, cells) = (self.any_row(), self.new_cells());
+            let call = self.begin(number, Kind::SqlWrite, [(row, Some(cells))].into());
+            let is_acknowledged = put(row, cells).await;
+            call.end(
+                is_acknowledged
+                    .then_some(Outcome::Done)
+                    .ok_or(Error::new(ErrorKind::OutcomeUnknown, "no reply")),
+            );
+        };
+        self.repeat(self.mix.sql_writes, WRITES_AT_ONCE, write).await;
     }
 
     /// Waits until it is time for an outside writer's next transaction. `None` once stopped.

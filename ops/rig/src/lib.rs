@@ -6,8 +6,11 @@
 
 mod cluster;
 mod database;
+pub mod differential;
 mod load;
 mod node;
+mod scene;
+pub mod wire;
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -20,6 +23,7 @@ pub use self::cluster::{Cluster, Shell};
 pub use self::database::Database;
 pub use self::load::Load;
 pub use self::node::{Node, Process, rowhouse, text};
+pub use self::scene::Scene;
 
 /// The default `max_staleness`, and some slack for a busy machine.
 pub const STALENESS: Duration = Duration::from_millis(2500);

@@ -82,6 +82,10 @@ impl Node {
         }
     }
 
+    pub fn sql_port(&self) -> u16 {
+        self.port + 1
+    }
+
     pub fn data_dir(&self) -> PathBuf {
         self.folder.path().join("data")
     }

@@ -3,7 +3,6 @@
 //! This crate is internal. It panics when it cannot do its job, so that no test is skipped.
 
 use std::fs::File;
-use std::io::Write;
 use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -52,6 +51,11 @@ impl Postgres {
         server
     }
 
+    /// Where it listens, on loopback.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
     /// The URL for the superuser.
     pub fn url(&self) -> String {
         self.url_for("postgres")
@@ -69,10 +73,11 @@ impl Postgres {
         client
     }
 
-    /// Lets in whoever connects from a subnet, such as `10.0.0.0/8`.
-    pub fn trust(&self, subnet: &str) {
-        let rules = File::options().append(true).open(self.folder.path().join("data/pg_hba.conf"));
-        writeln!(rules.unwrap(), "host all all {subnet} trust").unwrap();
+    /// Puts a line first in `pg_hba.conf`.
+    pub fn add_rule(&self, rule: &str) {
+        let path = self.folder.path().join("data/pg_hba.conf");
+        std::fs::write(&path, format!("{rule}\n{}", std::fs::read_to_string(&path).unwrap()))
+            .unwrap();
         self.run("pg_ctl", &["reload"]);
     }
 

@@ -12,7 +12,7 @@ use tokio_postgres::config::SslMode;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Config, NoTls, Row, Statement};
 
-use crate::address::host_and_port;
+use crate::address::{database, host_and_port};
 
 /// Loads and the stream must spell each value alike, whatever the server's defaults are.
 const SPELLING: &str = "-c client_encoding=UTF8 -c TimeZone=UTC -c DateStyle=ISO,MDY \
@@ -22,7 +22,8 @@ const SPELLING: &str = "-c client_encoding=UTF8 -c TimeZone=UTC -c DateStyle=ISO
 const SERVER_LIMITS: &str = "-c statement_timeout=60s -c idle_in_transaction_session_timeout=60s \
     -c client_connection_check_interval=1s -c default_transaction_isolation=read\\ committed";
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(10);
 const WORK_TIMEOUT: Duration = Duration::from_secs(15);
 const STATEMENTS_MAX: usize = 256;
 
@@ -65,7 +66,7 @@ impl Connector {
         let mut config = config.clone();
         let theirs = config.get_options().unwrap_or_default().to_owned();
         config.options(format!("{theirs} {SPELLING} {SERVER_LIMITS} {settings}"));
-        config.keepalives_idle(Duration::from_secs(10)).tcp_user_timeout(WORK_TIMEOUT);
+        config.keepalives_idle(KEEP_ALIVE).tcp_user_timeout(WORK_TIMEOUT);
         if config.get_application_name().is_none() {
             config.application_name("rowhouse");
         }
@@ -108,8 +109,7 @@ impl Connector {
         let (host, port) = host_and_port(&self.config);
         let user = self.config.get_user().unwrap_or_default();
         let password = String::from_utf8_lossy(self.config.get_password().unwrap_or_default());
-        let database = self.config.get_dbname().unwrap_or(user);
-        ReplicationConfig::new(host, user, password, database, slot, publication)
+        ReplicationConfig::new(host, user, password, database(&self.config), slot, publication)
             .with_port(port)
             .with_options(self.config.get_options().unwrap_or_default())
             .with_application_name("rowhouse feed")

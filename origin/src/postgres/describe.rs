@@ -7,27 +7,31 @@ use super::connection::Connection;
 use super::install::SCHEMA;
 use super::rows::DIALECT;
 
-/// Every column of a table, with domains resolved to their base types.
-const COLUMNS: &str = "
-    select c.oid as table_oid, a.attname::text as name, base.oid as type_oid,
-           format_type(base.oid, -1) as type_name, base.typtype = 'e' as is_enum,
-           coalesce(co.collisdeterministic, true) as deterministic,
-           a.attgenerated <> '' as generated, a.attidentity = 'a' as insert_only,
-           array_position((i.indkey::int2[])[0:i.indnkeyatts - 1], a.attnum) as key_place
-    from pg_class c
-    join pg_namespace n on n.oid = c.relnamespace
-    join pg_attribute a on a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped
-    cross join lateral (
+/// The type of the column `a`, with domains resolved, as `base`.
+pub(super) const BASE_TYPE: &str = "lateral (
         with recursive chain as (
             select oid, typbasetype, typtype from pg_type where oid = a.atttypid
             union all
             select t.oid, t.typbasetype, t.typtype
             from chain join pg_type t on t.oid = chain.typbasetype)
-        select * from chain where typbasetype = 0) base
-    left join pg_collation co on co.oid = a.attcollation
-    left join pg_index i on i.indrelid = c.oid and i.indisprimary
-    where n.nspname = $1::text and c.relname = $2::text and c.relkind in ('r', 'p', 'v', 'm', 'f')
-    order by a.attnum";
+        select * from chain where typbasetype = 0) base";
+
+/// Every column of a table.
+fn columns_sql() -> String {
+    format!("select c.oid as table_oid, a.attname::text as name, base.oid as type_oid,
+               format_type(base.oid, -1) as type_name, base.typtype = 'e' as is_enum,
+               coalesce(co.collisdeterministic, true) as deterministic,
+               a.attgenerated <> '' as generated, a.attidentity = 'a' as insert_only,
+               array_position((i.indkey::int2[])[0:i.indnkeyatts - 1], a.attnum) as key_place
+        from pg_class c
+        join pg_namespace n on n.oid = c.relnamespace
+        join pg_attribute a on a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped
+        cross join {BASE_TYPE}
+        left join pg_collation co on co.oid = a.attcollation
+        left join pg_index i on i.indrelid = c.oid and i.indisprimary
+        where n.nspname = $1::text and c.relname = $2::text and c.relkind in ('r', 'p', 'v', 'm', 'f')
+        order by a.attnum")
+}
 
 const SIMILAR: &str = "
     select n.nspname::text, c.relname::text
@@ -47,7 +51,7 @@ pub(super) async fn describe(
             "{table} is a system table; Rowhouse serves only users' tables"
         ));
     }
-    let rows = connection.rows(COLUMNS, &[&schema, &name]).await?;
+    let rows = connection.rows(&columns_sql(), &[&schema, &name]).await?;
     let Some(first) = rows.first() else {
         let similar = connection.rows(SIMILAR, &[&schema, &name]).await?.pop();
         return Err(table.unknown(similar.map(|row| TableName::new(row.get(0), row.get(1)))));
@@ -75,7 +79,7 @@ pub(super) async fn declared(
     connection.execute(&create, &[]).await?;
     let own_schema = "select nspname::text from pg_namespace where oid = pg_my_temp_schema()";
     let schema: String = connection.one(own_schema, &[]).await?.get(0);
-    let rows = connection.rows(COLUMNS, &[&schema, &"rowhouse_loader"]).await?;
+    let rows = connection.rows(&columns_sql(), &[&schema, &"rowhouse_loader"]).await?;
     connection.script("rollback").await?;
     Ok(rows.iter().map(column).collect())
 }

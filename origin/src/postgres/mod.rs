@@ -3,16 +3,21 @@
 mod adopt;
 mod connection;
 mod describe;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod install;
 mod pgoutput;
 mod rows;
 mod slot;
 mod stream;
+mod survey;
+mod wire;
 mod writer;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use rowhouse_proto::survey::DEFINITIONS;
 use rowhouse_proto::{
     Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Key, Result, Row,
     Schema, TableName,
@@ -22,11 +27,12 @@ use tokio_postgres::Config;
 
 use self::connection::{Connection, Connector};
 use crate::pool::{Pool, READERS, WRITERS};
-use crate::{Claim, Lookup, Opened, Origin, Standing, Writer};
+use crate::{Claim, Lookup, Opened, Origin, Standing, Wire, Writer};
 
 pub(crate) use self::connection::parse_url;
 
 pub(crate) struct Postgres {
+    config: Config,
     readers: Pool<Connector>,
     writers: Pool<Connector>,
 }
@@ -38,6 +44,7 @@ impl Postgres {
         let settings = "-c plan_cache_mode=force_generic_plan -c lock_timeout=1s";
         let reader = Connector::new(config, shown.clone(), settings);
         Self {
+            config: config.clone(),
             readers: Pool::new(reader, READERS),
             writers: Pool::new(
                 Connector::new(config, shown, "").with_greeting(writer::GREETING),
@@ -136,7 +143,10 @@ impl Origin for Postgres {
     }
 
     async fn adopt(&self, table: &TableName) -> Result<Adoption> {
-        adopt::adopt(self, table).await
+        match table.as_str() {
+            DEFINITIONS => self.run(survey::adopt_definitions).await,
+            _ => adopt::adopt(self, table).await,
+        }
     }
 
     async fn adopt_unstreamed(&self, schema: Schema) -> Result<Adoption> {
@@ -145,5 +155,9 @@ impl Origin for Postgres {
 
     async fn stream(&self, cluster: ClusterId, resume: Option<&Cursor>) -> Result<Opened> {
         slot::open(self.readers.manager(), cluster, resume).await
+    }
+
+    fn wire(self: Arc<Self>) -> Option<Arc<dyn Wire>> {
+        Some(self)
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::FutureExt;
 use pgwire_replication::{Lsn, PgWireError, ReplicationClient, ReplicationEvent};
+use rowhouse_proto::survey::DEFINITIONS;
 use rowhouse_proto::{Change, ClusterId, Cursor, Error, Key, Result, TableName, codec, error};
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +14,7 @@ use super::connection::{Connection, limited};
 use super::install::{PUBLICATION, SCHEMA, unfit_published};
 use super::pgoutput::Decoder;
 use super::slot::NAME as SLOT;
+use super::survey::DEFINITIONS_HASH;
 use crate::collector::Collector;
 use crate::{Batch, ChangeStream, Followed, check_claim, is_visible};
 
@@ -49,7 +51,8 @@ pub(super) struct PostgresStream {
     decoder: Decoder,
     /// The id of a transaction whose start has been read, and nothing more.
     begun: Option<u32>,
-    vouch_sql: String,
+    /// Without the hash of the definitions, and with it.
+    vouch_sql: [String; 2],
 }
 
 impl PostgresStream {
@@ -59,11 +62,13 @@ impl PostgresStream {
         cluster: ClusterId,
         cursor: Cursor,
     ) -> Self {
-        let vouch_sql = format!(
-            "select pg_current_snapshot()::text, (select id from {SCHEMA}.cluster),
-                    {PART_HASHES}, array({})",
-            unfit_published()
-        );
+        let vouch_sql = ["null::bigint", DEFINITIONS_HASH].map(|definitions| {
+            format!(
+                "select pg_current_snapshot()::text, (select id from {SCHEMA}.cluster),
+                    {PART_HASHES}, array({}), {definitions}",
+                unfit_published()
+            )
+        });
         Self {
             client,
             control,
@@ -138,10 +143,17 @@ impl PostgresStream {
     }
 
     /// Waits until new snapshots see the transactions, and returns the tables that are outdated.
-    async fn vouch(&mut self, tables: &Followed, xids: &[u32]) -> Result<Vec<TableName>> {
+    async fn vouch(
+        &mut self,
+        tables: &Followed,
+        xids: &[u32],
+        is_fresh: bool,
+    ) -> Result<Vec<TableName>> {
+        // Only leases and acknowledgements depend on the definitions, and they rest on fresh marks.
+        let sql = &self.vouch_sql[usize::from(is_fresh && tables.contains_key(DEFINITIONS))];
         let parts: Vec<u32> = tables.values().flat_map(|table| &table.parts).copied().collect();
         let found = loop {
-            let found = self.control.one(&self.vouch_sql, &[&parts]).await?;
+            let found = self.control.one(sql, &[&parts]).await?;
             if is_visible(found.get(0), xids).await {
                 break found;
             }
@@ -154,8 +166,12 @@ impl PostgresStream {
 
         let hashes: Vec<Option<i64>> = found.get(2);
         let mut hashes = &hashes[..];
-        let outdated = tables.iter().filter(|(_, table)| {
-            hashes.split_off(..table.parts.len()).map(fingerprint) != Some(table.fingerprint)
+        let definitions: Option<i64> = found.get(4);
+        let outdated = tables.iter().filter(|(name, table)| match name.as_str() {
+            DEFINITIONS => {
+                definitions.is_some() && fingerprint(&[definitions]) != table.fingerprint
+            }
+            _ => hashes.split_off(..table.parts.len()).map(fingerprint) != Some(table.fingerprint),
         });
         Ok(outdated.map(|(name, _)| name.clone()).collect())
     }
@@ -200,7 +216,7 @@ impl ChangeStream for PostgresStream {
             batch.fresh |= self.read_transaction(tables, barrier, &mut batch).await?;
             bytes += batch.changes[before..].iter().map(|changes| changes.size()).sum::<usize>();
         }
-        batch.outdated = limited(self.vouch(tables, &xids)).await?;
+        batch.outdated = limited(self.vouch(tables, &xids, batch.fresh)).await?;
         batch.cursor = self.cursor.clone();
         Ok(batch)
     }

@@ -60,16 +60,16 @@ impl Kernel {
 }
 
 async fn serve(mut calls: mpsc::Receiver<SystemCall>, parked: Parked) -> turmoil::Result {
-    let (mut tcp, mut udp) = (None, None);
+    let (mut tcp, mut udp) = (BTreeMap::new(), None);
     while let Some(call) = calls.recv().await {
         match call {
             SystemCall::Dial(address, reply) => drop(spawn_local(async move {
                 drop(reply.send(TcpStream::connect(address).await.map(attach)));
             })),
             SystemCall::Listen(port, accepted) => {
-                unbind(tcp.take()).await;
+                unbind(tcp.remove(&port)).await;
                 let listener = TcpListener::bind((Ipv4Addr::UNSPECIFIED, port)).await?;
-                tcp = Some(spawn_local(accept(listener, accepted)));
+                tcp.insert(port, spawn_local(accept(listener, accepted)));
             }
             SystemCall::Gossip(port, outgoing, incoming) => {
                 unbind(udp.take()).await;

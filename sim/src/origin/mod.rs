@@ -5,6 +5,7 @@ mod log;
 mod server;
 mod stream;
 mod tables;
+mod wire;
 mod writer;
 
 use std::collections::BTreeSet;
@@ -13,7 +14,9 @@ use std::task::{Poll, ready};
 
 use async_trait::async_trait;
 use rowhouse_history::Edits;
-use rowhouse_origin::{Claim, Lookup, Opened, Origin, Standing, Writer, check_claim, claimed_by};
+use rowhouse_origin::{
+    Claim, Lookup, Opened, Origin, Standing, Wire, Writer, check_claim, claimed_by,
+};
 use rowhouse_proto::{
     Adoption, Change, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Error, Key,
     Result, Row, Schema, TableName, Value, error,
@@ -25,18 +28,23 @@ use self::writer::SimWriter;
 
 pub use self::database::Trouble;
 pub use self::server::{Line, Server};
+pub use self::wire::DATABASE;
 
 impl Line {
-    /// Commits a transaction that bypasses Rowhouse, once no other has locked its rows.
-    pub async fn write_outside(&self, edits: Edits) {
-        let rows: Vec<_> = edits.keys().copied().collect();
-        let write = self.send(move |database| {
-            let xid = database.new_xid();
-            ready!(database.lock(xid, &rows, Access::Write));
-            database.flush(xid, edits.clone(), None);
-            Poll::Ready(Ok(()))
-        });
-        drop(write.await);
+    /// Commits a transaction that takes none of Rowhouse's locks, once no other has locked its rows.
+    pub async fn write_outside(&self, edits: Edits) -> Result<()> {
+        let (rows, mut flushed): (Vec<_>, _) = (edits.keys().copied().collect(), None);
+        let write = move |database: &mut Database| {
+            if flushed.is_none() {
+                let xid = database.new_xid();
+                ready!(database.lock(xid, &rows, Access::Write));
+                database.flush(xid, edits.clone(), None);
+                flushed = Some(xid);
+            }
+            let is_seen = flushed.is_some_and(|xid| !database.running().contains(&xid));
+            if is_seen { Poll::Ready(Ok(())) } else { Poll::Pending }
+        };
+        self.send(write).await.unwrap_or_else(|_| Err(error!(Unavailable, "the origin is gone")))
     }
 }
 
@@ -197,6 +205,10 @@ impl Origin for Line {
         let stream = SimStream { line: self.clone(), cluster, reader, offset: cursor.offset };
         Ok(Opened { stream: Box::new(stream), cursor })
     }
+
+    fn wire(self: Arc<Self>) -> Option<Arc<dyn Wire>> {
+        Some(self)
+    }
 }
 
 #[cfg(test)]
@@ -242,7 +254,7 @@ mod tests {
                     shelf.map(|shelf| Cells { shelf, stamp: 0 }),
                 )
             });
-            self.line(None).write_outside(edits.collect()).await;
+            self.line(None).write_outside(edits.collect()).await.unwrap();
         }
 
         async fn alter(&self, name: &str) {

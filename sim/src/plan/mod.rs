@@ -86,7 +86,8 @@ impl Plan {
     }
 
     fn check(&self) -> anyhow::Result<()> {
-        let Mix { tables, rows, reads, writes, transactions, outside_writes } = self.workload;
+        let Mix { tables, rows, reads, writes, transactions, sql_writes, outside_writes } =
+            self.workload;
         ensure!(
             self.nodes > 0 && self.nodes.max(self.all_nodes()) <= NODES_MAX,
             "nodes must be from 1 to {NODES_MAX}, with those that join"
@@ -98,7 +99,7 @@ impl Plan {
         ensure!(self.latency <= Duration::from_secs(1), "latency must be at most 1s");
         ensure!((1..=TABLES.len()).contains(&tables), "tables must be from 1 to {}", TABLES.len());
         ensure!((1..=ROWS_MAX).contains(&rows), "rows must be from 1 to {ROWS_MAX}");
-        let rate = reads.max(writes).max(transactions).max(outside_writes);
+        let rate = reads.max(writes).max(transactions).max(sql_writes).max(outside_writes);
         ensure!(rate <= RATE_MAX, "the workload's rates must be at most {RATE_MAX} a second");
         ensure!(self.faults.len() <= FAULTS_MAX, "give {FAULTS_MAX} faults at most");
         rowhouse_proto::config_file::tables(&self.config)?;

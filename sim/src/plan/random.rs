@@ -52,6 +52,7 @@ impl Plan {
                 reads: pick(rng, &[40, 80, 120]),
                 writes: pick(rng, &[2, 4, 8]),
                 transactions: pick(rng, &[1, 4, 10]),
+                sql_writes: pick(rng, &[0, 1, 3]),
                 outside_writes: pick(rng, &[0, 3, 8, 20]),
             },
             config,

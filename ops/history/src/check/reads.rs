@@ -37,7 +37,7 @@ pub(super) fn check(
             Kind::Read if age <= max_staleness => continue,
             Kind::Read => (Promise::Bounded, "a read is older than max_staleness"),
             Kind::StrictRead => (Promise::Bounded, "a strict read missed an earlier commit"),
-            Kind::Write | Kind::Transaction => {
+            Kind::Write | Kind::SqlWrite | Kind::Transaction => {
                 (Promise::Serializable, "a transaction missed a commit made before it began")
             }
         };
@@ -69,7 +69,7 @@ fn torn(read: &Operation, latest: Moment, moments: &Moments<'_>) -> Violation {
     let causes = rows.filter_map(|row| moments.commit(moments.version(row, nearest).0));
     let promise = match read.kind {
         Kind::Read | Kind::StrictRead => Promise::Whole,
-        Kind::Write | Kind::Transaction => Promise::Serializable,
+        Kind::Write | Kind::SqlWrite | Kind::Transaction => Promise::Serializable,
     };
     Violation::new(promise, "the origin never held all of this at once", [read], causes)
 }

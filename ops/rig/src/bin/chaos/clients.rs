@@ -1,15 +1,16 @@
 //! Clients, each with one thread on a machine of its own. Blocking that thread freezes the client.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use rand::seq::IteratorRandom;
 use rowhouse_client::{Client, Source};
-use rowhouse_history::{Recovery, Workload};
+use rowhouse_history::{Cells, Recovery, RowId, Workload};
 use tokio::runtime::{Builder, Handle};
 
-use crate::MAX_STALENESS;
 use crate::network::Machine;
+use crate::{MAX_STALENESS, origin};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -37,7 +38,10 @@ impl ClientThread {
             let builder =
                 Client::builder().near_cache_bytes(near_cache_bytes).timeout(CALL_TIMEOUT);
             let client = builder.connect(&seeds).await.unwrap();
-            workload.run(number, &client).await;
+            tokio::join!(
+                workload.run(number, &client),
+                workload.run_sql(number, |row, cells| put(&seeds, row, cells))
+            );
             recovery.prove(&workload, number, &client).await;
             client.close().await;
         };
@@ -48,4 +52,20 @@ impl ClientThread {
     pub fn freeze(&self, time: Duration) {
         self.runtime.spawn(async move { std::thread::sleep(time) });
     }
+}
+
+/// Writes a row through any node's SQL port, and says whether that was acknowledged.
+async fn put(seeds: &str, row: RowId, cells: Cells) -> bool {
+    let node: SocketAddr = seeds.split(',').choose(&mut rand::rng()).unwrap().parse().unwrap();
+    let url = format!(
+        "postgres://postgres@{}:{}/postgres?application_name=outside",
+        node.ip(),
+        node.port() + 1
+    );
+    let write = async {
+        let (client, driver) = tokio_postgres::connect(&url, tokio_postgres::NoTls).await?;
+        tokio::spawn(driver);
+        client.batch_execute(&origin::statement((row, Some(cells)))).await
+    };
+    matches!(tokio::time::timeout(CALL_TIMEOUT, write).await, Ok(Ok(())))
 }

@@ -37,6 +37,7 @@ const MIX: Mix = Mix {
     reads: 200,
     writes: 10,
     transactions: 10,
+    sql_writes: 4,
     outside_writes: 10,
 };
 

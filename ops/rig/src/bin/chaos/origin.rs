@@ -8,7 +8,7 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_history::{Cells, Commit, Edits, RowId, TABLES, Workload};
+use rowhouse_history::{Cells, Commit, RowId, TABLES, Workload};
 use rowhouse_scratch::Postgres;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -55,7 +55,7 @@ struct Outsider {
 impl Origin {
     pub async fn start(ip: Ipv4Addr, workload: Arc<Workload>) -> Self {
         let server = Postgres::start_with(&format!("-c listen_addresses=127.0.0.1,{ip}"));
-        server.trust(network::SUBNET);
+        server.add_rule(&format!("host all all {} trust", network::SUBNET));
         let tables = TABLES.iter().enumerate().map(|(index, name)| {
             format!(
                 "create table {name} (id bigint primary key, shelf bigint not null, stamp bigint not null);
@@ -141,16 +141,8 @@ impl Outsider {
 }
 
 async fn write(mut outsider: Outsider, workload: Arc<Workload>) {
-    let statement = |(RowId { table, id }, cells): (RowId, _)| match cells {
-        Some(Cells { shelf, stamp }) => format!(
-            "insert into {} values ({id}, {shelf}, {stamp})
-             on conflict (id) do update set shelf = {shelf}, stamp = {stamp};",
-            TABLES[table]
-        ),
-        None => format!("delete from {} where id = {id};", TABLES[table]),
-    };
     while let Some(edits) = workload.next_outside_write().await {
-        outsider.run(&Edits::into_iter(edits).map(statement).collect::<String>()).await;
+        outsider.run(&edits.into_iter().map(statement).collect::<String>()).await;
     }
 }
 
@@ -168,5 +160,17 @@ async fn watch_audit(mut outsider: Outsider, is_over: watch::Receiver<bool>) -> 
             return looks;
         }
         sleep(LOOK_PERIOD).await;
+    }
+}
+
+/// The SQL for one edit.
+pub fn statement((RowId { table, id }, cells): (RowId, Option<Cells>)) -> String {
+    match cells {
+        Some(Cells { shelf, stamp }) => format!(
+            "insert into {} values ({id}, {shelf}, {stamp})
+             on conflict (id) do update set shelf = {shelf}, stamp = {stamp};",
+            TABLES[table]
+        ),
+        None => format!("delete from {} where id = {id};", TABLES[table]),
     }
 }

@@ -1,0 +1,9 @@
+//! The change stream's messages, each after a byte that gives its length.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let mut rest = data;
+    let message =
+        || rest.split_off_first().and_then(|length| rest.split_off(..usize::from(*length)));
+    rowhouse_origin::decode_pgoutput(std::iter::from_fn(message));
+});

@@ -1,0 +1,109 @@
+//! The SQL port: PostgreSQL's wire protocol, with answers from memory where they are certainly the
+//! same, and all else passed on.
+//!
+//! Each client has a connection of its own to the origin, which authenticates it. A `session`
+//! relays between the two: `dispatch` takes the client's messages, and `replies` follows what the
+//! origin still owes. Each statement gets an `appraisal`, from its shape's `analysis` and the
+//! session's state. If that allows, it is looked for in `memory`: the holder's `sets`, or `results`.
+
+mod analysis;
+mod appraisal;
+mod dispatch;
+mod execution;
+mod explain;
+mod memory;
+mod pipe;
+mod replies;
+mod results;
+mod session;
+mod sets;
+mod shapes;
+mod startup;
+mod statements;
+mod tls;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use rowhouse_origin::Wire;
+use rowhouse_proto::Result;
+use rowhouse_proto::net::{Incoming, Network};
+use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
+
+use self::analysis::Analyses;
+use self::results::Results;
+use self::sets::Fills;
+use crate::Options;
+use crate::context::Context;
+use crate::identity::unbindable;
+
+pub(crate) use self::shapes::{Shapes, report};
+
+/// The origin's `max_connections` is usually reached long before.
+const CONNECTIONS_MAX: usize = 8192;
+
+/// Results may take this part of `--memory`, beside the sets.
+const RESULTS_SHARE: usize = 8;
+
+/// A port that is bound, and is not yet served.
+pub(crate) struct Listener {
+    address: SocketAddr,
+    incoming: Incoming,
+    wire: Arc<dyn Wire>,
+    tls: Option<TlsAcceptor>,
+    results_bytes: usize,
+}
+
+/// What all of a node's SQL sessions share.
+struct Port {
+    context: Arc<Context>,
+    wire: Arc<dyn Wire>,
+    tls: Option<TlsAcceptor>,
+    analyses: Analyses,
+    results: Results,
+    fills: Fills,
+}
+
+impl Listener {
+    /// `None` if no port is asked for, or the origin has no `wire`.
+    pub async fn bind(
+        options: &Options,
+        network: &dyn Network,
+        wire: Option<Arc<dyn Wire>>,
+    ) -> Result<Option<Self>> {
+        let Some(address) = options.sql_listen else { return Ok(None) };
+        let Some(wire) = wire else {
+            tracing::info!(
+                "the SQL port is off: it passes queries on to PostgreSQL, and the origin is SQLite"
+            );
+            return Ok(None);
+        };
+        let tls = tls::acceptor(options)?;
+        let incoming =
+            network.listen(address).await.map_err(|e| unbindable(address, "--sql-listen", e))?;
+        Ok(Some(Self {
+            address,
+            incoming,
+            wire,
+            tls,
+            results_bytes: options.memory_bytes / RESULTS_SHARE,
+        }))
+    }
+
+    pub async fn serve(self, context: Arc<Context>) {
+        let Self { address, mut incoming, wire, tls, results_bytes } = self;
+        tracing::info!(%address, tls = tls.is_some(), "serving SQL");
+        let (analyses, results, fills) =
+            (Analyses::new(), Results::new(results_bytes), Fills::new());
+        let port = Arc::new(Port { context, wire, tls, analyses, results, fills });
+        let room = Arc::new(Semaphore::new(CONNECTIONS_MAX));
+        while let Some(accepted) = incoming.next().await {
+            let (Ok(socket), permit) = (accepted, room.clone().try_acquire_owned()) else {
+                continue;
+            };
+            port.context.tasks.spawn(startup::greet(port.clone(), socket, permit.ok()));
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! What the origin still owes a session, what state it is in, and when a reply must wait.
+//!
+//! Every message that is sent to the origin leaves an [`Owed`] here, and each reply is matched with
+//! the oldest. This does no I/O.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use rowhouse_sql::Kind;
+use rowhouse_sql::wire::{self, Description, Frame};
+
+use super::memory::Watch;
+use super::statements::Described;
+
+/// The reply to one message.
+pub(super) enum Owed {
+    /// For the statement with this name.
+    Parse(Bytes),
+    /// For a `Bind` or a `Close`.
+    Completion,
+    Description(Option<Described>),
+    Execution(Option<Box<Watch>>),
+    /// All of a simple query's, up to `ReadyForQuery`.
+    Query(Option<Box<Watch>>),
+    Ready,
+    /// No reply: the client has ended a `COPY` here.
+    CopyEnd,
+}
+
+/// Who gets a reply.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Audience {
+    Client,
+    /// Rowhouse added the message before one of the client's, which would have failed the same way.
+    ClientIfError,
+    Rowhouse,
+}
+
+/// What has been sent since the last `Sync`.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub(super) enum Unsynced {
+    #[default]
+    Nothing,
+    /// Only messages after which an extra `Sync` would change nothing.
+    Preparations,
+    Work,
+}
+
+#[derive(Default)]
+pub(super) struct Replies {
+    owed: VecDeque<(Owed, Audience)>,
+    pub unsynced: Unsynced,
+    /// From the last `ReadyForQuery`: `I`, `T` or `E`. Zero until the client is authenticated.
+    pub status: u8,
+    /// Since the session was last idle: whether it may have written, and changed a setting.
+    pub has_written: bool,
+    pub has_set: bool,
+    /// Set when what is known of the session's environment may no longer hold.
+    pub is_unsettled: bool,
+    /// Set when the client must hear nothing more until every holder has caught up.
+    pub must_spread: bool,
+    /// After an error, the client's messages are dropped up to its next `Sync`.
+    pub is_skipping: bool,
+    /// Whether a reply has come that was not owed. Nothing is then answered from memory again.
+    pub is_lost: bool,
+    /// The statements whose `Parse` has failed or been skipped.
+    pub unprepared: Vec<Bytes>,
+    /// The row, or else the error, that Rowhouse's own query got.
+    pub probed: Option<Frame>,
+    pub reported: Reported,
+    /// The watches whose executions have succeeded.
+    #[allow(clippy::vec_box, reason = "they come and go boxed")]
+    pub finished: Vec<Box<Watch>>,
+    is_in_block: bool,
+    has_rolled_back: bool,
+    is_copying: bool,
+    types: Vec<u32>,
+}
+
+/// What the origin has reported of its settings.
+#[derive(Default)]
+pub(super) struct Reported {
+    /// How many times one has changed that bears on how a literal is read.
+    pub changes: u64,
+    has_standard_strings: bool,
+    is_utf8: bool,
+}
+
+impl Reported {
+    /// The text, if the origin reads it as the `sql` crate does.
+    pub fn readable<'a>(&self, text: &'a [u8]) -> Option<&'a str> {
+        let is_plain = (self.has_standard_strings || !text.contains(&b'\\'))
+            && (self.is_utf8 || text.is_ascii());
+        str::from_utf8(text).ok().filter(|_| is_plain)
+    }
+
+    fn note(&mut self, name: &[u8], value: &[u8]) {
+        match name {
+            b"standard_conforming_strings" => self.has_standard_strings = value == b"on",
+            b"client_encoding" => self.is_utf8 = value == b"UTF8",
+            _ => {}
+        }
+        self.changes += u64::from(!matches!(
+            name,
+            b"application_name" | b"is_superuser" | b"session_authorization"
+        ));
+    }
+}
+
+impl Replies {
+    /// Authentication ends as a `Sync` does.
+    pub fn new() -> Self {
+        Self { owed: [(Owed::Ready, Audience::Client)].into(), ..Self::default() }
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        self.owed.is_empty()
+    }
+
+    pub fn expect(&mut self, owed: Owed, audience: Audience) {
+        match owed {
+            Owed::Ready if self.is_copying => return,
+            Owed::CopyEnd if std::mem::take(&mut self.is_copying) || self.is_quiet() => return,
+            Owed::Ready | Owed::Query(_) => self.unsynced = Unsynced::Nothing,
+            _ if self.unsynced == Unsynced::Nothing => self.unsynced = Unsynced::Preparations,
+            _ => {}
+        }
+        self.owed.push_back((owed, audience));
+    }
+
+    /// Notes that a statement of this kind is about to be sent, to be run.
+    pub fn will_run(&mut self, kind: Kind) {
+        self.has_written |= kind == Kind::Write;
+        self.has_set |= matches!(kind, Kind::Write | Kind::Setting);
+        self.is_unsettled |=
+            matches!(kind, Kind::Write | Kind::Setting) || kind == Kind::End && self.has_set;
+        if kind != Kind::Begin {
+            self.unsynced = Unsynced::Work;
+        }
+    }
+
+    /// Takes in a reply, and says whether the client gets it.
+    pub fn take(&mut self, frame: &Frame) -> bool {
+        let audience = self.owed.front().map_or(Audience::Client, |(_, audience)| *audience);
+        match frame.tag() {
+            b'S' => {
+                frame
+                    .setting()
+                    .into_iter()
+                    .for_each(|(name, value)| self.reported.note(name, value));
+                self.is_unsettled = true;
+                return true;
+            }
+            // A listener will read what it is told of.
+            b'A' => {
+                self.must_spread = true;
+                return true;
+            }
+            b'E' => return self.take_error(frame, audience),
+            b'Z' => self.take_ready(frame),
+            b'G' => self.begin_copy(),
+            b'C' | b'I' | b's' => self.take_end(frame),
+            _ => self.take_part(frame, audience),
+        }
+        audience == Audience::Client || self.is_lost
+    }
+
+    fn take_part(&mut self, frame: &Frame, audience: Audience) {
+        match (frame.tag(), self.owed.front_mut().map(|(owed, _)| owed)) {
+            (b'1', Some(Owed::Parse(_))) | (b'2' | b'3', Some(Owed::Completion)) => {
+                drop(self.owed.pop_front())
+            }
+            (b't', Some(Owed::Description(_))) => self.types = frame.types().unwrap_or_default(),
+            (b'T' | b'n', Some(Owed::Description(described))) => {
+                if let (Some(described), Ok(fields)) = (described, frame.fields()) {
+                    described.get_or_init(|| {
+                        Description { types: std::mem::take(&mut self.types), fields }.into()
+                    });
+                }
+                self.owed.pop_front();
+            }
+            (b'1' | b'2' | b'3' | b't' | b'n', _) => self.is_lost = true,
+            (b'D', _) if audience == Audience::Rowhouse => self.probed = Some(frame.clone()),
+            (_, Some(Owed::Execution(Some(watch)) | Owed::Query(Some(watch)))) => watch.see(frame),
+            _ => {}
+        }
+    }
+
+    /// The end of one statement, which a client can take as its acknowledgement.
+    fn take_end(&mut self, frame: &Frame) {
+        let tag = frame.text().unwrap_or_default();
+        match tag {
+            b"BEGIN" | b"START TRANSACTION" => self.is_in_block = true,
+            b"COMMIT" | b"ROLLBACK" | b"PREPARE TRANSACTION" => self.is_in_block = false,
+            _ => {}
+        }
+        self.has_rolled_back = tag == b"ROLLBACK";
+        self.must_spread |= self.has_written && !self.is_in_block && !self.has_rolled_back;
+        match self.owed.front_mut() {
+            Some((Owed::Execution(watch) | Owed::Query(watch), _)) => {
+                self.finished.extend(watch.take().filter(|_| frame.tag() == b'C'));
+                self.owed.pop_front_if(|(owed, _)| matches!(owed, Owed::Execution(_)));
+            }
+            _ => self.is_lost = true,
+        }
+    }
+
+    fn take_error(&mut self, frame: &Frame, audience: Audience) -> bool {
+        (self.has_rolled_back, self.is_copying) = (false, false);
+        // A procedure may have committed before it failed, and so may a statement before this one.
+        self.must_spread |= self.has_written && !self.is_in_block;
+        let is_client_sync = |(owed, audience): &(Owed, Audience)| {
+            matches!(owed, Owed::Ready) && *audience == Audience::Client
+        };
+        if self.owed.front().is_some_and(|(owed, _)| !matches!(owed, Owed::Ready | Owed::Query(_)))
+        {
+            while let Some((owed, _)) =
+                self.owed.pop_front_if(|(owed, _)| !matches!(owed, Owed::Ready))
+            {
+                if let Owed::Parse(name) = owed {
+                    self.unprepared.push(name);
+                }
+            }
+            if self.is_quiet() {
+                self.unsynced = Unsynced::Work;
+            }
+            self.is_skipping |=
+                audience != Audience::Rowhouse && !self.owed.front().is_some_and(is_client_sync);
+        }
+        if audience == Audience::Rowhouse {
+            self.probed = Some(frame.clone());
+        }
+        audience != Audience::Rowhouse || wire::error_field(frame, b'V') != Some(b"ERROR")
+    }
+
+    fn take_ready(&mut self, frame: &Frame) {
+        let was_owed = self
+            .owed
+            .pop_front_if(|(owed, _)| matches!(owed, Owed::Ready | Owed::Query(_)))
+            .is_some();
+        self.is_lost |= !was_owed;
+        // The end of a `COPY` that had failed already.
+        while self.owed.pop_front_if(|(owed, _)| matches!(owed, Owed::CopyEnd)).is_some() {}
+        self.status = frame.body().first().copied().unwrap_or(b'E');
+        self.is_in_block = self.status != b'I';
+        self.must_spread |=
+            self.is_lost || self.has_written && !self.is_in_block && !self.has_rolled_back;
+        self.has_rolled_back = false;
+        if !self.is_in_block && self.is_quiet() {
+            self.is_unsettled |= self.has_set;
+            (self.has_written, self.has_set) = (false, false);
+        }
+    }
+
+    /// While it takes a `COPY`, the origin ignores any `Sync`.
+    fn begin_copy(&mut self) {
+        let end = self.owed.iter().position(|(owed, _)| matches!(owed, Owed::CopyEnd));
+        let after = self.owed.split_off(end.map_or(self.owed.len(), |end| end + 1));
+        self.owed.retain(|(owed, _)| !matches!(owed, Owed::Ready | Owed::CopyEnd));
+        self.owed.extend(after);
+        self.is_copying = end.is_none();
+        if self.is_copying && matches!(self.owed.front(), Some((Owed::Execution(_), _))) {
+            self.unsynced = Unsynced::Work;
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! Compares the SQL port with PostgreSQL, byte for byte, on random schemas, settings, queries and
+//! writes. A seed decides what is sent. Timing decides which queries are hits.
+
+mod queries;
+mod tables;
+mod types;
+
+use std::fmt;
+
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rowhouse_sql::wire::Frame;
+
+use self::queries::Query;
+use self::tables::Table;
+use crate::Scene;
+
+/// How many queries are put to one schema.
+const ROUND_QUERIES: u64 = 1000;
+
+/// How many queries are in use at once. Each is run about a dozen times before it is replaced.
+const POOL: usize = 10;
+const REPLACE_ONE_IN: u32 = 12;
+
+const SETTINGS: &[&str] = &[
+    "reset all",
+    "reset all",
+    "reset all",
+    "set time zone 'UTC'",
+    "set time zone 'Asia/Kolkata'",
+    "set time zone 'America/New_York'",
+    "set datestyle = 'German, DMY'",
+    "set datestyle = 'ISO, DMY'",
+    "set intervalstyle = iso_8601",
+    "set extra_float_digits = 0",
+    "set extra_float_digits = 3",
+    "set bytea_output = escape",
+    "set client_encoding = LATIN1",
+    "set standard_conforming_strings = off",
+    "set search_path = other, public",
+    "select set_config('extra_float_digits', '-3', false)",
+];
+
+/// What a run came to. It has panicked if there was any difference.
+#[derive(Debug, Default)]
+pub struct Summary {
+    pub queries: u64,
+    /// Those that succeeded without PostgreSQL running them, by its own count.
+    pub hits: u64,
+    /// Those that both refused alike, or left suspended. Neither is a hit.
+    pub unfinished: u64,
+    pub rows: u64,
+    pub writes: u64,
+    pub schemas: u64,
+}
+
+struct Run {
+    rng: StdRng,
+    scene: Scene,
+    tables: Vec<Table>,
+    summary: Summary,
+    is_in_transaction: bool,
+}
+
+pub async fn run(seed: u64, queries: u64) -> Summary {
+    let (rng, scene) = (StdRng::seed_from_u64(seed), Scene::start(types::SETUP).await);
+    let mut run = Run {
+        rng,
+        scene,
+        tables: Vec::new(),
+        summary: Summary::default(),
+        is_in_transaction: false,
+    };
+    while run.summary.queries < queries {
+        run.round(ROUND_QUERIES.min(queries - run.summary.queries));
+    }
+    run.summary
+}
+
+impl Run {
+    fn round(&mut self, queries: u64) {
+        self.make_tables();
+        self.scene.outside.run("select pg_stat_statements_reset()");
+        let mut pool: Vec<_> = (0..POOL).map(|_| self.new_query()).collect();
+        let (mut finished, mut other_reads) = (0, 0);
+        for _ in 0..queries {
+            let chosen = self.rng.random_range(0..POOL);
+            if self.rng.random_ratio(1, REPLACE_ONE_IN) {
+                pool[chosen] = self.new_query();
+            }
+            finished += u64::from(self.compare(&pool[chosen]));
+            other_reads += self.disturb();
+        }
+        self.end_transaction();
+        let Summary { queries: all, hits, unfinished, .. } = &mut self.summary;
+        (*all, *unfinished) = (*all + queries, *unfinished + queries - finished);
+        // PostgreSQL counts a suspended query too, so this can only be too low.
+        *hits += (finished + other_reads).saturating_sub(self.scene.origin_reads());
+    }
+
+    /// The names come again in each round, and a second schema has tables of the same names.
+    fn make_tables(&mut self) {
+        self.summary.schemas += 1;
+        self.scene.both("discard all");
+        self.scene.writer.run(
+            "drop table if exists t0, t1; drop schema if exists other cascade; create schema other",
+        );
+        self.tables = ["t0", "t1"].map(|name| Table::random(&mut self.rng, name.to_owned())).into();
+        for table in &self.tables {
+            self.scene.outside.run(&table.create());
+            for _ in 0..40 {
+                self.scene.outside.text(&table.insert(&mut self.rng));
+            }
+        }
+        self.scene.writer.run("create table other.t0 (like t0 including all); insert into other.t0 select * from t0 limit 5");
+    }
+
+    /// Most that PostgreSQL refuses outright are not used, since they would show little.
+    fn new_query(&mut self) -> Query {
+        loop {
+            let number = self.rng.random();
+            let query = Query::random(&mut self.rng, &mut self.scene.outside, &self.tables, number);
+            let trial = self.scene.outside.ask(
+                &[&query.preparation[..], &query.frames, &[Frame::query("deallocate all")]]
+                    .concat(),
+            );
+            if trial.iter().all(|reply| reply.tag() != b'E') || self.rng.random_ratio(1, 10) {
+                self.scene.same(&query.preparation);
+                return query;
+            }
+        }
+    }
+
+    /// Says whether the query ran to its end.
+    fn compare(&mut self, query: &Query) -> bool {
+        let [mut got, mut right] =
+            [&mut self.scene.reader, &mut self.scene.direct].map(|wire| wire.ask(&query.frames));
+        let has_failed = right.iter().any(|reply| reply.tag() == b'E');
+        for replies in [&mut got, &mut right].into_iter().filter(|_| !query.is_ordered) {
+            let rows = replies.chunk_by_mut(|a, b| a.tag() == b'D' && b.tag() == b'D');
+            rows.for_each(|rows| rows.sort_by(|a, b| a.bytes().cmp(b.bytes())));
+        }
+        if got != right {
+            let tables: Vec<_> = self.tables.iter().map(Table::create).collect();
+            self.end_transaction();
+            let settings = self
+                .scene
+                .direct
+                .text("select name, setting from pg_settings where source = 'session'");
+            panic!(
+                "{tables:#?}\n{settings}\n{:?}\n{:?}\nRowhouse: {got:#?}\nPostgreSQL: {right:#?}",
+                query.preparation, query.frames
+            );
+        }
+        self.summary.rows += got.iter().filter(|reply| reply.tag() == b'D').count() as u64;
+        if has_failed && self.rng.random() {
+            self.end_transaction();
+        }
+        !has_failed && got.iter().any(|reply| reply.tag() == b'C')
+    }
+
+    /// Now and then changes something. Returns how many queries the reader ran for that.
+    fn disturb(&mut self) -> u64 {
+        let table = self.rng.random_range(0..self.tables.len());
+        match self.rng.random_range(0..1000) {
+            0..10 => {
+                self.scene.writer.text(&self.tables[table].write(&mut self.rng));
+                self.summary.writes += 1;
+            }
+            10..13 => {
+                self.scene.outside.text(&self.tables[table].write(&mut self.rng));
+                // An acknowledgement covers every commit before it.
+                self.scene.writer.run("do $$ begin end $$");
+                self.summary.writes += 1;
+            }
+            13..17 => {
+                let setting = pick(&mut self.rng, SETTINGS);
+                return u64::from(
+                    !self.scene.both(setting).starts_with('!') && setting.starts_with("select"),
+                );
+            }
+            17..27 if self.is_in_transaction => self.end_transaction(),
+            17..20 => {
+                self.scene.both(pick(
+                    &mut self.rng,
+                    &["begin", "begin", "begin", "begin; set local time zone 'Asia/Tokyo'"],
+                ));
+                self.is_in_transaction = true;
+            }
+            27 => {
+                self.end_transaction();
+                self.scene.writer.text(&self.tables[table].alter(&mut self.rng));
+            }
+            _ => {}
+        }
+        0
+    }
+
+    fn end_transaction(&mut self) {
+        if std::mem::take(&mut self.is_in_transaction) {
+            self.scene.both(pick(&mut self.rng, &["commit", "rollback"]));
+        }
+    }
+}
+
+fn pick<T: Clone>(rng: &mut StdRng, choices: &[T]) -> T {
+    choices.choose(rng).unwrap().clone()
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { queries, hits, unfinished, rows, writes, schemas } = self;
+        write!(
+            f,
+            "{queries} queries with no difference: {hits} hits, {unfinished} errors or suspended; \
+             {rows} rows, {writes} writes, {schemas} schemas"
+        )
+    }
+}

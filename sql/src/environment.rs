@@ -1,0 +1,174 @@
+//! All that shapes a session's answers, besides its statements and the data.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use crate::types::array_elements;
+
+/// The settings that can change an answer.
+const SETTINGS: [&str; 20] = [
+    "TimeZone",
+    "DateStyle",
+    "IntervalStyle",
+    "extra_float_digits",
+    "bytea_output",
+    "client_encoding",
+    "server_encoding",
+    "transform_null_equals",
+    "array_nulls",
+    "standard_conforming_strings",
+    "backslash_quote",
+    "escape_string_warning",
+    "lc_monetary",
+    "lc_numeric",
+    "lc_time",
+    "timezone_abbreviations",
+    "default_text_search_config",
+    "xmlbinary",
+    "xmloption",
+    "quote_all_identifiers",
+];
+
+/// How one session resolves names and spells values. Sessions with equal ones share results.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Environment {
+    /// The role whose privileges count.
+    pub role: String,
+    /// The schemas that are searched, in order, but for the session's temporary one.
+    pub search_path: Vec<String>,
+    settings: Vec<String>,
+}
+
+/// What is a session's own, and decides only whether it uses the cache.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Preferences {
+    /// Why all of its queries are passed on, if they are.
+    pub objection: Option<&'static str>,
+    /// A bound that is tighter than the cluster's.
+    pub max_staleness: Option<Duration>,
+    /// Its temporary tables and types, which hide others of the same names.
+    pub temporary_names: Vec<String>,
+}
+
+impl Environment {
+    /// The query that [`Environment::read`] takes the row of. Every name in it has its schema, so
+    /// that a session cannot forge the answer by its search path.
+    pub fn probe() -> &'static str {
+        static SQL: LazyLock<String> = LazyLock::new(|| {
+            let settings = SETTINGS.map(|name| format!("pg_catalog.current_setting('{name}')"));
+            format!(
+                "select current_user, pg_catalog.current_schemas(true), \
+                 case when pg_catalog.oidne(pg_catalog.pg_my_temp_schema(), '0') then array(\
+                 select relname from pg_catalog.pg_class \
+                 where pg_catalog.oideq(relnamespace, pg_catalog.pg_my_temp_schema()) \
+                 union all select typname from pg_catalog.pg_type \
+                 where pg_catalog.oideq(typnamespace, pg_catalog.pg_my_temp_schema())) else '{{}}' end, \
+                 pg_catalog.current_setting('transaction_isolation'), \
+                 pg_catalog.current_setting('rowhouse.cache', true), \
+                 pg_catalog.current_setting('rowhouse.max_staleness', true), {}",
+                settings.join(", ")
+            )
+        });
+        &SQL
+    }
+
+    /// Reads the cells of the probe's row, with NULL as empty.
+    pub fn read(cells: &[&str]) -> Option<(Self, Preferences)> {
+        let [role, search_path, temporary, isolation, cache, staleness, settings @ ..] = cells
+        else {
+            return None;
+        };
+        let names = |array| array_elements(array)?.into_iter().collect::<Option<Vec<_>>>();
+        let mut search_path = names(search_path)?;
+        search_path.retain(|schema| !schema.starts_with("pg_temp_"));
+        let settings = Some(settings).filter(|settings| settings.len() == SETTINGS.len())?;
+        let settings = settings.iter().map(|setting| (*setting).to_owned()).collect();
+        let environment = Self { role: (*role).to_owned(), search_path, settings };
+        let (is_on, max_staleness) = (read_switch(cache), read_staleness(staleness));
+        let objection = match () {
+            () if is_on == Some(false) => Some("rowhouse.cache is off"),
+            () if is_on.is_none() || max_staleness.is_none() => {
+                Some("a rowhouse setting has a value that cannot be read")
+            }
+            () if !isolation.starts_with("read ") => {
+                Some("the isolation level is stricter than READ COMMITTED")
+            }
+            () if environment.get("transform_null_equals") == "on"
+                || environment.get("array_nulls") == "off" =>
+            {
+                Some("transform_null_equals or array_nulls changes what statements mean")
+            }
+            () => None,
+        };
+        let (max_staleness, temporary_names) = (max_staleness.flatten(), names(temporary)?);
+        Some((environment, Preferences { objection, max_staleness, temporary_names }))
+    }
+
+    /// What is wrong with `SET rowhouse.NAME = VALUE`, if anything.
+    pub fn complaint(name: &str, value: &str) -> Option<&'static str> {
+        match name {
+            "cache" => read_switch(value).is_none().then_some("rowhouse.cache must be on or off"),
+            "max_staleness" => read_staleness(value).is_none().then_some(
+                "rowhouse.max_staleness must be a whole number of milliseconds, or a time such as '500ms' or '1s'",
+            ),
+            _ => Some("Rowhouse has no such setting; it has rowhouse.cache and rowhouse.max_staleness"),
+        }
+    }
+
+    /// Whether text travels as it is stored, in UTF-8.
+    pub(crate) fn is_utf8(&self) -> bool {
+        self.get("server_encoding") == "UTF8"
+            && matches!(self.get("client_encoding"), "UTF8" | "SQL_ASCII")
+    }
+
+    pub(crate) fn spelling(&self) -> Spelling {
+        let is_iso = self.get("DateStyle").starts_with("ISO");
+        Spelling {
+            dates: is_iso,
+            zoned: is_iso && matches!(self.get("TimeZone"), "UTC" | "Etc/UTC" | "GMT" | "Etc/GMT"),
+            intervals: self.get("IntervalStyle") == "postgres",
+            floats: matches!(self.get("extra_float_digits"), "1" | "2" | "3"),
+            bytes: self.get("bytea_output") == "hex",
+        }
+    }
+
+    fn get(&self, name: &str) -> &str {
+        SETTINGS
+            .iter()
+            .position(|setting| *setting == name)
+            .map_or("", |index| &self.settings[index])
+    }
+}
+
+/// For which types a session spells text as Rowhouse's own connections do.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Spelling {
+    pub dates: bool,
+    pub zoned: bool,
+    pub intervals: bool,
+    pub floats: bool,
+    pub bytes: bool,
+}
+
+/// A setting that has been reset is empty.
+fn read_switch(value: &str) -> Option<bool> {
+    match &*value.to_ascii_lowercase() {
+        "" | "on" | "true" | "yes" | "1" => Some(true),
+        "off" | "false" | "no" | "0" => Some(false),
+        _ => None,
+    }
+}
+
+fn read_staleness(value: &str) -> Option<Option<Duration>> {
+    if value.is_empty() {
+        return Some(None);
+    }
+    let (number, unit) = value.split_at(value.bytes().take_while(u8::is_ascii_digit).count());
+    let unit_ms = match unit.trim() {
+        "" | "ms" => 1,
+        "s" => 1000,
+        "min" => 60_000,
+        _ => return None,
+    };
+    Some(Some(Duration::from_millis(u64::from(number.parse::<u32>().ok()?) * unit_ms)))
+}

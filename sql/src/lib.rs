@@ -1,0 +1,27 @@
+//! Recognises, plans and evaluates SQL, and frames PostgreSQL's wire protocol. It does no I/O.
+//!
+//! This crate is internal. It has one rule: **what is not certain is left to PostgreSQL.** So it
+//! is no general SQL parser. It reads tokens as PostgreSQL does, finds every name that a statement
+//! could use, and parses only the few forms that it can evaluate exactly.
+//!
+//! 1. [`Statement::read`] splits a text into a shape and its literals.
+//! 2. [`Shape::new`] says what kind of statement the shape is, and which names it has.
+//! 3. The origin surveys those names, and [`judge`] says whether the statement can be cached.
+//! 4. If it names sets, [`Plan`] finds their keys and makes the answer from their rows.
+
+mod environment;
+mod judge;
+mod lexer;
+mod names;
+mod select;
+mod shape;
+mod statement;
+mod types;
+pub mod wire;
+
+pub use environment::{Environment, Preferences};
+pub use judge::{Verdict, judge};
+pub use select::{Arguments, Plan, Query, Rows, Unsure};
+pub use shape::{Kind, Shape};
+pub use statement::{Literals, Statement};
+pub use types::names_the_time;

@@ -1,0 +1,233 @@
+//! What can be told of a statement from its tokens alone.
+
+use std::collections::BTreeSet;
+
+use rowhouse_proto::survey::Names;
+
+use crate::lexer::Token;
+use crate::names::{self, Cast};
+use crate::select::Select;
+use crate::statement::Statement;
+
+/// What a statement can do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// It reads, unless something that it names writes.
+    Query,
+    /// It starts a transaction at the session's own level, or at READ COMMITTED.
+    Begin,
+    /// It ends a transaction or goes back to a savepoint, which may undo a setting.
+    End,
+    /// It changes settings, but no data.
+    Setting,
+    /// It changes neither.
+    Harmless,
+    /// It may do anything.
+    Write,
+}
+
+/// All statements that differ only in their literals.
+#[derive(Debug)]
+pub struct Shape {
+    /// What it can do.
+    pub kind: Kind,
+    /// Why it is passed on, if that is known already.
+    pub objection: Option<String>,
+    /// The highest `$n` in it.
+    pub parameters: usize,
+    /// The prepared statement that it drops, if it is `DEALLOCATE name`.
+    pub deallocates: Option<String>,
+    /// Whether it is `DISCARD`.
+    pub discards: bool,
+    /// What the origin must look up.
+    pub names: Names,
+    /// Every word and quoted name of a query.
+    pub(crate) words: BTreeSet<String>,
+    /// Those of them that a bracket follows.
+    pub(crate) called: BTreeSet<String>,
+    /// Whether it selects `*`.
+    pub(crate) has_star: bool,
+    /// Whether it has no subquery, and no other way to give a column's name to something else.
+    pub(crate) is_flat: bool,
+    pub(crate) casts: Vec<Cast>,
+    pub(crate) select: Option<Select>,
+}
+
+/// Keywords whose values differ between sessions or moments.
+const CHANGING_WORDS: &[&str] = &[
+    "current_catalog",
+    "current_date",
+    "current_role",
+    "current_schema",
+    "current_time",
+    "current_timestamp",
+    "current_user",
+    "localtime",
+    "localtimestamp",
+    "session_user",
+    "system_user",
+    "tablesample",
+    "user",
+];
+
+/// They change with no change in the stream.
+const SYSTEM_COLUMNS: &[&str] = &["cmax", "cmin", "ctid", "xmax", "xmin"];
+
+impl Shape {
+    /// The shape of a statement.
+    pub fn new(statement: &Statement<'_>) -> Self {
+        let tokens = &statement.tokens[..];
+        let (kind, objection) = classify(tokens);
+        let number =
+            |token: &Token<'_>| if let Token::Parameter(index) = token { index + 1 } else { 0 };
+        let query = if kind == Kind::Query { tokens } else { &[] };
+        let (names, casts) = names::find(query);
+        let is_star = |pair: &[Token<'_>]| pair[1].is("*") && !pair[0].is("(");
+        Self {
+            kind,
+            objection: objection.map(str::to_owned).or_else(|| changing_word(query)),
+            parameters: tokens.iter().map(number).max().unwrap_or_default(),
+            deallocates: match tokens {
+                [first, name] if first.is("deallocate") && !name.is("all") => {
+                    name.name().map(str::to_owned)
+                }
+                _ => None,
+            },
+            discards: tokens.iter().any(|token| token.is("discard")),
+            names,
+            words: query.iter().filter_map(Token::name).map(str::to_owned).collect(),
+            called: query
+                .windows(2)
+                .filter(|pair| pair[1].is("("))
+                .filter_map(|pair| pair[0].name())
+                .map(str::to_owned)
+                .collect(),
+            has_star: query.windows(2).any(is_star) || query.iter().any(|token| token.is("table")),
+            is_flat: query
+                .iter()
+                .filter(|token| token.is_any(&["select", "values", "table", "unnest"]))
+                .count()
+                == 1,
+            casts,
+            select: Select::parse(query),
+        }
+    }
+
+    /// The shape of all that [`Statement::read`] refuses.
+    pub fn unreadable() -> Self {
+        let objection =
+            Some("it is too long, or is written in a way that is not analysed".to_owned());
+        let empty = Self::new(&Statement { shape: String::new(), tokens: Vec::new() });
+        Self { kind: Kind::Write, objection, discards: true, ..empty }
+    }
+
+    /// Whether a query has this name anywhere in it.
+    pub fn mentions(&self, name: &str) -> bool {
+        self.words.contains(name)
+    }
+}
+
+fn classify(tokens: &[Token<'_>]) -> (Kind, Option<&'static str>) {
+    let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
+    let first = match tokens.iter().find(|token| !token.is("(")) {
+        Some(Token::Word(word)) => &**word,
+        Some(_) => "?",
+        None => "",
+    };
+    let kind = match first {
+        _ if has(&[";"]) => {
+            let kinds = || tokens.split(|token| token.is(";")).map(|part| classify(part).0);
+            let may_write = kinds().any(|kind| matches!(kind, Kind::Write | Kind::Query));
+            return (
+                if may_write { Kind::Write } else { Kind::Setting },
+                Some("it is several statements"),
+            );
+        }
+        "select" | "with" | "values" | "table" => {
+            let is_lock = |pair: &[Token<'_>]| {
+                pair[0].is("for") && pair[1].is_any(&["update", "share", "no", "key"])
+            };
+            return match () {
+                () if tokens.windows(2).any(is_lock) => (Kind::Write, Some("it locks rows")),
+                () if has(&["into", "update", "delete"]) => (Kind::Write, Some("it writes")),
+                () => (Kind::Query, None),
+            };
+        }
+        "begin" | "start" if has(&["serializable", "repeatable"]) => Kind::Setting,
+        "begin" | "start" => Kind::Begin,
+        "commit" | "end" | "rollback" | "abort" if !has(&["prepared"]) => Kind::End,
+        "explain" if tokens.get(1).is_some_and(|next| next.is("rowhouse")) => Kind::Harmless,
+        "set" if has(&["constraints"]) => Kind::Harmless,
+        "set" | "reset" | "discard" => Kind::Setting,
+        "" | "show" | "savepoint" | "release" | "listen" | "unlisten" | "deallocate" | "close" => {
+            Kind::Harmless
+        }
+        _ => Kind::Write,
+    };
+    (kind, Some("it is not a query"))
+}
+
+fn changing_word(tokens: &[Token<'_>]) -> Option<String> {
+    let is_changing = |token: &&Token<'_>| {
+        token.is_any(CHANGING_WORDS)
+            || token.name().is_some_and(|name| SYSTEM_COLUMNS.contains(&name))
+    };
+    let word = tokens.iter().find(is_changing)?.name()?;
+    Some(format!("it uses {word}, which can change while the rows do not"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shape(text: &str) -> Shape {
+        Shape::new(&Statement::read(text).unwrap())
+    }
+
+    #[test]
+    fn whatever_is_not_known_to_be_harmless_is_a_write() {
+        let cases: [(Kind, &[&str]); 6] = [
+            (
+                Kind::Query,
+                &["(select 1) union select 2", "table t", "select substring(a from 1 for 2)"],
+            ),
+            (
+                Kind::Begin,
+                &["BEGIN", "start transaction isolation level read committed, read only"],
+            ),
+            (Kind::End, &["commit and chain", "rollback to savepoint s"]),
+            (
+                Kind::Setting,
+                &["begin isolation level serializable", "set role x", "begin; set a = 1"],
+            ),
+            (Kind::Harmless, &["", "show all", "deallocate all"]),
+            (
+                Kind::Write,
+                &[
+                    "with d as (delete from t returning *) select * from d",
+                    "with i as (insert into t values (1)) select 1",
+                    "select * into u from t",
+                    "select * from t for no key update",
+                    "select 1; select 2",
+                    "commit prepared 'x'",
+                    "explain analyze select f()",
+                    "fetch all from c",
+                    "execute p",
+                ],
+            ),
+        ];
+        for (kind, texts) in cases {
+            texts.iter().for_each(|text| assert_eq!(shape(text).kind, kind, "{text}"));
+        }
+    }
+
+    #[test]
+    fn the_time_the_user_and_system_columns_are_objections() {
+        for text in
+            ["select current_date", "select * from t where a = user", "select \"xmin\" from t"]
+        {
+            assert!(shape(text).objection.is_some(), "{text}");
+        }
+        assert_eq!(shape("select \"user\" from t").objection, None);
+    }
+}
