@@ -32,7 +32,9 @@ pub struct Survey {
     pub functions: Vec<Function>,
     /// An operator or a cast that runs a user's code, and so could do anything.
     pub user_code: Option<String>,
-    /// A type, other than an enum, that is not built in.
+    /// An operator that is not built in, and whose result depends on more than its arguments.
+    pub stable_operator: Option<String>,
+    /// A type whose values are checked or looked up by rules that are not known, such as a domain.
     pub user_type: Option<String>,
 }
 
@@ -77,7 +79,7 @@ pub struct Function {
     pub name: String,
     /// Whether PostgreSQL came with it.
     pub is_built_in: bool,
-    /// Whether it is built in or in C. Only then is its volatility believed.
+    /// Whether it is built in, in C, or an extension's and immutable. Only then is its volatility believed.
     pub is_native: bool,
     /// As it is declared.
     pub volatility: Volatility,

@@ -46,6 +46,8 @@ pub struct Preferences {
     pub objection: Option<&'static str>,
     /// A bound that is tighter than the cluster's.
     pub max_staleness: Option<Duration>,
+    /// How long the origin lets it be silent, if that is less than an hour.
+    pub idle_timeout: Option<Duration>,
     /// Its temporary tables and types, which hide others of the same names.
     pub temporary_names: Vec<String>,
 }
@@ -64,6 +66,9 @@ impl Environment {
                  union all select typname from pg_catalog.pg_type \
                  where pg_catalog.oideq(typnamespace, pg_catalog.pg_my_temp_schema())) else '{{}}' end, \
                  pg_catalog.current_setting('transaction_isolation'), \
+                 pg_catalog.current_setting('default_transaction_isolation'), \
+                 pg_catalog.current_setting('idle_session_timeout'), \
+                 pg_catalog.current_setting('idle_in_transaction_session_timeout'), \
                  pg_catalog.current_setting('rowhouse.cache', true), \
                  pg_catalog.current_setting('rowhouse.max_staleness', true), {}",
                 settings.join(", ")
@@ -74,24 +79,24 @@ impl Environment {
 
     /// Reads the cells of the probe's row, with NULL as empty.
     pub fn read(cells: &[&str]) -> Option<(Self, Preferences)> {
-        let [role, search_path, temporary, isolation, cache, staleness, settings @ ..] = cells
-        else {
-            return None;
-        };
+        let ([role, search_path, temporary], cells) = cells.split_first_chunk()?;
+        let (isolations, cells) = cells.split_first_chunk::<2>()?;
+        let (timeouts, cells) = cells.split_first_chunk::<2>()?;
+        let ([cache, staleness], settings) = cells.split_first_chunk()?;
         let names = |array| array_elements(array)?.into_iter().collect::<Option<Vec<_>>>();
         let mut search_path = names(search_path)?;
         search_path.retain(|schema| !schema.starts_with("pg_temp_"));
         let settings = Some(settings).filter(|settings| settings.len() == SETTINGS.len())?;
         let settings = settings.iter().map(|setting| (*setting).to_owned()).collect();
         let environment = Self { role: (*role).to_owned(), search_path, settings };
-        let (is_on, max_staleness) = (read_switch(cache), read_staleness(staleness));
+        let (is_on, max_staleness) = (read_switch(cache), read_duration(staleness));
         let objection = match () {
             () if is_on == Some(false) => Some("rowhouse.cache is off"),
             () if is_on.is_none() || max_staleness.is_none() => {
                 Some("a rowhouse setting has a value that cannot be read")
             }
-            () if !isolation.starts_with("read ") => {
-                Some("the isolation level is stricter than READ COMMITTED")
+            () if !isolations.iter().all(|level| level.starts_with("read ")) => {
+                Some("the isolation level, or its default, is stricter than READ COMMITTED")
             }
             () if environment.get("transform_null_equals") == "on"
                 || environment.get("array_nulls") == "off" =>
@@ -101,14 +106,16 @@ impl Environment {
             () => None,
         };
         let (max_staleness, temporary_names) = (max_staleness.flatten(), names(temporary)?);
-        Some((environment, Preferences { objection, max_staleness, temporary_names }))
+        let idle_timeout =
+            timeouts.iter().filter_map(|it| read_duration(it)?).filter(|it| !it.is_zero()).min();
+        Some((environment, Preferences { objection, max_staleness, idle_timeout, temporary_names }))
     }
 
     /// What is wrong with `SET rowhouse.NAME = VALUE`, if anything.
     pub fn complaint(name: &str, value: &str) -> Option<&'static str> {
         match name {
             "cache" => read_switch(value).is_none().then_some("rowhouse.cache must be on or off"),
-            "max_staleness" => read_staleness(value).is_none().then_some(
+            "max_staleness" => read_duration(value).is_none().then_some(
                 "rowhouse.max_staleness must be a whole number of milliseconds, or a time such as '500ms' or '1s'",
             ),
             _ => Some("Rowhouse has no such setting; it has rowhouse.cache and rowhouse.max_staleness"),
@@ -159,7 +166,7 @@ fn read_switch(value: &str) -> Option<bool> {
     }
 }
 
-fn read_staleness(value: &str) -> Option<Option<Duration>> {
+fn read_duration(value: &str) -> Option<Option<Duration>> {
     if value.is_empty() {
         return Some(None);
     }

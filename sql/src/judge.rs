@@ -55,22 +55,19 @@ const SETTLED_FUNCTIONS: &[&str] = &[
     "websearch_to_tsquery",
 ];
 
-/// Built-in functions that are volatile, but change no table and no setting.
+/// Built-in functions that are volatile, but change no table and no setting. Those that take an
+/// advisory lock are left out: whoever gets one must see what its last holder wrote, acknowledged or not.
 const HARMLESS_FUNCTIONS: &[&str] = &[
     "clock_timestamp",
     "currval",
     "gen_random_uuid",
     "lastval",
     "nextval",
-    "pg_advisory_lock",
     "pg_advisory_unlock",
-    "pg_advisory_xact_lock",
     "pg_is_in_recovery",
     "pg_relation_size",
     "pg_sleep",
     "pg_total_relation_size",
-    "pg_try_advisory_lock",
-    "pg_try_advisory_xact_lock",
     "random",
     "setval",
     "timeofday",
@@ -113,8 +110,11 @@ pub fn judge(shape: &Shape, survey: &Survey) -> Verdict {
     // `t.version` is a column, though it could be a call of `version`.
     let is_column =
         |name: &str| survey.relations.iter().flat_map(|it| &it.columns).any(|it| it.name == name);
-    let is_called =
-        |it: &&Function| !it.is_built_in || shape.called.contains(&it.name) || !is_column(&it.name);
+    let is_called = |it: &&Function| {
+        !it.is_built_in
+            || shape.called.contains(&it.name)
+            || !(is_column(&it.name) || shape.labels.contains(&it.name))
+    };
     let functions: Vec<_> = survey.functions.iter().filter(is_called).collect();
     match effect(&functions, survey) {
         Some(reason) => Verdict::MayWrite(reason),
@@ -132,7 +132,8 @@ fn effect(functions: &[&Function], survey: &Survey) -> Option<String> {
     let relation = survey.relations.iter().find(|relation| relation.runs_user_code);
     let relation = relation.map(|it| format!("reading {} runs a user's function", it.name));
     let other = survey.user_code.as_ref().map(|code| format!("it may use {code}"));
-    call.or(relation).or(other).map(|cause| format!("{cause}, which may write"))
+    let cast = survey.user_type.as_ref().map(|name| format!("it converts a value to {name}"));
+    call.or(relation).or(other).or(cast).map(|cause| format!("{cause}, which may write"))
 }
 
 fn objection(shape: &Shape, functions: &[&Function], survey: &Survey) -> Option<String> {
@@ -147,8 +148,10 @@ fn objection(shape: &Shape, functions: &[&Function], survey: &Survey) -> Option<
             function.name
         ));
     }
-    if let Some(name) = &survey.user_type {
-        return Some(format!("it converts a value to {name}, whose rules are not known"));
+    if let Some(name) = &survey.stable_operator {
+        return Some(format!(
+            "it may use an extension's operator {name}, which may follow a setting"
+        ));
     }
     let is_used = |column: &&Attribute| shape.has_star || shape.mentions(&column.name);
     for relation in &survey.relations {

@@ -22,6 +22,6 @@ pub mod wire;
 pub use environment::{Environment, Preferences};
 pub use judge::{Verdict, judge};
 pub use select::{Arguments, Plan, Query, Rows, Unsure};
-pub use shape::{Kind, Shape};
+pub use shape::{Deallocation, Kind, Shape};
 pub use statement::{Literals, Statement};
 pub use types::names_the_time;

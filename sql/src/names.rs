@@ -62,7 +62,9 @@ pub(crate) fn find(tokens: &[Token<'_>]) -> (Names, Vec<Cast>) {
             }
             let is_call = after.first().is_some_and(|next| next.is("("));
             names.functions.extend((is_call || follows(&["."])).then(|| name.to_owned()));
-            names.qualifiers.extend(qualifier.map(str::to_owned));
+            names
+                .qualifiers
+                .extend(after.first().filter(|next| next.is(".")).map(|_| name.to_owned()));
             let source = match rest {
                 _ if follows(&["::"]) || level.is_cast && follows(&["as"]) => {
                     Some(source(&before[..at - 1]))
@@ -124,7 +126,19 @@ fn dotted<'a, 't>(
 /// What the last of these tokens is, as the operand of a cast that follows them.
 fn source(before: &[Token<'_>]) -> Source {
     let is_joined = |token: &Token<'_>| token.is_any(&["::", "||", "->>", "#>>", "collate"]);
+    let is_zoned = |end: &[Token<'_>]| {
+        ["at", "time", "zone"].iter().zip(end).all(|(word, token)| token.is(word))
+    };
     match before {
+        // A column in another zone, as Django writes it, is a time if the column is.
+        [.., open, _, dot, column, _, _, _, _, close]
+            if open.is("(")
+                && dot.is(".")
+                && close.is(")")
+                && is_zoned(&before[before.len() - 5..]) =>
+        {
+            source(std::slice::from_ref(column))
+        }
         [.., joint, _] if is_joined(joint) => Source::Expression,
         [.., joint, _, dot, _] if is_joined(joint) && dot.is(".") => Source::Expression,
         [.., Token::Literal(_) | Token::Parameter(_)] => Source::Value,
@@ -176,6 +190,7 @@ mod tests {
             ("t.a::date", column("a")),
             ("cast(a as pg_catalog.date)", column("a")),
             ("date(t.a)", column("a")),
+            ("(t.a at time zone $1)::date", column("a")),
             ("date '2020-01-01'", Source::Value),
             ("$1::date", Source::Value),
             ("a::text::date", Source::Expression),

@@ -26,6 +26,19 @@ pub enum Kind {
     Write,
 }
 
+/// Which of a session's prepared statements a statement drops.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Deallocation {
+    /// None.
+    Nothing,
+    /// The one with this name.
+    Named(String),
+    /// Any or all.
+    Any,
+    /// It holds code that has not been read, so only its text can tell.
+    Unknown,
+}
+
 /// All statements that differ only in their literals.
 #[derive(Debug)]
 pub struct Shape {
@@ -35,16 +48,16 @@ pub struct Shape {
     pub objection: Option<String>,
     /// The highest `$n` in it.
     pub parameters: usize,
-    /// The prepared statement that it drops, if it is `DEALLOCATE name`.
-    pub deallocates: Option<String>,
-    /// Whether it is `DISCARD`.
-    pub discards: bool,
+    /// Which prepared statements it drops.
+    pub deallocates: Deallocation,
     /// What the origin must look up.
     pub names: Names,
     /// Every word and quoted name of a query.
     pub(crate) words: BTreeSet<String>,
     /// Those of them that a bracket follows.
     pub(crate) called: BTreeSet<String>,
+    /// Those of them that follow `AS`.
+    pub(crate) labels: BTreeSet<String>,
     /// Whether it selects `*`.
     pub(crate) has_star: bool,
     /// Whether it has no subquery, and no other way to give a column's name to something else.
@@ -82,26 +95,20 @@ impl Shape {
             |token: &Token<'_>| if let Token::Parameter(index) = token { index + 1 } else { 0 };
         let query = if kind == Kind::Query { tokens } else { &[] };
         let (names, casts) = names::find(query);
+        let beside = |word, side: usize| {
+            let pairs = query.windows(2).filter(|pair| pair[side].is(word));
+            pairs.filter_map(|pair| pair[1 - side].name()).map(str::to_owned).collect()
+        };
         let is_star = |pair: &[Token<'_>]| pair[1].is("*") && !pair[0].is("(");
         Self {
             kind,
             objection: objection.map(str::to_owned).or_else(|| changing_word(query)),
             parameters: tokens.iter().map(number).max().unwrap_or_default(),
-            deallocates: match tokens {
-                [first, name] if first.is("deallocate") && !name.is("all") => {
-                    name.name().map(str::to_owned)
-                }
-                _ => None,
-            },
-            discards: tokens.iter().any(|token| token.is("discard")),
+            deallocates: deallocation(tokens),
             names,
             words: query.iter().filter_map(Token::name).map(str::to_owned).collect(),
-            called: query
-                .windows(2)
-                .filter(|pair| pair[1].is("("))
-                .filter_map(|pair| pair[0].name())
-                .map(str::to_owned)
-                .collect(),
+            called: beside("(", 1),
+            labels: beside("as", 0),
             has_star: query.windows(2).any(is_star) || query.iter().any(|token| token.is("table")),
             is_flat: query
                 .iter()
@@ -118,7 +125,7 @@ impl Shape {
         let objection =
             Some("it is too long, or is written in a way that is not analysed".to_owned());
         let empty = Self::new(&Statement { shape: String::new(), tokens: Vec::new() });
-        Self { kind: Kind::Write, objection, discards: true, ..empty }
+        Self { kind: Kind::Write, objection, deallocates: Deallocation::Unknown, ..empty }
     }
 
     /// Whether a query has this name anywhere in it.
@@ -157,7 +164,6 @@ fn classify(tokens: &[Token<'_>]) -> (Kind, Option<&'static str>) {
         "begin" | "start" => Kind::Begin,
         "commit" | "end" | "rollback" | "abort" if !has(&["prepared"]) => Kind::End,
         "explain" if tokens.get(1).is_some_and(|next| next.is("rowhouse")) => Kind::Harmless,
-        "set" if has(&["constraints"]) => Kind::Harmless,
         "set" | "reset" | "discard" => Kind::Setting,
         "" | "show" | "savepoint" | "release" | "listen" | "unlisten" | "deallocate" | "close" => {
             Kind::Harmless
@@ -165,6 +171,24 @@ fn classify(tokens: &[Token<'_>]) -> (Kind, Option<&'static str>) {
         _ => Kind::Write,
     };
     (kind, Some("it is not a query"))
+}
+
+fn deallocation(tokens: &[Token<'_>]) -> Deallocation {
+    let statements = || tokens.split(|token| token.is(";"));
+    let drops = |statement: &[Token<'_>]| match statement {
+        [first, second, ..] => first.is("deallocate") || first.is("discard") && second.is("all"),
+        _ => false,
+    };
+    match tokens {
+        [first, name] if first.is("deallocate") && !name.is("all") => {
+            Deallocation::Named(name.name().unwrap_or_default().to_owned())
+        }
+        _ if statements().any(drops) => Deallocation::Any,
+        _ if statements().any(|it| it.first().is_some_and(|first| first.is("do"))) => {
+            Deallocation::Unknown
+        }
+        _ => Deallocation::Nothing,
+    }
 }
 
 fn changing_word(tokens: &[Token<'_>]) -> Option<String> {
@@ -198,7 +222,7 @@ mod tests {
             (Kind::End, &["commit and chain", "rollback to savepoint s"]),
             (
                 Kind::Setting,
-                &["begin isolation level serializable", "set role x", "begin; set a = 1"],
+                &["begin isolation level serializable", "set role constraints", "begin; set a = 1"],
             ),
             (Kind::Harmless, &["", "show all", "deallocate all"]),
             (

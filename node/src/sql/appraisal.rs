@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use rowhouse_proto::clock::Time;
@@ -36,7 +37,8 @@ pub(super) struct Surroundings {
     preferences: Preferences,
     /// The version of the definitions under which the search path was resolved.
     definitions: Option<u64>,
-    /// A reload of the server's configuration changes settings without a word.
+    /// A reload of the server's configuration changes settings without a word. And a session that
+    /// has only hits must not seem idle to the origin.
     expires: Time,
 }
 
@@ -123,8 +125,7 @@ impl Session {
     async fn probe(&mut self) -> Result<(), Failure> {
         let (context, name) = (self.port.context.clone(), Bytes::from_static(PROBE_NAME));
         let definitions = context.holder.version(&self.port.analyses.definitions);
-        let (close, expires) =
-            (Object::Statement(PROBE_NAME).frame(b'C'), Time::now() + context.max_staleness());
+        let (close, asked) = (Object::Statement(PROBE_NAME).frame(b'C'), Time::now());
         let parse =
             Parse { name: PROBE_NAME, text: Environment::probe().as_bytes(), types: Vec::new() };
         let bind = Bind { portal: name.clone(), statement: name.clone(), ..Bind::default() };
@@ -150,6 +151,10 @@ impl Session {
             row => {
                 row.as_ref().and_then(read).map_or(Probed::Unknown, |(environment, preferences)| {
                     let id = self.port.analyses.id_of(&environment);
+                    let expires = asked
+                        + context
+                            .max_staleness()
+                            .min(preferences.idle_timeout.unwrap_or(Duration::MAX) / 2);
                     Probed::Known(Arc::new(Surroundings {
                         environment,
                         id,

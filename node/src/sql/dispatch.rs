@@ -137,7 +137,7 @@ impl Session {
         }
         match found {
             Ok(hit) if !execution.takes_all_of(&hit) => {
-                passed("it has as many rows as its row limit, or more")
+                passed("it has more rows than its row limit")
             }
             found => Ok(found),
         }
@@ -157,6 +157,7 @@ impl Session {
                 first.filter(|_| execution.has_parse).map(|parse| (parse, prepared.clone())),
             );
         }
+        self.statements.has_leftover_portal = self.replies.status == b'T';
         self.spent_portal =
             (!execution.is_simple).then(|| (hit.description, execution.bind.clone()));
         if execution.is_simple {

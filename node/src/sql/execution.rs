@@ -75,9 +75,9 @@ impl Execution {
         Ok(Front::Incomplete)
     }
 
-    /// Whether the origin would finish it, and not leave its portal suspended.
+    /// Whether the origin would send every row, and keep none for a later `Execute`.
     pub fn takes_all_of(&self, hit: &Hit) -> bool {
-        self.rows_max.is_none_or(|rows_max| hit.rows.count < rows_max)
+        self.rows_max.is_none_or(|rows_max| hit.rows.count <= rows_max)
     }
 
     /// All that the origin would send for it, but for `ReadyForQuery`.
@@ -96,7 +96,11 @@ impl Execution {
             hit.description.put_fields(&self.bind, out);
         }
         out.extend(&hit.rows.messages[..]);
-        put_completion(hit.rows.count, out);
+        // At its limit, PostgreSQL does not look whether there is another row.
+        match self.rows_max == Some(hit.rows.count) {
+            true => wire::put(out, b's', |_| ()),
+            false => put_completion(hit.rows.count, out),
+        }
     }
 }
 

@@ -207,6 +207,8 @@ impl Watch {
                     recording.count += 1;
                 }
             }
+            b'C' => {}
+            b's' => self.recording = None,
             _ => self.has_notice = true,
         }
     }

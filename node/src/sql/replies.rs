@@ -198,7 +198,8 @@ impl Replies {
         self.must_spread |= self.has_written && !self.is_in_block && !self.has_rolled_back;
         match self.owed.front_mut() {
             Some((Owed::Execution(watch) | Owed::Query(watch), _)) => {
-                self.finished.extend(watch.take().filter(|_| frame.tag() == b'C'));
+                watch.iter_mut().for_each(|watch| watch.see(frame));
+                self.finished.extend(watch.take());
                 self.owed.pop_front_if(|(owed, _)| matches!(owed, Owed::Execution(_)));
             }
             _ => self.is_lost = true,

@@ -84,6 +84,13 @@ impl Session {
                 Audience::ClientIfError,
             );
         }
+        if std::mem::take(&mut self.statements.has_leftover_portal) {
+            self.send(
+                &wire::Object::Portal(b"").frame(b'C'),
+                Owed::Completion,
+                Audience::ClientIfError,
+            );
+        }
         self.replies.expect(owed, audience);
         self.send_unanswered(frame);
     }

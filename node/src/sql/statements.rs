@@ -6,7 +6,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use rowhouse_sql::wire::{Description, Frame};
-use rowhouse_sql::{Literals, Statement};
+use rowhouse_sql::{Deallocation, Literals, Statement};
 
 use super::shapes::{Known, Shapes};
 
@@ -37,6 +37,8 @@ pub(super) struct Statements {
     pub unsent: Option<Frame>,
     /// Whether the origin has an unnamed statement that the client has since replaced or dropped.
     pub has_leftover: bool,
+    /// The same for the unnamed portal.
+    pub has_leftover_portal: bool,
 }
 
 impl Prepared {
@@ -48,10 +50,13 @@ impl Prepared {
         parsed_under: u64,
     ) -> Self {
         let known = shapes.get(statement);
-        let may_deallocate = known.shape.kind != rowhouse_sql::Kind::Query
-            && known.shape.deallocates.is_none()
-            && (known.shape.discards
-                || text.windows(10).any(|word| word.eq_ignore_ascii_case(b"deallocate")));
+        let is_written = |word: &&str| {
+            text.windows(word.len()).any(|it| it.eq_ignore_ascii_case(word.as_bytes()))
+        };
+        let may_deallocate = match known.shape.deallocates {
+            Deallocation::Unknown => ["deallocate", "discard"].iter().any(is_written),
+            ref other => *other == Deallocation::Any,
+        };
         let literals = statement.map(Statement::literals).unwrap_or_default();
         Self {
             known,
@@ -107,7 +112,7 @@ impl Statements {
 
     /// Forgets whatever running this may drop.
     pub fn will_run(&mut self, prepared: &Prepared) {
-        if let Some(name) = &prepared.known.shape.deallocates {
+        if let Deallocation::Named(name) = &prepared.known.shape.deallocates {
             self.remove(name.as_bytes());
         }
         if prepared.may_deallocate {

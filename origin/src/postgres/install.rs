@@ -131,7 +131,8 @@ pub(super) async fn claim(
     Ok(before)
 }
 
-/// Makes whatever is missing. Every table has a key, in case a user publishes all tables.
+/// Makes whatever is missing. Every table has a key, in case a user publishes all tables. Anyone
+/// may read them, or the owner of the database could no longer dump it. They hold no secret.
 async fn install(connection: &mut Connection) -> Result<()> {
     connection
         .script(&format!(
@@ -143,7 +144,9 @@ async fn install(connection: &mut Connection) -> Result<()> {
              create table if not exists {SCHEMA}.receipts (
                  id uuid primary key, removed bigint, at timestamptz not null default now());
              create unlogged table if not exists {SCHEMA}.boot (
-                 only_row bool primary key check (only_row), token uuid not null);"
+                 only_row bool primary key check (only_row), token uuid not null);
+             grant usage on schema {SCHEMA} to public;
+             grant select on all tables in schema {SCHEMA} to public;"
         ))
         .await?;
     let sql = format!(

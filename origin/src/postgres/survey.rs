@@ -11,7 +11,7 @@ use tokio_postgres::Row;
 
 use super::adopt::{self, fingerprint};
 use super::connection::Connection;
-use super::install::FIT;
+use super::install::{FIT, SCHEMA};
 
 /// A hash of the users' definitions. Tables have their own fingerprints besides, so only their
 /// names count here. Temporary objects are each session's own affair.
@@ -20,7 +20,7 @@ pub(super) const DEFINITIONS_HASH: &str = "hashtextextended(concat_ws('|',
         from pg_class where oid >= 16384 and relpersistence <> 't' and relkind not in ('i', 'I', 't')),
     (select sum(hashtext(concat(oid, '/', xmin))) from (
         select oid, xmin from pg_namespace where nspname not like 'pg\\_%temp\\_%'
-        union all select oid, xmin from pg_proc where oid >= 16384
+        union all select oid, xmin from pg_proc where oid >= 16384 or proacl is not null
         union all select oid, xmin from pg_type where oid >= 16384 and typtype <> 'c' and typelem = 0
         union all select oid, xmin from pg_operator where oid >= 16384
         union all select oid, xmin from pg_cast where oid >= 16384
@@ -28,17 +28,21 @@ pub(super) const DEFINITIONS_HASH: &str = "hashtextextended(concat_ws('|',
         union all select oid, xmin from pg_rewrite where oid >= 16384
         union all select oid, xmin from pg_policy
         union all select oid, xmin from pg_enum
+        union all select oid, xmin from pg_ts_dict
+        union all select mapcfg, xmin from pg_ts_config_map
         union all select roleid, xmin from pg_auth_members) as objects),
     (select sum(hashtext(concat_ws('/', oid, rolname, rolsuper, rolinherit))) from pg_roles),
     (select datdba from pg_database where datname = current_database())), 0)";
 
 /// Whether the function `p` is a user's, in a language that can run SQL. An aggregate counts by
-/// the functions that it is made of.
+/// the functions that it is made of. An extension is believed when it says that one is immutable.
 const IS_USER_CODE: &str = "exists (
     select from pg_proc f join pg_language l on l.oid = f.prolang
     where f.oid >= 16384 and l.lanname not in ('c', 'internal') and f.oid = any (coalesce(
         (select array[aggtransfn, aggfinalfn]::oid[] from pg_aggregate where aggfnoid = p.oid),
-        array[p.oid])))";
+        array[p.oid]))
+    and not (f.provolatile = 'i' and exists (
+        select from pg_depend where classid = 'pg_proc'::regclass and objid = f.oid and deptype = 'e')))";
 
 /// In `$1` is the role, in `$2` the search path, and in `$3` and `$4` the relations' names.
 fn relations_sql() -> String {
@@ -52,7 +56,8 @@ fn relations_sql() -> String {
                 order by place limit 1) as oid
             from unnest($3::text[], $4::text[]) named(schema, name))
         select c.oid, n.nspname::text, c.relname::text,
-            case when c.oid < 16384 or n.nspname like 'pg\\_%' then 'is a system or temporary table'
+            case when c.oid < 16384 or n.nspname like 'pg\\_%' or n.nspname = '{SCHEMA}'
+                    then 'is a system or temporary table'
                 when c.relkind not in ('r', 'p') then 'is not a table'
                 when c.relrowsecurity then 'has row security'
                 when not exists (select from pg_index where indrelid = c.oid and indisprimary)
@@ -73,7 +78,15 @@ fn relations_sql() -> String {
                 select from used
                 left join pg_operator o on used.class = 'pg_operator'::regclass and o.oid = used.oid
                 join pg_proc p on p.oid = case when used.class = 'pg_proc'::regclass then used.oid else o.oprcode end
-                where {IS_USER_CODE}) as runs_user_code,
+                where {IS_USER_CODE}
+                -- Nothing records a dependence on a built-in function, such as set_config.
+                union all
+                select from used, lateral (
+                    select ev_action::text from pg_rewrite where ev_class = used.oid
+                    union all select polqual::text from pg_policy where polrelid = used.oid) as rule(tree),
+                    regexp_matches(tree, ':funcid ([0-9]+)', 'g') as found(id)
+                join pg_proc p on p.oid = id[1]::oid
+                where used.class = 'pg_class'::regclass and p.provolatile = 'v') as runs_user_code,
             a.attname::text, a.attnum, base.oid as type_oid, format_type(base.oid, -1) as type_name,
             base.typtype = 'e' as is_enum,
             coalesce((select has_schema_privilege(r.oid, n.oid, 'usage')
@@ -108,21 +121,26 @@ fn rest_sql() -> String {
     format!(
         "select {DEFINITIONS_HASH},
             coalesce(
-                (select 'the operator ' || o.oprname from pg_operator o
+                (select 'the operator ' || o.oid::regoperator::text from pg_operator o
                     join pg_namespace n on n.oid = o.oprnamespace join pg_proc p on p.oid = o.oprcode
                     where o.oid >= 16384 and o.oprname = any ($2::text[]::name[])
                         and n.nspname = any ($1::text[]::name[])
                         and (p.provolatile = 'v' or {IS_USER_CODE}) limit 1),
                 (select 'the cast ' || p.proname from pg_cast k
-                    join pg_proc p on p.oid = k.castfunc join pg_type t on t.oid = k.casttarget
+                    join pg_proc p on p.oid = k.castfunc
                     where k.oid >= 16384 and (k.castcontext = 'i' or cardinality($3::text[]) > 0)
                         and {IS_USER_CODE} limit 1)),
             (select t.typname::text from pg_type t join pg_namespace n on n.oid = t.typnamespace
                 where t.typname = any ($3::text[]::name[]) and n.nspname = any ($1::text[]::name[])
                     and (t.typtype = 'd' or t.oid >= 16384 and t.typtype not in ('e', 'b', 'c')
-                        or t.typname like 'reg%' or t.typname like '\\_%' and t.oid >= 16384
+                        or t.typname like 'reg%' and t.oid < 16384
+                        or t.typname like '\\_%' and t.oid >= 16384
                         or t.typtype = 'c' and (select relkind = 'c' from pg_class where oid = t.typrelid))
-                limit 1)"
+                limit 1),
+            (select o.oprname::text from pg_operator o
+                join pg_namespace n on n.oid = o.oprnamespace join pg_proc p on p.oid = o.oprcode
+                where o.oid >= 16384 and o.oprname = any ($2::text[]::name[])
+                    and n.nspname = any ($1::text[]::name[]) and p.provolatile = 's' limit 1)"
     )
 }
 
@@ -146,6 +164,7 @@ pub(super) async fn survey(
         functions: functions.iter().map(function).collect(),
         user_code: rest.get(1),
         user_type: rest.get(2),
+        stable_operator: rest.get(3),
     })
 }
 

@@ -107,6 +107,16 @@ impl<C, V> Filter<C, V> {
         })
     }
 
+    /// Whether it tests a column for NULL that is one of these.
+    fn tests_null(&self, is_such: &impl Fn(&C) -> bool) -> bool {
+        match self {
+            Self::And(parts) | Self::Or(parts) => parts.iter().any(|part| part.tests_null(is_such)),
+            Self::Not(part) => part.tests_null(is_such),
+            Self::IsNull(column) => is_such(column),
+            Self::Compare(..) => false,
+        }
+    }
+
     /// The columns that every matching row has one of some values in.
     fn equalities(&self) -> Vec<(&C, &[V])> {
         match self {

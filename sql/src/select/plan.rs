@@ -93,6 +93,10 @@ impl Plan {
             let is_known = if is_ordered { column.has_order } else { column.has_equality };
             is_known.then(|| values.to_vec()).ok_or(UNKNOWN_ORDER)
         })?;
+        // A composite value is null if all of its fields are, and not null only if none is.
+        if filter.tests_null(&|column| column.of == Type::Other) {
+            return Err(UNKNOWN_ORDER);
+        }
         Ok(Self {
             lookups: lookups(&filter, &schema)?,
             table_oid: relation.oid,

@@ -33,6 +33,25 @@ async fn a_privilege_that_is_taken_away_is_gone_at_once() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_hidden_change_of_role_and_a_revoked_function_are_noticed() {
+    let setup = format!(
+        "{TABLES} create role constraints; create role guest; grant select on item to guest;
+         create view demote as select set_config('role', 'constraints', false);"
+    );
+    let mut scene = Scene::start(&setup).await;
+    for demotion in ["set role constraints", "select * from demote"] {
+        scene.cached(ONE);
+        scene.both(demotion);
+        assert_eq!(scene.both(ONE), DENIED);
+        scene.both("reset role");
+    }
+    scene.both("set role guest");
+    scene.cached("select md5(name) from item order by id");
+    scene.writer.run("revoke execute on function md5(text) from public");
+    assert_eq!(scene.both("select md5(name) from item order by id"), DENIED);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_role_gets_only_its_columns_and_its_rows() {
     let mut scene = Scene::start(&format!(
         "{TABLES} create role guest; grant select (id, name) on item to guest"

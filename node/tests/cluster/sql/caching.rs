@@ -93,11 +93,15 @@ async fn whatever_could_differ_is_passed_on_and_says_why() {
          create table dated (id int primary key, version int, date date, due text); insert into dated values (1, 1, '2020-01-01', 'now');
          create function liar(int) returns int immutable language sql as 'select count(*)::int from heap';
          create operator ### (function = liar, rightarg = int);
+         create extension pg_trgm; create type pair as (a int, b int); alter table shelf add pair pair default (1, null);
          create domain past as timestamptz check (value < now());"
     );
     let mut scene = Scene::start(&setup).await;
     scene.cached(ONE);
     scene.cached("select d.version, d.date, date_trunc('month', d.date)::text from dated d");
+    scene.cached("select * from shelf where id = 1");
+    assert_eq!(scene.cached("select id from shelf where id = 1 and pair is not null"), "");
+    scene.cached("select s.age from (select count(*) as age from item) s");
     scene.cached("select at::date, lower(name) from item where id = 1");
     for (sql, reason) in [
         ("select random() from item where id = 1", "it calls random"),
@@ -108,10 +112,11 @@ async fn whatever_could_differ_is_passed_on_and_says_why() {
         ("select due::timestamp from dated", "may convert text to timestamp"),
         ("select at::past from item", "converts a value to past"),
         ("select xmin from item where id = 1", "it uses xmin"),
-        ("select * from item tablesample system (50)", "it uses tablesample"),
+        ("select * from item tablesample system (50)", "it calls system"),
         ("select * from item where id = 1 for share", "it locks rows"),
         ("select liar(id) from item where id = 1", "it calls liar, which may write"),
-        ("select ### id from item", "the operator ###"),
+        ("select ### id from item", "the operator ###(NONE,integer)"),
+        ("select id from item where name % 'item'", "an extension's operator %"),
         ("select * from heap", "public.heap has no primary key"),
         ("select * from loose", "public.loose is unlogged"),
         ("select * from cheap where id = 1", "public.cheap is not a table"),
@@ -164,7 +169,7 @@ async fn each_session_gets_answers_in_its_own_settings() {
         assert_eq!(scene.cached(ONE), "1,west");
     }
     scene.both("create temp table item (id int primary key)");
-    assert_eq!(scene.both(ONE), "");
+    assert_eq!(scene.reader.text(ONE), "");
     scene.passed_on(ONE, "temporary objects");
     scene.both("discard all");
     assert_eq!(scene.cached(ONE), answers[0]);
@@ -200,7 +205,11 @@ async fn a_transaction_has_hits_until_it_writes_and_none_at_stricter_levels() {
         scene.passed_on(ONE, "stricter than READ COMMITTED");
         scene.both("commit");
     }
-    scene.both("reset all");
+    ["begin isolation level read committed", ONE, "commit", "begin"]
+        .iter()
+        .for_each(|sql| drop(scene.both(sql)));
+    scene.passed_on(ONE, "stricter than READ COMMITTED");
+    scene.both("commit; reset all");
     scene.cached(ONE);
     assert_eq!(
         [scene.both("begin"), scene.both("select 1/0"), scene.both(ONE)],

@@ -135,9 +135,14 @@ async fn a_query_is_cancelled_through_any_node_and_a_lock_ends_with_its_client()
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_lost_origin_reaches_the_client_as_it_would_directly() {
+async fn a_session_of_hits_is_not_idle_and_a_lost_origin_ends_it_as_it_would_directly() {
     let mut scene = Scene::start(TABLES).await;
+    scene.reader.run("set idle_session_timeout = '1500ms'");
     scene.cached(ONE);
+    for _ in 0..100 {
+        scene.reader.run(ONE);
+        std::thread::sleep(std::time::Duration::from_millis(25));
+    }
     scene
         .outside
         .run("select pg_terminate_backend(pid) from pg_stat_activity where usename = 'app'");

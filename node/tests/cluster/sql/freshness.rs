@@ -14,6 +14,9 @@ async fn every_way_to_commit_is_acknowledged_only_once_it_has_spread() {
         "{TABLES} create function bump() returns int language sql as 'update item set shelf = shelf + 1 where id = 1 returning 1';
          create view bumping as select bump();
          create procedure bump_and_fail() language plpgsql as 'begin perform bump(); commit; raise exception ''no''; end';
+         create domain bumped as int check (bump() = 1); create schema far;
+         create function bump(int) returns int language sql as 'select bump()';
+         create operator far.@@@ (function = bump, rightarg = int);
          create table sale (id serial primary key);
          create function on_sale() returns trigger language plpgsql as 'begin perform bump(); return null; end';
          create trigger on_sale after insert on sale for each row execute function on_sale();"
@@ -36,6 +39,8 @@ async fn every_way_to_commit_is_acknowledged_only_once_it_has_spread() {
         (vec![query("select bump()")], b'C', 1),
         (vec![query("select * from bumping")], b'C', 1),
         (vec![query(&format!("with w as ({update} returning 1) select * from w"))], b'C', 1),
+        (vec![query("select 1::bumped")], b'C', 1),
+        (vec![query("select operator(far.@@@) 1")], b'C', 1),
         (vec![query("call bump_and_fail()")], b'E', 1),
         (vec![query(&format!("prepare p as {update}")), query("execute p")], b'C', 2),
         (vec![query("insert into sale default values")], b'C', 1),
@@ -97,6 +102,27 @@ async fn the_librarys_writes_and_outside_ones_are_seen() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_advisory_lock_guards_a_read_and_its_write() {
+    let mut scene = Scene::start(TABLES).await;
+    let read = "select shelf from item where id = 1";
+    scene.cached(read);
+    std::thread::scope(|scope| {
+        for wire in [&mut scene.reader, &mut scene.writer] {
+            scope.spawn(move || {
+                for _ in 0..30 {
+                    ["begin", "select pg_advisory_xact_lock(7)"]
+                        .iter()
+                        .for_each(|sql| wire.run(sql));
+                    let next = wire.text(read).parse::<i64>().unwrap() + 1;
+                    wire.run(&format!("update item set shelf = {next} where id = 1; commit"));
+                }
+            });
+        }
+    });
+    assert_eq!(scene.both(read), "61");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_listener_that_is_told_of_a_change_reads_it() {
     let mut scene = Scene::start(TABLES).await;
     scene.reader.run("listen news");
@@ -129,6 +155,10 @@ async fn a_change_to_what_names_mean_is_seen() {
         (
             lower,
             "create function public.lower(varchar) returns text language sql as 'select 1::text'; alter table item alter name type varchar",
+        ),
+        (
+            "select to_tsvector('english', name) from item where id = 1",
+            "alter text search configuration english drop mapping for asciiword",
         ),
         (ONE, "create schema first; create table first.item (id int primary key)"),
         (ONE, "alter schema first rename to last"),

@@ -107,8 +107,22 @@ async fn statements_and_portals_live_as_long_as_in_postgresql() {
     scene.both("begin");
     scene.hit(&fresh);
     scene.same(&synced(&[vec![Object::Portal(b"").frame(b'D'), execute("", 0)]]));
-    scene.both("commit");
+    scene.same(&synced(&[vec![
+        parse("", "select * from generate_series(1, 9)", &[]),
+        bind("", &[]).frame(),
+        execute("", 1),
+    ]]));
+    scene.cached(ONE);
     assert_eq!(summary(&scene.same(&synced(&[vec![execute("", 0)]]))), "!34000");
+    scene.both("rollback");
+
+    scene.same(&synced(&[vec![parse("kept", BY_ID, &[])]]));
+    for harmless in
+        ["discard temp", "select 'deallocate'", &format!("select /* {} */", "x".repeat(70_000))]
+    {
+        scene.both(harmless);
+        scene.hit(&synced(&[run("kept", &["1"])]));
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -121,10 +135,10 @@ async fn row_limits_and_formats_are_kept() {
             limits.iter().map(|limit| execute(name, *limit)).collect(),
         ])
     };
-    scene.hit(&with_limits("", &[4]));
-    for frames in
-        [with_limits("", &[3]), with_limits("", &[2, 2, 2]), with_limits("named", &[1, 0])]
-    {
+    for limits in [&[3][..], &[3, 3], &[4]] {
+        scene.hit(&with_limits("", limits));
+    }
+    for frames in [with_limits("", &[2, 2, 2]), with_limits("named", &[1, 0])] {
         assert_eq!(summary(&scene.same(&frames)), "1;4;7");
     }
     let with_formats = |formats: &[u16]| {
