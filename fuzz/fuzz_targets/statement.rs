@@ -29,7 +29,7 @@ const COLUMNS: [(u32, u32, Kind, ValueRef<'_>); 12] = [
 
 static TABLE: LazyLock<(Survey, Arc<Schema>, Environment, [Row; 2])> = LazyLock::new(|| {
     let (name, named) = (TableName::new("public", "t"), || ('a'..).map(String::from).zip(COLUMNS));
-    let attribute = |(name, (type_oid, ..))| Attribute {
+    let attribute = |(name, (type_oid, ..)): (_, (_, _, _, _))| Attribute {
         name,
         type_oid,
         is_readable: true,

@@ -84,14 +84,26 @@ impl Plan {
         plan
     }
 
-    /// A coordinator is taken for dead with a commit still to land, and its client waits on.
+    /// Twice, a coordinator is taken for dead with a commit still to land, and its client waits on.
     fn add_late_commit(&mut self, rng: &mut StdRng) {
-        self.workload = Mix { rows: 8, transactions: 12, outside_writes: 3, ..self.workload };
-        let point =
-            Some(pick(rng, &[Point::CommitChecked, Point::CommitChecked, Point::CommitLocked]));
-        let (at, lasts) = (millis(rng, 500..1500), millis(rng, 2000..3500));
-        for kind in [Kind::Split, pick(rng, &[Kind::Stall, Kind::OriginCut])] {
-            self.faults.push(Fault { kind, hosts: Vec::new(), point, at, lasts });
+        // With few rows there, the origin has little to lock, so only Rowhouse's locks protect reads.
+        let (rows, transactions, writes) = (30, 15, 4);
+        self.workload = Mix {
+            tables: pick(rng, &[1, 2]),
+            rows,
+            transactions,
+            writes,
+            sql_writes: 0,
+            outside_writes: 0,
+            ..self.workload
+        };
+        self.config.tables.retain(|name, _| TABLES[..self.workload.tables].contains(&&**name));
+        for start in [500..1000, 4000..5000] {
+            let (point, at, lasts) =
+                (Some(Point::CommitChecked), millis(rng, start), millis(rng, 2000..3000));
+            for kind in [Kind::Split, pick(rng, &[Kind::Stall, Kind::OriginCut])] {
+                self.faults.push(Fault { kind, hosts: Vec::new(), point, at, lasts });
+            }
         }
     }
 

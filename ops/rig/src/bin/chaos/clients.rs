@@ -37,7 +37,12 @@ impl ClientThread {
         let main = async move {
             let builder =
                 Client::builder().near_cache_bytes(near_cache_bytes).timeout(CALL_TIMEOUT);
-            let client = builder.connect(&seeds).await.unwrap();
+            let client = loop {
+                match builder.clone().connect(&seeds).await {
+                    Ok(client) => break client,
+                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                }
+            };
             tokio::join!(
                 workload.run(number, &client),
                 workload.run_sql(number, |row, cells| put(&seeds, row, cells))
