@@ -1,5 +1,5 @@
 //! Rows as callers send them, and the spellings of keys, table names and values.
-#![no_main]
+#![cfg_attr(feature = "link", no_main)]
 
 use rowhouse_proto::{Column, Equality, Kind, Row, Schema, TableName, order, routing};
 
@@ -29,3 +29,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         }
     }
 });
+
+#[cfg(not(feature = "link"))]
+fn main() -> Result<(), &'static str> {
+    Err("this was built without libFuzzer; run ops/fuzz")
+}

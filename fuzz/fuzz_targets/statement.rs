@@ -2,7 +2,7 @@
 //!
 //! The input is a text and then parameters, with 0xff between them. Each parameter starts with a
 //! byte that picks its type and its format.
-#![no_main]
+#![cfg_attr(feature = "link", no_main)]
 
 use std::sync::{Arc, LazyLock};
 
@@ -98,3 +98,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         assert!(query.answer(rows).map_or(0, |answer| answer.count) <= rows.len());
     }
 });
+
+#[cfg(not(feature = "link"))]
+fn main() -> Result<(), &'static str> {
+    Err("this was built without libFuzzer; run ops/fuzz")
+}

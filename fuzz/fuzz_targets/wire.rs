@@ -1,5 +1,5 @@
 //! PostgreSQL's framing and messages. What is read must be written again as it came.
-#![no_main]
+#![cfg_attr(feature = "link", no_main)]
 
 use bytes::BytesMut;
 use rowhouse_sql::wire::{self, Frame, Startup};
@@ -19,3 +19,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         _ = (wire::cells(&frame), wire::error_field(&frame, b'C'));
     }
 });
+
+#[cfg(not(feature = "link"))]
+fn main() -> Result<(), &'static str> {
+    Err("this was built without libFuzzer; run ops/fuzz")
+}
