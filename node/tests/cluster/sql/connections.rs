@@ -163,3 +163,36 @@ async fn with_sqlite_the_port_is_off_and_the_node_says_why() {
     );
     assert!(std::net::TcpStream::connect(("127.0.0.1", cluster.nodes[0].sql_port())).is_err());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn tokio_postgres_works_and_its_repeated_reads_are_hits() {
+    let mut scene = Scene::start(TABLES).await;
+    let url = format!("postgres://app@127.0.0.1:{}/postgres", scene.cluster.nodes[1].sql_port());
+    let (client, driver) = tokio_postgres::connect(&url, tokio_postgres::NoTls).await.unwrap();
+    tokio::spawn(driver);
+    // Each call prepares a statement of its own, and the three travel in one pipeline.
+    let name = async |id: i32| {
+        client
+            .query_one("select name from item where id = $1", &[&id])
+            .await
+            .unwrap()
+            .get::<_, String>(0)
+    };
+    until("every read is a hit", EVENTUALLY, async || {
+        let before = scene.origin_reads();
+        assert_eq!(
+            futures_util::future::join_all([1, 2, 3].map(name)).await,
+            ["item 1", "item 2", "item 3"]
+        );
+        scene.origin_reads() == before
+    })
+    .await;
+    assert_eq!(
+        client.execute("update item set name = $1 where id = 1", &[&"new"]).await.unwrap(),
+        1
+    );
+    assert_eq!(
+        [name(1).await, scene.writer.text("select name from item where id = 1")],
+        ["new"; 2]
+    );
+}
