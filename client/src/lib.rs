@@ -33,6 +33,7 @@ mod client;
 mod cluster;
 mod commit;
 mod decode;
+mod groups;
 mod key;
 mod link;
 mod near;
@@ -41,6 +42,7 @@ mod query;
 mod read;
 mod record;
 mod row;
+mod select;
 mod status;
 mod table;
 mod transaction;
@@ -48,6 +50,7 @@ mod watch;
 
 pub use bulk::Warmed;
 pub use client::{Applied, Builder, Client};
+pub use groups::{ControlValue, GroupStatus};
 pub use key::{IntoKey, KeyPart};
 pub use queries::QueryUsage;
 pub use query::Query;
@@ -57,6 +60,7 @@ pub use row::Row;
 pub use rowhouse_proto::config::{
     Config, Copies, EvictionConfig, LoaderConfig, Locking, Policy, TableConfig,
 };
+pub use rowhouse_proto::group::{FillConfig, GroupConfig, GroupTableConfig};
 pub use rowhouse_proto::{Error, ErrorKind, Result, Value, ValueRef};
 pub use status::{NodeStatus, Status, TableStatus};
 pub use table::Table;

@@ -6,10 +6,13 @@
 
 use std::sync::{Arc, LazyLock};
 
+use rowhouse_proto::clock::Time;
 use rowhouse_proto::survey::{Attribute, Relation, Survey};
-use rowhouse_proto::{Column, Equality, Kind, Row, Schema, TableName, ValueRef};
+use rowhouse_proto::{Column, Equality, Key, Kind, Row, Schema, TableName, ValueRef};
 use rowhouse_sql::wire::Bind;
-use rowhouse_sql::{Arguments, Environment, Plan, Shape, Statement, judge};
+use rowhouse_sql::{Arguments, Environment, Memory, Plan, Shape, Statement, judge};
+use rowhouse_store::groups::Groups;
+use rowhouse_store::{Store, Term};
 
 /// The columns `a` to `l`: each one's type, its arrays' type, its kind, and a value.
 const COLUMNS: [(u32, u32, Kind, ValueRef<'_>); 12] = [
@@ -33,14 +36,17 @@ static TABLE: LazyLock<(Survey, Arc<Schema>, Environment, [Row; 2])> = LazyLock:
         name,
         type_oid,
         is_readable: true,
-        sorts_by_bytes: true,
+
         ..Attribute::default()
     };
     let columns = named().map(attribute).collect();
     let relation =
         Relation { name: name.clone(), oid: 1, obstacle: None, runs_user_code: false, columns };
     let columns = named()
-        .map(|(name, (_, _, kind, _))| Column::new(&name, kind, Equality::Exact, ""))
+        .map(|(name, (_, _, kind, _))| Column {
+            sorts_by_bytes: true,
+            ..Column::new(&name, kind, Equality::Exact, "")
+        })
         .collect();
     let mut cells = vec![
         "app",
@@ -82,7 +88,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let (shape, literals) = (Shape::new(&statement), statement.literals());
     _ = (judge(&shape, survey), statement.explained());
     _ = statement.rowhouse_setting().map(|(name, value)| Environment::complaint(name, &value));
-    let Ok(plan) = Plan::new(&shape, &survey.relations[0], schema.clone(), environment) else {
+    let Ok(plan) = Plan::for_port(&shape, survey, environment, |_| Some(schema.clone())) else {
         return;
     };
     let (mut bind, mut types) =
@@ -93,9 +99,15 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         bind.formats.push((choice & 1).into());
         bind.values.push(Some(value.to_vec().into()));
     }
-    if let Ok(query) = plan.bind(Arguments { literals: &literals, bind: &bind, types: &types }) {
-        plan.lookups.iter().for_each(|columns| _ = query.keys(columns));
-        assert!(query.answer(rows).map_or(0, |answer| answer.count) <= rows.len());
+    let Ok(query) = plan.bind(&literals, Arguments::Wire(&bind, &types)) else { return };
+    let (mut store, groups) = (Store::new(usize::MAX), Groups::default());
+    store.define(schema.clone());
+    // With no columns, the one set is the whole table.
+    store.edit("public.t", |table| _ = table.keep(&[], &Key::trusted(&[]), rows, Term::default()));
+    let joined = query.probe(Memory { store: &store, groups: &groups, now: Time::default() }).ok();
+    if let Some(Ok(result)) = joined.and_then(|probe| Some(query.arrange(probe.rows.ok()?))) {
+        assert!(result.len() <= rows.len().pow(query.tables.len() as u32));
+        _ = plan.write(&query, &result, &bind);
     }
 });
 

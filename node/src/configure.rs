@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::context::Context;
 use crate::identity::Identity;
-use crate::loaders;
+use crate::{groups, loaders};
 
 /// The shortest `sweep_interval`.
 const SWEEP_PERIOD: Duration = Duration::from_millis(100);
@@ -26,9 +26,10 @@ pub(crate) async fn apply(context: &Context, request: &pb::ApplyRequest) -> Resu
     let config = config_file::parse(&request.file, &request.toml)?;
     check_staleness(&config, context.max_staleness())?;
     let settings = current(context).await?;
-    let warnings = check_tables(&config, &*context.origin, &settings.code_tables()).await?;
+    let warnings = check(&config, &*context.origin, &settings.code_tables()).await?;
     let (old, new) = (&settings.configured, Configured::new(&config)?);
     let mut changes = differences(&old.tables, &new.tables);
+    changes.extend(groups::differences(&old.groups, &new.groups));
     if old.replace_after != new.replace_after {
         changes.push(
             new.replace_after.map_or("unset replace_after".into(), |wait| {
@@ -38,6 +39,7 @@ pub(crate) async fn apply(context: &Context, request: &pb::ApplyRequest) -> Resu
     }
     if !request.dry_run && !changes.is_empty() {
         context.groups.propose(Command::Configure(new), Instant::now() + PROPOSE_WAIT).await?;
+        groups::await_tables(context).await;
         // The feed drops the rows of any table whose loader has changed, at its next mark.
         context.asks.spread(context.max_staleness()).await;
     }
@@ -95,6 +97,7 @@ pub(crate) async fn on_start(context: Arc<Context>, disk: Arc<dyn Disk>, config:
         tracing::debug!(%error, "the config will be given again");
         sleep(Duration::from_millis(100)).await;
     }
+    groups::await_tables(&context).await;
     context.is_configured.send_replace(true);
 }
 
@@ -108,8 +111,32 @@ pub(crate) fn check_staleness(config: &Config, fixed: Duration) -> Result<()> {
     Err(config_file::blame(config, (vec!["max_staleness".into()], problem)))
 }
 
-/// Fails if a loader's SQL or a column is wrong. Returns a warning for each missing table.
-pub(crate) async fn check_tables(
+/// Fails if a loader's SQL, a group or a column is wrong. Returns a warning for each missing table.
+pub(crate) async fn check(
+    config: &Config,
+    origin: &dyn Origin,
+    code: &[CodeTable],
+) -> Result<Vec<String>> {
+    let mut warnings = check_tables(config, origin, code).await?;
+    for (name, design) in config_file::groups(config)? {
+        match groups::check(&design, origin, code).await {
+            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+            Err(error) if error.kind() == ErrorKind::UnknownTable => {
+                warnings.push(error.to_string())
+            }
+            Err(error) => {
+                return Err(config_file::blame(
+                    config,
+                    (vec!["groups".into(), name], error.to_string()),
+                ));
+            }
+            Ok(()) => {}
+        }
+    }
+    Ok(warnings)
+}
+
+async fn check_tables(
     config: &Config,
     origin: &dyn Origin,
     code: &[CodeTable],

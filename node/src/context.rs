@@ -17,10 +17,12 @@ use tokio::time::{Instant, timeout_at};
 use crate::asks::Asks;
 use crate::coordinator::{Reservations, Running};
 use crate::feed::Followers;
+use crate::groups::Desk;
 use crate::holder::Holder;
 use crate::identity::Identity;
 use crate::loaders::CodeLoaders;
 use crate::loads::Loads;
+use crate::metrics::Metrics;
 use crate::schemas::Schemas;
 use crate::spread::Copies;
 use crate::sql::Shapes;
@@ -35,6 +37,10 @@ pub(crate) struct Context {
     pub gossip: Gossip,
     pub holder: Holder,
     pub asks: Asks,
+    pub desk: Desk,
+    pub metrics: Metrics,
+    /// Whether the node has a SQL port.
+    pub serves_sql: bool,
     pub schemas: Schemas,
     pub shapes: Shapes,
     pub loads: Loads,
@@ -67,6 +73,12 @@ impl Context {
     /// Whether every lease from an earlier run of this node, or of its near caches, has run out.
     pub fn is_sole_run(&self) -> bool {
         self.started.elapsed() > self.max_staleness()
+    }
+
+    /// Whether the holder is within a tighter bound than the cluster's, if need be after a mark.
+    pub async fn is_fresh_enough(&self, bound: Option<Duration>) -> bool {
+        bound.is_none_or(|bound| self.holder.is_within(bound, self.max_staleness()))
+            || self.holder.is_leased() && self.asks.fresh_mark(crate::reads::MARK_WAIT).await
     }
 
     /// How often leases are renewed. Several renewals in a row can fail before one runs out.

@@ -10,7 +10,7 @@ use rowhouse_proto::{Columns, ErrorKind, Result, Row, TableName, error, point};
 use tokio::sync::{Semaphore, oneshot};
 
 use crate::context::Context;
-use crate::holder::Taker;
+use crate::holder::{Purpose, Taker};
 use crate::loaders;
 use crate::turns::Turns;
 
@@ -44,6 +44,14 @@ impl Default for Loads {
             turns: Semaphore::new(LOADS_MAX),
             table_turns: Turns::default(),
         }
+    }
+}
+
+impl Loads {
+    /// Runs other reads of the origin under the same cap as loads.
+    pub async fn in_turn<T>(&self, read: impl Future<Output = T>) -> T {
+        let _turn = self.turns.acquire().await;
+        read.await
     }
 }
 
@@ -110,7 +118,7 @@ async fn run(context: &Context, mut misses: Vec<Miss>) -> Vec<Miss> {
     let keys: IndexSet<_> = misses.iter().flat_map(|miss| &miss.lookup.keys).cloned().collect();
     let (schema, columns) = (schema.clone(), columns.clone());
     let lookup = Arc::new(Lookup { schema, columns, keys: keys.iter().cloned().collect() });
-    let ticket = context.holder.begin_load(&lookup);
+    let ticket = context.holder.begin_load(&lookup, Purpose::Store);
     point!(LoadBegun);
     let sets = match loaders::load(context, &lookup).await {
         Err(error)

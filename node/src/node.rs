@@ -24,8 +24,8 @@ use crate::holder::Holder;
 use crate::identity::{Identity, unbindable};
 use crate::loaders::CodeLoaders;
 use crate::{
-    Options, claiming, configure, departure, feed, follow, preload, reaper, scan, serve, spread,
-    sql, steward, warm,
+    Options, claiming, configure, departure, feed, follow, groups, preload, reaper, scan, serve,
+    spread, sql, steward, warm,
 };
 
 /// A running node. Dropping it stops it too, as a crash would; [`Node::stop`] is gentler.
@@ -83,7 +83,7 @@ impl Node {
         let (identity, origin) = admission.admit(Identity::read(&disk)?).await?;
         let code_loaders = CodeLoaders::new(&options.loaders)?;
         if let Some(config) = &options.config {
-            for warning in configure::check_tables(config, &*origin, &code_loaders.tables).await? {
+            for warning in configure::check(config, &*origin, &code_loaders.tables).await? {
                 tracing::warn!(%warning, "the config names a table that is not there yet");
             }
         }
@@ -105,16 +105,19 @@ impl Node {
             identity,
             address,
             tasks,
+            holder: Holder::new(options.memory_bytes, origin.dialect()),
             origin,
             peers,
             groups,
             gossip,
             code_loaders,
-            holder: Holder::new(options.memory_bytes),
+            serves_sql: sql.is_some(),
             scans: Semaphore::new(scan::SCANS_MAX),
             started: Instant::now(),
             is_saving: watch::Sender::new(true),
             asks: Default::default(),
+            desk: Default::default(),
+            metrics: Default::default(),
             schemas: Default::default(),
             shapes: Default::default(),
             loads: Default::default(),
@@ -142,6 +145,7 @@ impl Node {
         node.keep_running(departure::leave_when_told(context.clone()));
         node.keep_running(feed::run(context.clone()));
         node.keep_running(preload::keep_indexes(context.clone()));
+        node.keep_running(groups::tend(context.clone()));
         node.keep_running(configure::on_start(context.clone(), disk, options.config));
         let Identity { cluster, node: id, origin_shown: origin, .. } = &context.identity;
         tracing::info!(%address, node = %id, %cluster, origin, "started");

@@ -88,7 +88,7 @@ impl Options {
                 self.address()
             ));
         }
-        self.config.as_ref().map(config_file::tables).transpose()?;
+        self.config.as_ref().map(config_file::groups).transpose()?;
         self.join.iter().try_for_each(|seed| net::check_address(seed))
     }
 }

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use crate::context::Context;
+use crate::holder::Purpose;
 use crate::preload;
 use crate::serve::NodeRequest;
 
@@ -183,7 +184,7 @@ pub(crate) async fn accept(context: &Arc<Context>, from: NodeId, sets: Sets) -> 
         return Ok(());
     }
     let request = NodeRequest::Export(Sets { keys: lookup.keys.clone(), ..sets });
-    let ticket = context.holder.begin_load(&Arc::new(lookup));
+    let ticket = context.holder.begin_load(&Arc::new(lookup), Purpose::Store);
     let rows: Vec<Option<Vec<Row>>> =
         context.peers.call(from, None, &request, CALL_TIMEOUT).await?;
     ticket.finish(rows, Vec::new(), || context.asks.soon());

@@ -26,8 +26,8 @@ use async_trait::async_trait;
 use rowhouse_proto::net::Socket;
 use rowhouse_proto::survey::{Names, Survey};
 use rowhouse_proto::{
-    Adoption, ClusterId, Column, Columns, CommitId, ConnectionId, Cursor, Declared, Error, Key,
-    Result, Row, Schema, TableChanges, TableName, Value, error, limits,
+    Adoption, ClusterId, Column, ColumnName, Columns, CommitId, ConnectionId, Cursor, Declared,
+    Dialect, Error, Key, Result, Row, Schema, TableChanges, TableName, Value, error, limits,
 };
 
 use tokio::sync::mpsc;
@@ -44,6 +44,8 @@ const FORMAT: i32 = 1;
 /// How long a commit's receipt is kept. A client resolves a commit well within this.
 const RECEIPT_LIFE: Duration = Duration::from_secs(600);
 
+/// No more foreign keys than this are listed.
+const FOREIGN_KEYS_MAX: usize = 2000;
 /// A larger set is never cached, and must be scanned.
 const SET_BYTES_MAX: usize = 8 << 20;
 const SCAN_PAGE_BYTES: usize = 512 << 10;
@@ -86,6 +88,16 @@ pub trait Origin: Send + Sync + 'static {
     /// Sends the rows of the one set in `lookup` in pages, from one snapshot, however many they
     /// are. It stops early if nobody is receiving.
     async fn scan(&self, lookup: &Lookup, pages: mpsc::Sender<Vec<Row>>) -> Result<()>;
+
+    /// Whose rules its queries follow.
+    fn dialect(&self) -> Dialect;
+
+    /// Runs a `SELECT` that Rowhouse has parsed whole, and so can only read the tables that it names.
+    /// A table with no schema is in the default one.
+    async fn query(&self, sql: &str, parameters: &Row) -> Result<Vec<Row>>;
+
+    /// The foreign keys of one column among the users' tables.
+    async fn foreign_keys(&self) -> Result<Vec<ForeignKey>>;
 
     /// How many rows a table has.
     async fn count(&self, schema: &Arc<Schema>) -> Result<u64>;
@@ -132,6 +144,11 @@ pub trait Wire: Send + Sync + 'static {
 
     /// A new connection to the server, on which nothing has been said.
     async fn dial(&self) -> std::io::Result<Box<dyn Socket>>;
+
+    /// Whether it can adopt the definitions, and so survey names.
+    fn has_definitions(&self) -> bool {
+        true
+    }
 
     /// What some names mean to a role with a search path.
     async fn survey(&self, role: &str, search_path: &[String], names: &Names) -> Result<Survey>;
@@ -191,6 +208,16 @@ pub struct Standing {
     pub claim: Option<Claim>,
 }
 
+/// A foreign key, with roughly how many rows each of its tables has.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct ForeignKey {
+    pub child: ColumnName,
+    pub child_rows: u64,
+    pub parent: ColumnName,
+    pub parent_rows: u64,
+}
+
 /// A cluster's record in its origin.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Claim {
@@ -205,7 +232,7 @@ pub struct Claim {
 pub struct Lookup {
     /// The table.
     pub schema: Arc<Schema>,
-    /// The columns that name the sets.
+    /// The columns that name the sets. With none, the one set is the whole table.
     pub columns: Columns,
     /// Their values, for each set.
     pub keys: Vec<Key>,

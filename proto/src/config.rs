@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::group::GroupConfig;
 use crate::{Declared, DeclaredRows, TableName};
 
 const MAX_STALENESS_RANGE: RangeInclusive<Duration> =
@@ -29,6 +30,9 @@ pub struct Config {
     pub replace_after: Option<Duration>,
     /// By `table` or `schema.table`. A table that is not here has the defaults.
     pub tables: BTreeMap<String, TableConfig>,
+    /// The cache groups, by name.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub groups: BTreeMap<String, GroupConfig>,
     /// The name and the text of the file that this was read from, for errors to point into.
     #[serde(skip)]
     pub(crate) file: Option<(String, String)>,
@@ -275,7 +279,7 @@ pub fn declare(name: &TableName, loader: &LoaderConfig) -> Result<Declared, Tabl
     Ok(Declared { key: loader.key.clone(), rows, store, delete })
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 

@@ -6,6 +6,7 @@ use std::path::Path;
 use toml::de::{DeTable, DeValue};
 
 use crate::config::{self, Config, Fault, TableConfig};
+use crate::group::{self, Designs};
 use crate::toml_file::{self, line_at};
 use crate::{Error, Result, TableName, error};
 
@@ -30,13 +31,18 @@ impl Config {
 pub fn parse(file: &str, text: &str) -> Result<Config> {
     let (mut config, text) = toml_file::parse::<Config>(file, text)?;
     config.file = Some((file.to_owned(), text));
-    tables(&config)?;
+    groups(&config)?;
     Ok(config)
 }
 
 /// Checks a config, and returns its tables under the one spelling of their names.
 pub fn tables(config: &Config) -> Result<BTreeMap<TableName, TableConfig>> {
     config::check(config).map_err(|fault| blame(config, fault))
+}
+
+/// Checks a config, and returns its cache groups.
+pub fn groups(config: &Config) -> Result<Designs> {
+    group::check(&config.groups, &tables(config)?).map_err(|fault| blame(config, fault))
 }
 
 /// A name and a text that [`parse`] reads as this config: its file's, unless code has changed it.

@@ -15,6 +15,7 @@ mod coerce;
 pub mod config;
 pub mod config_file;
 mod error;
+pub mod group;
 mod ids;
 pub mod limits;
 mod name;
@@ -38,9 +39,11 @@ pub use assign::Assigned;
 pub use change::{Adoption, Change, Cursor, Position, TableChanges};
 pub use error::{Error, ErrorKind, Result};
 pub use ids::{ClusterId, CommitId, ConnectionId, NodeId};
-pub use name::TableName;
+pub use name::{ColumnName, TableName};
 pub use row::{Key, Row, RowBuilder};
-pub use schema::{Column, Columns, Declared, DeclaredRows, Equality, Kind, Loading, Schema};
+pub use schema::{
+    Column, Columns, Declared, DeclaredRows, Dialect, Equality, Kind, Loading, Schema,
+};
 pub use value::{Value, ValueRef};
 
 /// The public gRPC contract.

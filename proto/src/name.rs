@@ -1,4 +1,4 @@
-//! Table names, as users write them and as Rowhouse spells them.
+//! Names of tables and columns, as users write them and as Rowhouse spells them.
 
 use std::borrow::Borrow;
 use std::fmt;
@@ -51,6 +51,11 @@ impl TableName {
         (schema == DEFAULT_SCHEMA).then_some(table)
     }
 
+    /// The one spelling, without the default schema.
+    pub fn short(&self) -> &str {
+        self.0.strip_prefix("public.").unwrap_or(&self.0)
+    }
+
     /// The one spelling.
     #[inline]
     pub fn as_str(&self) -> &str {
@@ -71,8 +76,42 @@ impl TableName {
     }
 }
 
+/// A column of a table.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ColumnName {
+    /// The table.
+    pub table: TableName,
+    /// As the origin stores it.
+    pub column: String,
+}
+
+impl ColumnName {
+    /// Reads `table.column` or `schema.table.column`.
+    pub fn parse(text: &str) -> Result<Self> {
+        let parts = split(text.trim()).filter(|_| text.len() <= 2 * NAME_BYTES_MAX);
+        let (table, column) = match parts.as_deref() {
+            Some([table, column]) => (TableName::new(DEFAULT_SCHEMA, table), column),
+            Some([schema, table, column]) => (TableName::new(schema, table), column),
+            _ => {
+                return Err(error!(
+                    Invalid,
+                    "{text:?} is not a column; write TABLE.COLUMN or SCHEMA.TABLE.COLUMN"
+                ));
+            }
+        };
+        Ok(Self { table, column: column.clone() })
+    }
+}
+
+/// As [`ColumnName::parse`] reads it.
+impl fmt::Display for ColumnName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", self.table.short(), spell(&self.column))
+    }
+}
+
 fn spell(part: &str) -> String {
-    if part.contains(|c: char| c == '.' || c == '"' || c.is_whitespace()) {
+    if part.contains(|c: char| matches!(c, '.' | '"' | '>') || c.is_whitespace()) {
         format!("\"{}\"", part.replace('"', "\"\""))
     } else {
         part.to_owned()

@@ -76,7 +76,9 @@ described! {
         SkipReplay,
         /// A node that has missed marks goes on without their changes.
         SkipCatchUp,
-        /// Cached rows outlive a restart of the origin, or the loss of its slot.
+        /// A node gives its cache groups the changes to only one table in each mark.
+SkipGroupChanges,
+/// Cached rows outlive a restart of the origin, or the loss of its slot.
         SkipEpoch,
         /// A client joins sets from several nodes that are not of one moment.
         SkipSpanCheck,

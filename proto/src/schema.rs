@@ -47,6 +47,15 @@ impl Equality {
     }
 }
 
+/// Whose rules a query follows.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Dialect {
+    #[default]
+    Postgres,
+    Sqlite,
+}
+
 /// One column.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
@@ -62,13 +71,30 @@ pub struct Column {
     pub generated: bool,
     /// It can be given a value only when its row is inserted: `GENERATED ALWAYS AS IDENTITY`.
     pub insert_only: bool,
+    /// No two rows have one value in it.
+    pub is_unique: bool,
+    /// Its collation orders text by its bytes.
+    pub sorts_by_bytes: bool,
+    /// The origin's id for its collation, or zero for the default.
+    pub collation: u32,
 }
 
 impl Column {
     /// An ordinary column.
     pub fn new(name: &str, kind: Kind, equality: Equality, type_name: &str) -> Self {
         let (name, type_name) = (name.to_owned(), type_name.to_owned());
-        Self { name, kind, equality, type_name, generated: false, insert_only: false }
+        let (generated, insert_only, is_unique, sorts_by_bytes, collation) = Default::default();
+        Self {
+            name,
+            kind,
+            equality,
+            type_name,
+            generated,
+            insert_only,
+            is_unique,
+            sorts_by_bytes,
+            collation,
+        }
     }
 }
 

@@ -36,6 +36,9 @@ pub struct Survey {
     pub stable_operator: Option<String>,
     /// A type whose values are checked or looked up by rules that are not known, such as a domain.
     pub user_type: Option<String>,
+    /// Whether a user has defined a function with a common one's name, or has restricted one that
+    /// an aggregate or an operator needs. Only running a query then shows what it does.
+    pub has_overrides: bool,
 }
 
 /// A table, a view or the like.
@@ -68,8 +71,6 @@ pub struct Attribute {
     pub is_enum: bool,
     /// Whether the role may select it.
     pub is_readable: bool,
-    /// Whether its collation orders text by its bytes.
-    pub sorts_by_bytes: bool,
 }
 
 /// One overload of a function or an aggregate.

@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use rowhouse_proto::config::{Config, LoaderConfig, TableConfig};
+use rowhouse_proto::group::Designs;
 use rowhouse_proto::{NodeId, Schema, TableName, config_file};
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +26,8 @@ pub struct Settings {
 pub struct Configured {
     /// By the one spelling of their names.
     pub tables: BTreeMap<TableName, TableConfig>,
+    /// The cache groups.
+    pub groups: Arc<Designs>,
     /// As in [`Config`].
     pub replace_after: Option<Duration>,
 }
@@ -73,13 +76,22 @@ impl Settings {
 impl Configured {
     /// Checks a config.
     pub fn new(config: &Config) -> rowhouse_proto::Result<Self> {
-        Ok(Self { tables: config_file::tables(config)?, replace_after: config.replace_after })
+        Ok(Self {
+            tables: config_file::tables(config)?,
+            groups: config_file::groups(config)?.into(),
+            replace_after: config.replace_after,
+        })
     }
 
     /// The reverse of [`Configured::new`].
     pub fn to_config(&self) -> Config {
         let mut config = Config::default();
         config.replace_after = self.replace_after;
+        config.groups = self
+            .groups
+            .iter()
+            .map(|(name, design)| (name.clone(), design.config.clone()))
+            .collect();
         config.tables = self
             .tables
             .iter()

@@ -12,7 +12,7 @@ use crate::clients::ClientMachine;
 use crate::network::Network;
 use crate::nodes::{self, NodeMachine};
 use crate::origin::Server;
-use crate::plan::{Fault, Host, Kind, Plan, Target, random_config};
+use crate::plan::{Fault, Host, Kind, Plan, Target, add_group, random_config};
 use crate::process::Process;
 use crate::troubles::{Strike, Troubles};
 use crate::{clock, hooks, traps};
@@ -118,7 +118,10 @@ impl<'a> World<'a> {
                 self.add_node();
             }
             Kind::Reconfigure => {
-                let config = random_config(&mut rand::rng(), self.plan.workload.tables);
+                let mut config = random_config(&mut rand::rng(), self.plan.workload.tables);
+                if !self.plan.config.groups.is_empty() {
+                    add_group(&mut config, &mut rand::rng(), self.plan.workload.tables);
+                }
                 let apply = move |client: rowhouse_client::Client| async move {
                     client.apply(&config).await.map(drop)
                 };

@@ -7,7 +7,8 @@
 //! 1. [`Statement::read`] splits a text into a shape and its literals.
 //! 2. [`Shape::new`] says what kind of statement the shape is, and which names it has.
 //! 3. The origin surveys those names, and [`judge`] says whether the statement can be cached.
-//! 4. If it names sets, [`Plan`] finds their keys and makes the answer from their rows.
+//! 4. If sets could answer it, a [`Plan`] makes a [`Query`] of each execution. That probes a
+//!    holder's [`Memory`], and makes the answer from the rows that it finds.
 
 mod environment;
 mod judge;
@@ -21,7 +22,10 @@ pub mod wire;
 
 pub use environment::{Environment, Preferences};
 pub use judge::{Verdict, judge};
-pub use select::{Arguments, Plan, Query, Rows, Unsure};
+pub use select::{
+    Arguments, Joined, Layout, Memory, Missing, Outline, Plan, Probe, Query, Restriction, Rows,
+    Unplanned, Unsure,
+};
 pub use shape::{Deallocation, Kind, Shape};
 pub use statement::{Literals, Statement};
 pub use types::names_the_time;

@@ -128,6 +128,13 @@ impl Shape {
         Self { kind: Kind::Write, objection, deallocates: Deallocation::Unknown, ..empty }
     }
 
+    /// The tables in its `FROM`, each with its schema if that is given. `None` unless it is a query
+    /// that has been parsed whole.
+    pub fn tables(&self) -> Option<Vec<(Option<&str>, &str)>> {
+        let from = self.select.as_ref()?.from.iter();
+        Some(from.map(|item| (item.schema.as_deref(), &*item.table)).collect())
+    }
+
     /// Whether a query has this name anywhere in it.
     pub fn mentions(&self, name: &str) -> bool {
         self.words.contains(name)

@@ -2,6 +2,8 @@
 
 use std::fmt::Write;
 
+use rowhouse_proto::Dialect;
+
 use crate::lexer::{Class, Literal, Token, tokens};
 use crate::types::names_the_time;
 
@@ -56,6 +58,39 @@ impl<'a> Statement<'a> {
             }
         }
         Self { shape, tokens }
+    }
+
+    /// A parsed query's text for the origin: with no comments, and with only built-in functions.
+    /// `None` if it has a literal with no plain spelling, or something that the dialect lacks.
+    pub fn plain_text(&self, dialect: Dialect) -> Option<String> {
+        let (has, mut words) =
+            (|words: &[&str]| self.tokens.iter().any(|it| it.is_any(words)), Vec::new());
+        if dialect == Dialect::Sqlite
+            && (has(&["fetch", "any", "::", "rows"]) || has(&["offset"]) && !has(&["limit"]))
+        {
+            return None;
+        }
+        for (at, token) in self.tokens.iter().enumerate() {
+            let precedes = |mark| self.tokens.get(at + 1).is_some_and(|next| next.is(mark));
+            let is_call =
+                token.is_any(&["count", "sum", "min", "max", "avg", "round"]) && precedes("(");
+            let is_table = at > 0 && self.tokens[at - 1].is_any(&["from", "join", ","]);
+            words.push(match (token, dialect) {
+                (Token::Literal(Literal { class: Class::Other, .. }), _) => return None,
+                (Token::Literal(Literal { class: Class::String, text }), _) => {
+                    format!("'{}'", text.replace('\'', "''"))
+                }
+                (Token::Literal(Literal { text, .. }), _) => text.to_string(),
+                (_, Dialect::Postgres) if is_call => format!("pg_catalog.{}", token.name()?),
+                (_, Dialect::Sqlite)
+                    if is_table && token.name() == Some("public") && precedes(".") =>
+                {
+                    "main".to_owned()
+                }
+                _ => Self::of(vec![token.clone()], 0).shape,
+            });
+        }
+        Some(words.join(" "))
     }
 
     /// Its literals.

@@ -6,9 +6,12 @@
 //! keeps that true by passing every change up to a position to one call of [`Store::advance`],
 //! and by keeping only sets that are true at the store's position. The store keeps it true by
 //! dropping whatever it cannot update exactly, and by holding a set whole or not at all.
+//!
+//! A node keeps its [cache groups](groups) beside its store, under the same rule.
 
 mod eviction;
 mod grants;
+pub mod groups;
 mod index;
 mod sets;
 mod single;

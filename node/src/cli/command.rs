@@ -1,15 +1,17 @@
 //! The commands that the shell and the command line share.
 
 use rowhouse_client::{
-    Answer, Applied, Client, Config, QueryUsage, Record, Result, Row, Status, Transaction, Value,
+    Answer, Applied, Client, Config, GroupStatus, QueryUsage, Record, Result, Row, Status,
+    Transaction, Value,
 };
 use rowhouse_proto::error;
 
 use super::words::{self, Word, Words};
 
-const USAGE: [&str; 14] = [
+const USAGE: [&str; 16] = [
     "get [--strict] TABLE KEY...",
     "get-all TABLE COLUMN=VALUE...",
+    "query SQL",
     "put TABLE {json}",
     "update TABLE {json}",
     "remove TABLE KEY...",
@@ -20,6 +22,7 @@ const USAGE: [&str; 14] = [
     "rollback",
     "status",
     "queries",
+    "groups",
     "help",
     "quit",
 ];
@@ -31,6 +34,9 @@ pub enum Command {
     Rollback,
     Status,
     Queries,
+    Groups,
+    Advise,
+    Query(String, Vec<Value>),
     Apply { config: Config, dry_run: bool },
     Help,
 }
@@ -51,6 +57,8 @@ pub enum Outcome {
     Removed(u64),
     Status(Status),
     Queries(Vec<QueryUsage>),
+    Groups(Vec<GroupStatus>),
+    Toml(String),
     Applied { applied: Applied, dry_run: bool },
     Warmed(rowhouse_client::Warmed),
     Usage(&'static [&'static str]),
@@ -67,6 +75,12 @@ impl Command {
             error!(Invalid, "there is no command {shown:?}; try help")
         })?;
         let misused = || error!(Invalid, "write it as: {usage}");
+        if name == "query" {
+            return Some(words.rest())
+                .filter(|sql| !sql.trim().is_empty())
+                .map(|sql| Self::Query(sql.to_owned(), Vec::new()))
+                .ok_or_else(misused);
+        }
         let strict = name == "get" && words.flag("--strict");
         let Some(table) = words.next()?.as_ref().map(Word::table) else {
             return match name.as_str() {
@@ -75,6 +89,7 @@ impl Command {
                 "rollback" => Ok(Self::Rollback),
                 "status" => Ok(Self::Status),
                 "queries" => Ok(Self::Queries),
+                "groups" => Ok(Self::Groups),
                 "help" => Ok(Self::Help),
                 _ => Err(misused()),
             };
@@ -114,6 +129,17 @@ impl Command {
             Self::Rollback => *open = None,
             Self::Status => return client.status().await.map(Outcome::Status),
             Self::Queries => return client.queries().await.map(Outcome::Queries),
+            Self::Groups => return client.groups().await.map(Outcome::Groups),
+            Self::Advise => return client.advise().await.map(Outcome::Toml),
+            Self::Query(..) if open.is_some() => {
+                return Err(error!(
+                    Invalid,
+                    "a query cannot be part of a transaction; use get and get-all there"
+                ));
+            }
+            Self::Query(sql, parameters) => {
+                return client.query_sourced(&sql, &parameters).await.map(Outcome::Rows);
+            }
             Self::Apply { config, dry_run } => {
                 let applied = if dry_run {
                     client.dry_run(&config).await

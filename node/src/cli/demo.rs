@@ -6,9 +6,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rowhouse_client::{Client, Record, Source, Table};
+use rowhouse_client::{Client, Config, Record, Source, Table};
 use tokio::time::{Instant, sleep};
 
+use super::films;
 use super::local::LocalCluster;
 use super::output::source_name;
 
@@ -29,7 +30,7 @@ async fn show(folder: &Path) -> Result<()> {
     let mut cluster = LocalCluster::start(folder, &format!("sqlite:{}", file.display())).await?;
     let addresses = cluster.addresses();
     say(&format!(
-        "Three nodes are up in front of a SQLite file of {BOOKS} books, after {}:",
+        "Three nodes are up in front of a SQLite file of books and films, after {}:",
         time(started.elapsed())
     ))?;
     say(&format!("  {}", addresses.join("  ")))?;
@@ -58,15 +59,48 @@ async fn show(folder: &Path) -> Result<()> {
     step("SQL sets the stock to 500; B sees it after", started.elapsed())?;
     read("B", &b, 500).await?;
 
+    show_group(&client_a, &database).await?;
+
     let status = client_a.status().await?;
-    let leader = status.tables.first().and_then(|table| table.leader.clone());
+    let leader = status
+        .tables
+        .iter()
+        .find(|table| table.name == a.name())
+        .and_then(|table| table.leader.clone());
     let leader = leader.context("the table's log has no leader")?;
-    say(&format!("\n4. kill -9 of {leader}, the table's leader. A write waits out its lease."))?;
+    say(&format!("\n5. kill -9 of {leader}, the table's leader. A write waits out its lease."))?;
     cluster.kill(&leader);
     write(&a, 499).await?;
     read("B", &b, 499).await?;
     write(&a, 498).await?;
     read("B", &b, 498).await
+}
+
+async fn show_group(client: &Client, database: &rusqlite::Connection) -> Result<()> {
+    say(
+        "\n4. With a cache group, one look at a director lets memory answer joins never asked before.",
+    )?;
+    client.apply(&Config::parse(films::GROUP)?).await?;
+    let ask = async |what: &str, sql: &str| {
+        let started = Instant::now();
+        let answer = client.query_sourced(sql, &[]).await?;
+        let (took, (found,)) =
+            (started.elapsed(), answer.value.first().context("no row")?.decode::<(i64,)>()?);
+        ensure!(
+            found == database.query_row(sql, [], |row| row.get::<_, i64>(0))?,
+            "{sql} gave {found}"
+        );
+        step(&format!("{what}: {found}, from {}", source_name(answer.source)), took)
+    };
+    ask("the home of director 7", "select home from director where id = 7").await?;
+    let started = Instant::now();
+    while client.groups().await?.iter().any(|group| group.values == 0 || group.filling > 0) {
+        ensure!(started.elapsed() < Duration::from_secs(5), "the group was never filled");
+        sleep(Duration::from_millis(5)).await;
+    }
+    ask("their minutes of drama", "select sum(minutes) from film join genre on genre.id = film.genre where director = 7 and name = 'Drama'").await?;
+    ask("the actors they have cast", "select count(distinct actor) from film join casting on casting.film = film.id where director = 7").await?;
+    ask("films from their town", "select count(*) from director d join director other using (home) join film on film.director = other.id where d.id = 7").await
 }
 
 fn fill(file: &Path) -> Result<rusqlite::Connection> {
@@ -77,6 +111,7 @@ fn fill(file: &Path) -> Result<rusqlite::Connection> {
          with recursive ids(id) as (select 1 union all select id + 1 from ids where id < {BOOKS})
          insert into book select id, 'Volume ' || id, 10 from ids;"
     ))?;
+    database.execute_batch(&films::tables(200))?;
     Ok(database)
 }
 

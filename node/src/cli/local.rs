@@ -40,6 +40,22 @@ impl LocalCluster {
         self.nodes.iter().map(|node| node.address.to_string()).collect()
     }
 
+    /// Where each node's SQL port is, on loopback.
+    pub fn sql_ports(&self) -> Vec<u16> {
+        self.nodes.iter().map(|node| node.address.port() + 1).collect()
+    }
+
+    /// The sum of one metric over the nodes.
+    pub fn total(&self, metric: &str) -> Result<f64> {
+        let of_node = |node: &LocalNode| {
+            let page =
+                get(SocketAddr::new(node.address.ip(), node.address.port() + 2), "/metrics")?;
+            let line = page.lines().find_map(|line| line.strip_prefix(metric)?.strip_prefix(' '));
+            Ok(line.with_context(|| format!("a node has no {metric}"))?.parse::<f64>()?)
+        };
+        self.nodes.iter().map(of_node).sum()
+    }
+
     /// Ends a node as `kill -9` does.
     pub fn kill(&mut self, address: &str) {
         self.nodes.retain(|node| node.address.to_string() != address);
@@ -48,7 +64,8 @@ impl LocalCluster {
 
 impl LocalNode {
     async fn start(data_dir: &Path, origin: &str, seed: Option<SocketAddr>) -> Result<Self> {
-        let (address, http) = free_addresses()?;
+        let address = free_address()?;
+        let http = SocketAddr::new(address.ip(), address.port() + 2);
         let log = data_dir.with_extension("log");
         let mut command = Command::new(std::env::current_exe()?);
         // The user's own settings must not lead these nodes to a real cluster.
@@ -58,13 +75,13 @@ impl LocalNode {
             command.env_remove(name);
         }
         command.args(["node", "--exit-with-stdin", "--listen", &address.to_string()]);
-        command.args(["--http-listen", &http.to_string()]).arg("--data-dir").arg(data_dir);
+        command.arg("--data-dir").arg(data_dir);
         command.args(seed.map(|seed| format!("--join={seed}"))).env("ROWHOUSE_ORIGIN", origin);
         command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(File::create(&log)?);
         let mut node = Self { address, process: command.spawn().context("cannot start a node")? };
 
         let deadline = Instant::now() + START_WAIT;
-        while !is_ready(http).unwrap_or(false) {
+        while !get(http, "/ready").is_ok_and(|reply| reply.starts_with("HTTP/1.0 200")) {
             if node.process.try_wait()?.is_some() || Instant::now() > deadline {
                 let log = std::fs::read_to_string(&log)?;
                 let last_words =
@@ -85,20 +102,20 @@ impl Drop for LocalNode {
     }
 }
 
-/// Two ports below the range that the system hands to outgoing connections.
-fn free_addresses() -> Result<(SocketAddr, SocketAddr)> {
-    let candidates = std::iter::repeat_with(|| rand::random_range(15_000..30_000)).take(200);
+/// The first of three ports in a row, below the range that the system hands to outgoing connections.
+fn free_address() -> Result<SocketAddr> {
+    let mut candidates = std::iter::repeat_with(|| rand::random_range(15_000..30_000)).take(200);
     let at = |port: u16| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
     let is_free = |address| TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok();
-    let mut pairs = candidates.map(|port| (at(port), at(port + 2)));
-    pairs.find(|&(main, http)| is_free(main) && is_free(http)).context("no loopback port is free")
+    candidates
+        .find(|&first| (first..first + 3).map(at).all(is_free))
+        .map(at)
+        .context("no loopback port is free")
 }
 
-fn is_ready(http: SocketAddr) -> std::io::Result<bool> {
-    let mut socket = TcpStream::connect(http)?;
-    socket.set_read_timeout(Some(Duration::from_millis(500)))?;
-    socket.write_all(b"GET /ready HTTP/1.0\r\n\r\n")?;
-    let mut status = [0; "HTTP/1.0 200".len()];
-    socket.read_exact(&mut status)?;
-    Ok(status.ends_with(b"200"))
+fn get(http: SocketAddr, path: &str) -> std::io::Result<String> {
+    let (mut socket, mut reply) = (TcpStream::connect(http)?, String::new());
+    socket.set_read_timeout(Some(Duration::from_secs(2)))?;
+    write!(socket, "GET {path} HTTP/1.0\r\n\r\n")?;
+    socket.read_to_string(&mut reply).map(|_| reply)
 }

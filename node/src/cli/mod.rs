@@ -3,6 +3,7 @@
 mod bench;
 mod command;
 mod demo;
+mod films;
 mod local;
 mod node;
 mod operate;
@@ -69,6 +70,15 @@ enum Single {
         #[arg(required = true, value_name = "COLUMN=VALUE")]
         filter: Vec<String>,
     },
+    /// Run a SELECT of joined tables, from cache groups if they hold its rows
+    #[command(allow_negative_numbers = true)]
+    Query {
+        sql: String,
+        /// A word for each of $1, $2 and so on
+        parameters: Vec<String>,
+        #[command(flatten)]
+        connection: Connection,
+    },
     /// Insert a row, or replace the one with its key
     Put {
         #[command(flatten)]
@@ -111,6 +121,10 @@ enum Single {
     Status(Connection),
     /// Show the statements that have come to the SQL port, and why any was passed on
     Queries(Connection),
+    /// Show each cache group's zones, entry points, values, rows and hits
+    Groups(Connection),
+    /// Print the cluster's config with proposed cache groups, for `apply`
+    Advise(Connection),
     /// Replace the cluster's config with a TOML file
     Apply {
         file: PathBuf,
@@ -157,6 +171,11 @@ impl Single {
         let (target, work) = match self {
             Self::Status(connection) => return (connection, Ok(Command::Status)),
             Self::Queries(connection) => return (connection, Ok(Command::Queries)),
+            Self::Groups(connection) => return (connection, Ok(Command::Groups)),
+            Self::Advise(connection) => return (connection, Ok(Command::Advise)),
+            Self::Query { sql, parameters, connection } => {
+                return (connection, Ok(Command::Query(sql, key(parameters))));
+            }
             Self::Apply { file, dry_run, connection } => {
                 return (
                     connection,

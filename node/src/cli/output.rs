@@ -5,13 +5,13 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use comfy_table::{ContentArrangement, Table, presets};
-use rowhouse_client::{Applied, QueryUsage, Result, Row, Source, Status};
+use rowhouse_client::{Applied, GroupStatus, QueryUsage, Result, Row, Source, Status};
 use serde::Serialize;
 
 use super::command::Outcome;
 
-/// Long statements are wrapped to fit.
-const QUERIES_WIDTH: u16 = 140;
+/// Long cells are wrapped to fit.
+const WIDTH: u16 = 140;
 
 /// Returns the exit code for a command that ran alone.
 pub fn print(outcome: &Result<Outcome>, json: bool) -> io::Result<ExitCode> {
@@ -53,6 +53,8 @@ fn as_json(outcome: &Outcome) -> serde_json::Result<String> {
         Outcome::Removed(count) => line(count, None),
         Outcome::Status(status) => line(status, None),
         Outcome::Queries(queries) => line(queries, None),
+        Outcome::Groups(groups) => line(groups, None),
+        Outcome::Toml(toml) => line(toml, None),
         Outcome::Warmed(warmed) => line(warmed, None),
         Outcome::Usage(lines) => line(lines, None),
         Outcome::Done => line(true, None),
@@ -67,6 +69,11 @@ fn for_people(outcome: &Outcome) -> String {
         Outcome::Removed(count) => format!("removed {}", count_of_rows(*count)),
         Outcome::Status(report) => status(report),
         Outcome::Queries(usage) => queries(usage),
+        Outcome::Groups(all) if all.is_empty() => {
+            "there is no cache group; rowhouse advise proposes some".to_owned()
+        }
+        Outcome::Groups(all) => all.iter().map(group).collect::<Vec<_>>().join("\n"),
+        Outcome::Toml(toml) => toml.lines().map(printable).collect::<Vec<_>>().join("\n"),
         Outcome::Warmed(warmed) if warmed.rows < warmed.total => {
             format!(
                 "stopped at {} of {}: a node has no more room",
@@ -139,7 +146,28 @@ fn queries(usage: &[QueryUsage]) -> String {
         ]
     });
     let mut table = table(["statement", "calls", "hits", "saved", "last passed on because"], rows);
-    table.set_width(QUERIES_WIDTH).set_content_arrangement(ContentArrangement::Dynamic).to_string()
+    table.set_width(WIDTH).set_content_arrangement(ContentArrangement::Dynamic).to_string()
+}
+
+fn group(group: &GroupStatus) -> String {
+    let zones: Vec<_> = group.zones.iter().map(|zone| zone.join(" + ")).collect();
+    let hottest: Vec<_> = group
+        .hottest
+        .iter()
+        .map(|it| format!("{} = {} ({})", it.column, it.value, it.hits))
+        .collect();
+    let lines = [
+        ("zones", zones.join(", ")),
+        ("entry points", group.entry_points.join(", ")),
+        ("values", format!("{}, of which {} filling", group.values, group.filling)),
+        ("rows", group.rows.to_string()),
+        ("hits", group.hits.to_string()),
+        ("hottest", hottest.join(", ")),
+    ];
+    let lines = lines.into_iter().chain(group.problem.clone().map(|problem| ("problem", problem)));
+    let mut table =
+        table(["group", &group.name], lines.map(|(name, text)| vec![name.to_owned(), text]));
+    table.set_width(WIDTH).set_content_arrangement(ContentArrangement::Dynamic).to_string()
 }
 
 pub fn table<'a>(

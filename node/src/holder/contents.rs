@@ -8,6 +8,7 @@ use rowhouse_proto::clock::Time;
 use rowhouse_proto::config::TableConfig;
 use rowhouse_proto::{Columns, Key, Row, Schema, TableName};
 use rowhouse_store::Bookmark;
+use rowhouse_store::groups::{SetId, Staged};
 
 use super::{Holder, State};
 
@@ -19,6 +20,8 @@ const SLICE_BYTES: usize = 1 << 20;
 pub(crate) struct Walk {
     remaining: Vec<(TableName, Columns)>,
     bookmark: Bookmark,
+    /// The last of the groups' sets that it has passed, and their generation then.
+    group_set: Option<(u64, SetId)>,
 }
 
 /// Some sets of one table.
@@ -39,6 +42,7 @@ impl State {
         Walk {
             remaining: self.store.tables().flat_map(of_table).collect(),
             bookmark: Bookmark::default(),
+            group_set: None,
         }
     }
 
@@ -62,6 +66,22 @@ impl State {
             }
         }
     }
+
+    /// As [`State::next_slice`], for the groups' sets.
+    pub(super) fn next_group_sets(&self, walk: &mut Walk) -> Option<Staged> {
+        let (generation, mut bytes) = (self.groups.generation(), 0);
+        let last =
+            walk.group_set.take().filter(|(then, _)| *then == generation).map(|(_, set)| set);
+        let has_room = |(_, rows): &(SetId, Vec<Row>)| {
+            let had_room = bytes < SLICE_BYTES;
+            bytes += super::journal::set_bytes(rows);
+            had_room
+        };
+        let sets: Staged =
+            self.groups.sets_after(last.as_ref()).take(SLICE_SETS).take_while(has_room).collect();
+        walk.group_set = sets.keys().next_back().cloned().or(last).map(|set| (generation, set));
+        Some(sets).filter(|sets| !sets.is_empty())
+    }
 }
 
 impl Holder {
@@ -76,8 +96,8 @@ impl Holder {
 
     /// The memory that the sets take, and the most that they may.
     pub fn usage(&self) -> (usize, usize) {
-        let store = &self.state.read().store;
-        (store.bytes(), store.budget())
+        let state = self.state.read();
+        (state.store.bytes() + state.groups.bytes(), state.budget_bytes)
     }
 
     /// Whether a table's sets have nearly filled the memory or its `max_rows`.

@@ -3,8 +3,13 @@
 //! Evictions are left out. A replay then holds more than the holder did, which is still right,
 //! because every change is in the journal too.
 
+use std::sync::Arc;
+
+use rowhouse_proto::group::Designs;
 use rowhouse_proto::{Change, Columns, Key, Position, Row, TableName, cramped};
+use rowhouse_raft::settings::Configured;
 use rowhouse_store::Term;
+use rowhouse_store::groups::{Named, Staged};
 use serde::{Deserialize, Serialize};
 
 use super::contents::{Slice, Walk};
@@ -19,6 +24,16 @@ pub(crate) enum Step {
     Tables(Vec<CachedTable>),
     Changes(TableName, Vec<Change>),
     Keep(TableName, Columns, Vec<(Key, Vec<Row>)>),
+    /// A config that has only groups. With the tables, it decides what each part's place is.
+    Groups(Configured),
+    GroupSets(Staged),
+    GroupValues(Vec<Named>),
+}
+
+impl Step {
+    pub(super) fn designs(designs: &Arc<Designs>) -> Self {
+        Self::Groups(Configured { groups: designs.clone(), ..Configured::default() })
+    }
 }
 
 #[derive(Default)]
@@ -38,15 +53,20 @@ impl Journal {
         self.bytes += match &step {
             Step::Tables(tables) => 1024 * tables.len(),
             Step::Changes(_, changes) => changes.iter().map(Change::size).sum(),
-            Step::Keep(_, _, sets) => {
-                sets.iter().map(|(_, rows)| 64 + rows.iter().map(Row::size).sum::<usize>()).sum()
-            }
+            Step::Keep(_, _, sets) => sets.iter().map(|(_, rows)| set_bytes(rows)).sum(),
+            Step::Groups(configured) => 1024 * configured.groups.len(),
+            Step::GroupSets(sets) => sets.values().map(|rows| set_bytes(rows)).sum(),
+            Step::GroupValues(values) => 64 * values.len(),
         };
         self.steps.push(step);
         if self.bytes > cramped!(WAITING_BYTES_MAX, 4096) {
             *self = Self::default();
         }
     }
+}
+
+pub(super) fn set_bytes(rows: &[Row]) -> usize {
+    64 + rows.iter().map(Row::size).sum::<usize>()
 }
 
 impl State {
@@ -86,26 +106,38 @@ impl Holder {
         let mut journal = state.journal.lock();
         let was_whole = std::mem::replace(&mut journal.is_whole, true);
         journal.push(|| Step::Tables(state.tables.values().cloned().collect()));
+        journal.push(|| Step::designs(state.groups.designs()));
+        journal.push(|| Step::GroupValues(state.groups.values()));
         (state.walk(), was_whole)
     }
 
     /// Notes the next slice, and says whether there was one.
     pub fn continue_base(&self, walk: &mut Walk) -> bool {
         let state = self.state.read();
-        state.next_slice(walk).map(|slice| state.journal_keep(slice)).is_some()
+        let keep = |sets| state.journal.lock().push(|| Step::GroupSets(sets));
+        state
+            .next_slice(walk)
+            .map(|slice| state.journal_keep(slice))
+            .or_else(|| state.next_group_sets(walk).map(keep))
+            .is_some()
     }
 
     /// Replays saved steps, before the holder has followed any feed.
     pub fn restore(&self, steps: Vec<Step>, position: Position) {
         let mut state = self.state.write();
+        state.advance_groups(position, &[]);
         state.store.advance(position, []);
         let term = Term { since: position.offset, expires: None };
         for step in steps {
             match step {
                 Step::Tables(tables) => drop(state.redefine(&tables)),
                 Step::Changes(name, changes) => {
+                    state.groups.apply(&name, &changes);
                     state.store.advance(position, [(name.as_str(), &changes[..])])
                 }
+                Step::Groups(configured) => state.regroup(configured.groups),
+                Step::GroupSets(sets) => state.groups.keep(&sets),
+                Step::GroupValues(values) => state.groups.restore(values),
                 Step::Keep(name, columns, sets) => state.store.edit(name.as_str(), |table| {
                     for (key, rows) in sets {
                         table.keep(&columns, &key, &rows, term);

@@ -4,6 +4,7 @@
 //! under the read lock. So every session sees hits, updates and leases in an order that is true.
 
 mod contents;
+mod grouping;
 mod interest;
 mod journal;
 mod near;
@@ -17,8 +18,10 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use rowhouse_origin::Lookup;
 use rowhouse_proto::clock::Time;
-use rowhouse_proto::{Change, Position, Result, Row, Schema, TableName, error, pb};
+use rowhouse_proto::{Change, Dialect, Position, Result, Row, Schema, TableName, error, pb};
+use rowhouse_sql::Restriction;
 use rowhouse_store::Store;
+use rowhouse_store::groups::Groups;
 use tokio::sync::{Notify, watch};
 
 use self::journal::Journal;
@@ -28,7 +31,7 @@ use crate::marks::{CachedTable, Mark};
 
 pub(crate) use self::contents::Walk;
 pub(crate) use self::journal::Step;
-pub(crate) use self::pending::Taker;
+pub(crate) use self::pending::{Purpose, Taker};
 pub(crate) use self::session::Session;
 pub(crate) use self::vouching::Standing;
 
@@ -40,10 +43,16 @@ pub(crate) struct Holder {
     pub changed: watch::Sender<()>,
     /// Wakes the link to the feed when a near cache has stopped holding a mark back.
     pub near_confirmed: Notify,
+    /// Wakes the fill daemon.
+    pub groups_stirred: Notify,
 }
 
 struct State {
     store: Store,
+    groups: Groups<Restriction>,
+    dialect: Dialect,
+    /// For the store and the groups together.
+    budget_bytes: usize,
     /// The number of the latest feed that has been heard.
     feed: u64,
     tables: BTreeMap<TableName, CachedTable>,
@@ -70,11 +79,14 @@ pub(crate) struct Ticket<'a> {
 }
 
 impl Holder {
-    pub fn new(budget_bytes: usize) -> Self {
+    pub fn new(budget_bytes: usize, dialect: Dialect) -> Self {
         let (feed, tables, commits, loads, journal, retired_at, near, changed, near_confirmed) =
             Default::default();
         let state = RwLock::new(State {
             store: Store::new(budget_bytes),
+            groups: Groups::default(),
+            dialect,
+            budget_bytes,
             feed,
             tables,
             commits,
@@ -82,7 +94,7 @@ impl Holder {
             journal,
             retired_at,
         });
-        Self { state, near, changed, near_confirmed }
+        Self { state, near, changed, near_confirmed, groups_stirred: Notify::new() }
     }
 
     pub fn position(&self) -> Position {
@@ -145,14 +157,15 @@ impl Holder {
     }
 
     /// Starts noting the changes that a load, which has yet to begin, may or may not see.
-    pub fn begin_load(&self, lookup: &Arc<Lookup>) -> Ticket<'_> {
+    pub fn begin_load(&self, lookup: &Arc<Lookup>, purpose: Purpose) -> Ticket<'_> {
         let mut state = self.state.write();
-        let can_keep = state.usable(&lookup.schema.name) == Some(&lookup.schema);
+        let can_keep =
+            state.usable(&lookup.schema.name) == Some(&lookup.schema) && state.serves(&purpose);
         let expires =
             state.tables.get(&lookup.schema.name).and_then(|table| Some(Time::now() + table.ttl?));
         Ticket {
             holder: self,
-            id: can_keep.then(|| state.loads.begin(lookup.clone(), expires)).flatten(),
+            id: can_keep.then(|| state.loads.begin(lookup.clone(), purpose, expires)).flatten(),
         }
     }
 
@@ -172,11 +185,13 @@ impl Holder {
         let new = mark.changes.iter().flatten().filter(|c| mark.position.at(c.offset) > before);
         let changes: Vec<(&TableName, &[Change])> =
             new.map(|c| (&c.table, &c.changes[..])).collect();
-        let State { store, commits, loads, journal, .. } = &mut *state;
+        state.advance_groups(before.max(mark.position), &changes);
+        let State { store, groups, commits, loads, journal, .. } = &mut *state;
         for (name, changes) in &changes {
             *commits.entry((*name).clone()).or_default() += 1;
             // The journal may still have sets that have all been evicted since.
-            let is_empty = store.table(name.as_str()).is_none_or(|table| table.set_count() == 0);
+            let is_empty = store.table(name.as_str()).is_none_or(|table| table.set_count() == 0)
+                && !groups.has(name);
             journal.get_mut().push(|| {
                 Step::Changes(
                     (*name).clone(),
@@ -188,11 +203,15 @@ impl Holder {
         loads.note(&changes);
 
         let serial = self.near.lock().update(store, &dropped, &changes);
-        let kept = loads.keep_vouched(answered.ask, store);
+        let (kept, others) = loads.keep_vouched(answered.ask, store);
         if let Some(lease_end) = answered.lease_end {
             store.renew(lease_end);
         }
         kept.into_iter().for_each(|slice| state.journal_keep(slice));
+        state.take_in(others);
+        if state.groups.has_unsettled() {
+            self.groups_stirred.notify_one();
+        }
         drop(state);
         self.changed.send_replace(());
         Ok(serial)
@@ -254,8 +273,12 @@ impl State {
             self.commits.remove(name);
             self.loads.give_up_table(name);
         }
-        for table in tables.iter().filter(|table| !is_in(table, &old)) {
-            self.store.define(table.schema.clone());
+        let added: Vec<_> = tables.iter().filter(|table| !is_in(table, &old)).collect();
+        added.iter().for_each(|table| self.store.define(table.schema.clone()));
+        let (designs, mut changed) =
+            (self.groups.designs().clone(), added.iter().map(|it| &it.schema.name).chain(&dropped));
+        if changed.any(|name| designs.values().any(|design| design.tables.contains_key(name))) {
+            self.regroup(designs);
         }
         dropped
     }

@@ -33,6 +33,17 @@ pub(crate) struct Taker {
     pub keys: Vec<Key>,
 }
 
+/// What a load's sets are for, once they are true at a mark.
+pub(crate) enum Purpose {
+    Store,
+    /// A fill of one part, for the group at this place, under this generation of the groups.
+    Group {
+        generation: u64,
+        group: usize,
+        part: usize,
+    },
+}
+
 #[derive(Default)]
 pub(super) struct PendingLoads {
     loads: BTreeMap<u64, Load>,
@@ -44,6 +55,7 @@ pub(super) struct PendingLoads {
 
 struct Load {
     lookup: Arc<Lookup>,
+    purpose: Purpose,
     expires: Option<Time>,
     /// Every change to the table since the load began.
     changes: Vec<Change>,
@@ -58,15 +70,22 @@ struct Loaded {
 }
 
 impl PendingLoads {
-    pub fn begin(&mut self, lookup: Arc<Lookup>, expires: Option<Time>) -> Option<u64> {
+    pub fn begin(
+        &mut self,
+        lookup: Arc<Lookup>,
+        purpose: Purpose,
+        expires: Option<Time>,
+    ) -> Option<u64> {
         if self.loads.len() >= LOADS_MAX {
             return None;
         }
-        lookup.keys.iter().for_each(|key| *self.coming.entry(hash(&lookup, key)).or_default() += 1);
+        for key in lookup.keys.iter().filter(|_| matches!(purpose, Purpose::Store)) {
+            *self.coming.entry(hash(&lookup, key)).or_default() += 1;
+        }
         self.last_id += 1;
         self.loads.insert(
             self.last_id,
-            Load { lookup, expires, changes: Vec::new(), result: None, bytes: 0 },
+            Load { lookup, purpose, expires, changes: Vec::new(), result: None, bytes: 0 },
         );
         Some(self.last_id)
     }
@@ -117,50 +136,49 @@ impl PendingLoads {
     }
 
     /// Keeps the loads that finished before `answered` was asked. The store is at its mark.
-    /// Returns the sets that it kept.
-    pub fn keep_vouched(&mut self, answered: u64, store: &mut Store) -> Vec<Slice> {
-        let mut kept = Vec::new();
+    /// Returns the sets that the store kept, and those that have other purposes.
+    pub fn keep_vouched(
+        &mut self,
+        answered: u64,
+        store: &mut Store,
+    ) -> (Vec<Slice>, Vec<(Purpose, Slice)>) {
+        let (mut kept, mut others, position) = (Vec::new(), Vec::new(), store.position());
         for id in self.ids(|load| load.result.as_ref().is_some_and(|result| result.ask <= answered))
         {
-            let Some(Load { lookup, expires, changes, result: Some(mut loaded), .. }) =
+            let Some(Load { lookup, purpose, expires, changes, result: Some(mut loaded), .. }) =
                 self.remove(id)
             else {
                 continue;
             };
-            let (position, name) = (store.position(), lookup.schema.name.as_str());
             for change in changes.iter().filter(|_| !planted!(SkipReplay)) {
                 loaded.sets.apply(change, position.offset);
             }
-            let mut sets = Vec::new();
+            let Lookup { schema, columns, keys } = &*lookup;
+            let replayed = |key: &Key| {
+                let set = loaded.sets.set(columns, key.as_bytes(), Time::default())?;
+                Some((key.clone(), set.rows().cloned().collect()))
+            };
+            let mut slice = Slice {
+                schema: schema.clone(),
+                columns: columns.clone(),
+                sets: keys.iter().filter_map(replayed).collect(),
+            };
+            if !matches!(purpose, Purpose::Store) {
+                others.push((purpose, slice));
+                continue;
+            }
+            let (name, term) = (schema.name.as_str(), Term { since: position.offset, expires });
             store.edit(name, |table| {
-                for key in &lookup.keys {
-                    if let Some(set) =
-                        loaded.sets.set(&lookup.columns, key.as_bytes(), Time::default())
-                    {
-                        let rows: Vec<Row> = set.rows().cloned().collect();
-                        if table.keep(
-                            &lookup.columns,
-                            key,
-                            &rows,
-                            Term { since: position.offset, expires },
-                        ) {
-                            sets.push((key.clone(), rows));
-                        }
-                    }
-                }
+                slice.sets.retain(|(key, rows)| table.keep(columns, key, rows, term))
             });
-            kept.push(Slice {
-                schema: lookup.schema.clone(),
-                columns: lookup.columns.clone(),
-                sets,
-            });
+            kept.push(slice);
             if let Some(table) = store.table(name) {
                 for taker in loaded.takers {
                     taker.session.fill(table, taker.columns, &taker.keys, position);
                 }
             }
         }
-        kept
+        (kept, others)
     }
 
     pub fn give_up(&mut self, id: u64) {
@@ -180,7 +198,7 @@ impl PendingLoads {
     fn remove(&mut self, id: u64) -> Option<Load> {
         let load = self.loads.remove(&id)?;
         self.bytes -= load.bytes;
-        for key in &load.lookup.keys {
+        for key in load.lookup.keys.iter().filter(|_| matches!(load.purpose, Purpose::Store)) {
             let hash = hash(&load.lookup, key);
             match self.coming.get_mut(&hash) {
                 Some(count) if *count > 1 => *count -= 1,

@@ -1,11 +1,11 @@
-//! What the SQL port asks of the holder: rows, and whether what it has kept itself still holds.
+//! What queries ask of the holder: whether what they were planned for, or have kept, still holds.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_origin::Lookup;
 use rowhouse_proto::clock::Time;
-use rowhouse_proto::{Row, TableName};
+use rowhouse_proto::{Schema, TableName};
 
 use super::Holder;
 use crate::marks::CachedTable;
@@ -42,17 +42,13 @@ impl Holder {
         names.iter().map(standing).collect()
     }
 
-    /// The rows of all of the sets, if it holds them under this version. It stops just past `rows_max`.
-    pub fn rows(&self, lookup: &Lookup, version: u64, rows_max: usize) -> Option<Vec<Row>> {
-        let (state, name, now) = (self.state.read(), &lookup.schema.name, Time::now());
-        state.usable(name).filter(|_| state.tables[name].version == version)?;
-        let (table, mut rows) = (state.store.table(name.as_str())?, Vec::new());
-        for key in &lookup.keys {
-            let set = table.set(&lookup.columns, key.as_bytes(), now)?;
-            table.touch(set);
-            rows.extend(set.rows().take((rows_max + 1).saturating_sub(rows.len())).cloned());
-        }
-        Some(rows)
+    /// The version of a table that it keeps sets of with this schema.
+    pub fn version_of(&self, schema: &Arc<Schema>) -> Option<u64> {
+        let state = self.state.read();
+        state
+            .usable(&schema.name)
+            .filter(|own| *own == schema)
+            .map(|_| state.tables[&schema.name].version)
     }
 
     /// Whether its lease, which is for `max_staleness`, would still be live had it been for `bound`.

@@ -47,6 +47,8 @@ pub(crate) async fn adopt(context: &Context, name: &TableName) -> Result<Adoptio
 
 pub(crate) async fn load(context: &Context, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
     let Lookup { schema, columns, keys } = lookup;
+    context.metrics.loads.inc();
+    let _timer = context.metrics.origin_seconds.start_timer();
     let sets = match schema.loading {
         Loading::Code => context.code_loaders.load(lookup).await?,
         _ => context.origin.load(lookup).await?,

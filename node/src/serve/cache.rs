@@ -102,6 +102,18 @@ impl Cache for CacheService {
         self.call(Call::Queries(request.into_inner()), expect!(Queries)).await
     }
 
+    async fn query(&self, request: Request<pb::QueryRequest>) -> Reply<pb::QueryReply> {
+        self.call(Call::Query(request.into_inner()), expect!(Query)).await
+    }
+
+    async fn groups(&self, request: Request<pb::GroupsRequest>) -> Reply<pb::GroupsReply> {
+        self.call(Call::Groups(request.into_inner()), expect!(Groups)).await
+    }
+
+    async fn advise(&self, request: Request<pb::AdviseRequest>) -> Reply<pb::ConfigReply> {
+        self.call(Call::Advise(request.into_inner()), expect!(Config)).await
+    }
+
     async fn session(&self, request: Request<Streaming<pb::Calls>>) -> Reply<Self::SessionStream> {
         let (session, events) = Session::new();
         self.0.holder.attach(session.clone());

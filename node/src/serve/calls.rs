@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use crate::context::Context;
 use crate::holder::Session;
 use crate::reads::Read;
-use crate::{configure, coordinator, departure, preload, sql, status, watch};
+use crate::{configure, coordinator, departure, groups, preload, query, sql, status, watch};
 
 /// The most calls of one session that may be waiting, and their total size, counted in KiB with
 /// at least `CALL_KIB_MIN` each: 16,384 calls, or 128 MiB.
@@ -125,6 +125,9 @@ async fn answer(
             Kind::Done(pb::Done {})
         }
         Request::Queries(_) => Kind::Queries(Box::pin(sql::report(&context)).await),
+        Request::Query(request) => Kind::Query(Box::pin(query::run(&context, &request)).await?),
+        Request::Groups(_) => Kind::Groups(Box::pin(groups::report(&context)).await),
+        Request::Advise(_) => Kind::Config(Box::pin(groups::advise(&context)).await?),
         Request::Status(_) => Kind::Status(status::report(&context).await),
         Request::Renew(_) | Request::Applied(_) | Request::Release(_) => {
             unreachable!("these are answered without a task")

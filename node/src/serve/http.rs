@@ -23,7 +23,15 @@ pub(super) async fn serve(context: Arc<Context>, listener: TcpListener) {
         true => (StatusCode::OK, "ready\n"),
         false => (StatusCode::SERVICE_UNAVAILABLE, "not yet a member that has caught up\n"),
     };
-    let routes = Router::new().route("/ready", get(readiness)).route("/health", get("ok\n"));
+    let metrics = async move || {
+        prometheus::TextEncoder::new()
+            .encode_to_string(&context.metrics.registry.gather())
+            .unwrap_or_default()
+    };
+    let routes = Router::new()
+        .route("/metrics", get(metrics))
+        .route("/ready", get(readiness))
+        .route("/health", get("ok\n"));
     if let Err(error) = axum::serve(listener, routes).await {
         tracing::error!(%error, "the HTTP server has stopped");
     }

@@ -10,12 +10,13 @@ use rowhouse_proto::peer::peer_server::Peer;
 use rowhouse_proto::peer::{Frame, Frames};
 use rowhouse_proto::{CommitId, NodeId, codec};
 use rowhouse_raft::serve_exchange;
+use rowhouse_store::groups::Named;
 use serde::{Deserialize, Serialize};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::admission::Introduction;
 use crate::context::Context;
-use crate::{feed, spread, status};
+use crate::{feed, groups, spread, status};
 
 /// A request to a node itself, and not to one of its groups.
 #[derive(Debug, Serialize, Deserialize)]
@@ -32,6 +33,14 @@ pub(crate) enum NodeRequest {
     Export(spread::Sets),
     /// Answered with how each shape of SQL statement has fared on the node.
     Queries,
+    /// Answered with the query's rows, if the node can give them from memory.
+    Evaluate(Box<groups::Request>),
+    /// Answered with how it would give them, if it could.
+    Explain(Box<groups::Request>),
+    /// Control values for the node to hold.
+    Want(Vec<Named>),
+    /// Answered with the node's share of the cache groups.
+    Groups,
 }
 
 pub(super) struct PeerService(pub Arc<Context>);
@@ -84,6 +93,18 @@ async fn answer(context: &Arc<Context>, request: &[u8]) -> Bytes {
         Ok(NodeRequest::IsRunning(commit)) => encode(Ok(context.running.contains(commit))),
         Ok(NodeRequest::Report) => encode(Ok(status::Report::of(context))),
         Ok(NodeRequest::Queries) => encode(Ok(context.shapes.usage())),
+        Ok(NodeRequest::Evaluate(request)) => {
+            encode(Ok(Box::pin(groups::serve(context, &request)).await))
+        }
+        Ok(NodeRequest::Explain(request)) => {
+            let explained = Box::pin(groups::explain(context, &request, false)).await;
+            encode(Ok(Some(explained).filter(|(source, _)| source != "origin")))
+        }
+        Ok(NodeRequest::Want(values)) => {
+            groups::want(context, values);
+            encode(Ok(()))
+        }
+        Ok(NodeRequest::Groups) => encode(Ok(groups::Share::of(context))),
         Ok(NodeRequest::CanLead) => {
             encode(Ok(*context.ready.borrow() && !*context.is_draining.borrow()))
         }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use rowhouse_proto::clock::Time;
+use rowhouse_proto::group::Designs;
 use rowhouse_proto::survey::{DEFINITIONS, Survey};
 use rowhouse_proto::{Loading, TableName};
 use rowhouse_raft::catalog::Caching;
@@ -52,8 +53,12 @@ pub(super) struct Analysis {
     /// Of each, when the analysis was made. `None` for one that was not cached.
     versions: Vec<Option<u64>>,
     pub plan: Result<Plan, Unsure>,
+    /// Whether a cache group has one of its tables.
+    pub is_grouped: bool,
+    /// The groups that there were.
+    designs: Arc<Designs>,
     expires: Option<Time>,
-    /// For each list of declared types with which the origin has run the shape, how it described it.
+    /// For each list of declared types with which the origin has taken the shape, how it described it.
     descriptions: Mutex<Vec<(Vec<u32>, Arc<Description>)>>,
 }
 
@@ -133,14 +138,25 @@ impl Port {
                 Some(DOUBT_LIFE),
             );
         }
-        let plan = match &survey.relations[..] {
-            [relation] => {
-                before.get(&relation.name).map_or(Err("its table is not cached yet"), |table| {
-                    Plan::new(&known.shape, relation, table.schema.clone(), environment)
-                })
-            }
-            _ => Err("it reads several tables"),
-        };
+        let designs = self.context.holder.with_groups(|groups| groups.designs().clone());
+        let is_grouped =
+            designs.values().any(|design| tables.iter().any(|it| design.tables.contains_key(it)));
+        let schema_of = |name: &TableName| before.get(name).map(|table| table.schema.clone());
+        let plan = Plan::for_port(&known.shape, &survey, environment, schema_of)
+            .map_err(|it| it.reason)
+            .and_then(|plan| {
+                known.note_plan(&plan);
+                match () {
+                    () if is_grouped => Ok(plan),
+                    () if plan.schemas.len() > 1 => {
+                        Err("it joins tables that are in no cache group")
+                    }
+                    () if plan.outline().named.is_empty() => {
+                        Err("it names no key or set with =, IN or = ANY")
+                    }
+                    () => Ok(plan),
+                }
+            });
         let versions: Vec<_> =
             tables.iter().map(|name| before.get(name).map(|table| table.version)).collect();
         // Nothing would say so if a table that is not cached got a key, or a role got the right to it.
@@ -152,6 +168,8 @@ impl Port {
             tables,
             versions,
             plan,
+            is_grouped,
+            designs,
             expires,
             descriptions: Mutex::default(),
         }))
@@ -188,7 +206,13 @@ impl Analysis {
             .map(|(_, it)| it.clone())
     }
 
-    /// Whether the origin has run the shape with no error, and so finds it sound and permitted.
+    /// The versions of some of its tables.
+    pub fn versions_of(&self, names: &[TableName]) -> Vec<u64> {
+        let version = |name| self.versions[self.tables.iter().position(|table| table == name)?];
+        names.iter().filter_map(version).collect()
+    }
+
+    /// Whether the origin has taken the shape with no error, and so finds it sound.
     pub fn has_run(&self) -> bool {
         !self.descriptions.lock().is_empty()
     }
@@ -211,6 +235,7 @@ impl Analysis {
             current => current != *version,
         };
         self.expires.is_some_and(|expires| expires <= Time::now())
+            || !holder.with_groups(|groups| Arc::ptr_eq(groups.designs(), &self.designs))
             || self.tables.iter().zip(&self.versions).any(has_moved)
     }
 }

@@ -13,8 +13,6 @@ use super::analysis::Analysis;
 use super::replies::{Audience, Owed};
 use super::session::{Failure, Session};
 use super::statements::Prepared;
-use crate::context::Context;
-use crate::reads::MARK_WAIT;
 
 /// Of the statement and the portal with which Rowhouse asks a session for its environment.
 const PROBE_NAME: &[u8] = b"rowhouse probe";
@@ -89,7 +87,7 @@ impl Session {
             (Verdict::MayWrite(reason), _) => Appraisal::passed(Kind::Write, reason.clone()),
             (Verdict::Reads(reason), _) => Appraisal::passed(Kind::Query, reason.clone()),
             (_, Some(reason)) => Appraisal::passed(Kind::Query, reason),
-            _ if !is_fresh_enough(&self.port.context, preferences).await => {
+            _ if !self.port.context.is_fresh_enough(preferences.max_staleness).await => {
                 Appraisal::passed(Kind::Query, "no mark came in time for rowhouse.max_staleness")
             }
             _ if !self.is_current(&surroundings) => {
@@ -97,6 +95,12 @@ impl Session {
             }
             _ => Appraisal { kind: Kind::Query, cacheable: Ok(analysis) },
         })
+    }
+
+    /// The session's own bound on staleness, if it is known to have one.
+    pub(super) fn max_staleness(&self) -> Option<Duration> {
+        let Probed::Known(known) = &self.probed else { return None };
+        known.preferences.max_staleness
     }
 
     fn is_current(&self, surroundings: &Surroundings) -> bool {
@@ -167,13 +171,6 @@ impl Session {
         };
         Ok(())
     }
-}
-
-async fn is_fresh_enough(context: &Context, preferences: &Preferences) -> bool {
-    preferences
-        .max_staleness
-        .is_none_or(|bound| context.holder.is_within(bound, context.max_staleness()))
-        || context.holder.is_leased() && context.asks.fresh_mark(MARK_WAIT).await
 }
 
 fn read(row: &Frame) -> Option<(Environment, Preferences)> {

@@ -67,6 +67,7 @@ impl Session {
             self.statements.get(&execution.bind.statement)
         };
         let Appraisal { kind, cacheable } = self.appraise_any(prepared.as_deref()).await?;
+
         let (mut reason, mut remedy) =
             (cacheable.as_ref().err().cloned().unwrap_or_default(), None);
         let read = prepared.as_ref().zip(cacheable.as_ref().ok());
@@ -77,6 +78,10 @@ impl Session {
             is_fresh,
         });
         if let Some(read) = &read {
+            let is_of_group = read.analysis.is_grouped && read.analysis.plan.is_ok();
+            if is_of_group && !Box::pin(self.vet(read)).await? {
+                return Ok(());
+            }
             match self.find(execution, read).await? {
                 Ok(hit) => return self.answer(execution, read.prepared, hit),
                 Err(miss) => (reason, remedy) = (miss.reason.into(), Some(miss.remedy)),
@@ -116,10 +121,12 @@ impl Session {
         if prepared.literals.has_strings && prepared.parsed_under != self.replies.reported.changes {
             return passed("its literals were read under settings that have since changed");
         }
+
         let is_being_described =
             prepared.description(read.analysis.id).is_some_and(|it| it.get().is_none());
         let mut found = self.port.look(read);
-        if found.is_ok() || is_being_described && !self.replies.is_quiet() {
+        let may_hit = found.as_ref().err().is_none_or(|miss| miss.lead.is_some());
+        if may_hit || is_being_described && !self.replies.is_quiet() {
             let was_quiet = self.replies.is_quiet();
             if !self.settle().await? {
                 return passed(
@@ -134,6 +141,9 @@ impl Session {
                     Err(Miss::for_good("its session was changing"))
                 };
             }
+        }
+        if let Err(miss @ Miss { lead: Some(_), .. }) = found {
+            found = Box::pin(self.port.look_further(read, miss, self.max_staleness())).await;
         }
         match found {
             Ok(hit) if !execution.takes_all_of(&hit) => {
@@ -150,6 +160,7 @@ impl Session {
         hit: Hit,
     ) -> Result<(), Failure> {
         prepared.known.count_hit();
+        self.port.context.metrics.sql.hits.inc();
         execution.put_replies(&hit, &mut self.client.output);
         let first = self.inbox.drain(..execution.length).next();
         if execution.is_simple || execution.has_parse {
@@ -166,7 +177,7 @@ impl Session {
         Ok(())
     }
 
-    fn say_ready(&mut self) {
+    pub(super) fn say_ready(&mut self) {
         wire::put(&mut self.client.output, b'Z', |out| out.push(self.replies.status));
         self.spent_portal.take_if(|_| self.replies.status == b'I');
     }
@@ -207,12 +218,20 @@ impl Session {
         }
         if let Some(prepared) = prepared {
             prepared.known.count_pass(reason);
+            if kind == Kind::Query {
+                self.port.context.metrics.sql.misses.inc();
+            }
             self.statements.will_run(prepared);
         }
     }
 
     /// Has the origin describe a statement, unless it has under this analysis.
-    fn describe(&mut self, name: &[u8], prepared: &Prepared, analysis: &Analysis) -> Described {
+    pub(super) fn describe(
+        &mut self,
+        name: &[u8],
+        prepared: &Prepared,
+        analysis: &Analysis,
+    ) -> Described {
         let is_awaited = !self.replies.is_quiet();
         prepared
             .description(analysis.id)

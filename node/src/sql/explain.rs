@@ -4,11 +4,12 @@
 use std::sync::Arc;
 
 use rowhouse_sql::wire::Bind;
-use rowhouse_sql::{Environment, Statement};
+use rowhouse_sql::{Arguments, Environment, Statement};
 
 use super::memory::{Hit, Miss, Read, Remedy};
 use super::session::{Failure, Session};
 use super::statements::Prepared;
+use crate::groups::{self, Request};
 
 impl Session {
     /// What to send in place of `EXPLAIN ROWHOUSE`, or of a `SET` of Rowhouse's with a bad value.
@@ -36,19 +37,39 @@ impl Session {
             .collect();
         Ok(Some(format!(
             "select {} as answered_from, {} as reason where true{uses}",
-            quote(source),
+            quote(&source),
             quote(&reason)
         )))
     }
 
-    async fn explain(
-        &mut self,
-        prepared: Arc<Prepared>,
-    ) -> Result<(&'static str, String), Failure> {
+    async fn explain(&mut self, prepared: Arc<Prepared>) -> Result<(String, String), Failure> {
         let analysis = match self.appraise(&prepared).await?.cacheable {
             Ok(analysis) => analysis,
-            Err(reason) => return Ok(("origin", reason.into_owned())),
+            Err(reason) => return Ok(("origin".into(), reason.into_owned())),
         };
+        if let (Ok(plan), true) = (&analysis.plan, analysis.is_grouped) {
+            return Ok(
+                match plan.bind(&prepared.literals, Arguments::Wire(&Bind::default(), &[])) {
+                    Ok(query) => {
+                        let request = Request {
+                            versions: analysis.versions_of(&query.tables),
+                            query,
+                            max_staleness: None,
+                        };
+                        groups::explain(&self.port.context, &request, true).await
+                    }
+                    Err(_) if prepared.known.shape.parameters > 0 => (
+                        "group".into(),
+                        "a cache group may have its sets; which ones depends on its parameters"
+                            .into(),
+                    ),
+                    Err(unsure) => (
+                        "result".into(),
+                        format!("it is not answered from its cache group because {unsure}"),
+                    ),
+                },
+            );
+        }
         let as_result = |unsure, state| {
             ("result", format!("{state}; it is not answered from sets because {unsure}"))
         };
@@ -60,8 +81,8 @@ impl Session {
             bind: &Bind::default(),
             is_fresh: true,
         };
-        Ok(match (self.port.look(&read), &analysis.plan) {
-            (Err(Miss { reason, remedy: Remedy::Nothing }), _) => ("origin", reason.to_owned()),
+        let (source, reason) = match (self.port.look(&read), &analysis.plan) {
+            (Err(Miss { reason, remedy: Remedy::Nothing, .. }), _) => ("origin", reason.to_owned()),
             (_, Ok(_)) if prepared.known.shape.parameters > 0 => {
                 from_sets("which ones depends on its parameters")
             }
@@ -71,7 +92,8 @@ impl Session {
                 as_result(unsure, "its result is kept once it has been run twice")
             }
             (Err(_), _) => from_sets("they are loaded as it is run"),
-        })
+        };
+        Ok((source.into(), reason))
     }
 }
 

@@ -1,19 +1,21 @@
 //! Looks for a read's answer in memory, and learns what it can from one that is passed on.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::BufMut;
 use rowhouse_origin::Lookup;
 use rowhouse_proto::clock::Time;
 use rowhouse_sql::wire::{Bind, Description, Frame};
-use rowhouse_sql::{Arguments, Rows, Unsure, names_the_time};
+use rowhouse_sql::{Arguments, Plan, Rows, Unsure, names_the_time};
 use tokio::time::Instant;
 
 use super::Port;
 use super::analysis::Analysis;
 use super::results::{Kept, RESULT_BYTES_MAX, ResultKey};
-use super::sets::Found;
+
 use super::statements::{Described, Prepared};
+use crate::groups::{self, Attempt, Found, Request};
 use crate::holder::Standing;
 
 /// One execution of a cacheable statement.
@@ -36,12 +38,21 @@ pub(super) struct Hit {
 pub(super) struct Miss {
     pub reason: &'static str,
     pub remedy: Remedy,
+    /// Set if a mixed plan, or another node's groups, may yet answer it.
+    pub lead: Option<Box<Lead>>,
+}
+
+pub(super) struct Lead {
+    request: Request,
+    attempt: Attempt,
+    description: Arc<Description>,
 }
 
 /// What would make a miss a hit.
 pub(super) enum Remedy {
     Nothing,
-    Load(Lookup, Standing),
+    /// Loading sets of this version of its table.
+    Load(Lookup, u64),
     /// Seeing the origin run it.
     Observe,
     /// Keeping its result, since for this reason sets will not do.
@@ -69,14 +80,18 @@ struct Recording {
 
 impl Miss {
     pub fn for_good(reason: &'static str) -> Self {
-        Self { reason, remedy: Remedy::Nothing }
+        Self::new(reason, Remedy::Nothing)
+    }
+
+    fn new(reason: &'static str, remedy: Remedy) -> Self {
+        Self { reason, remedy, lead: None }
     }
 }
 
 impl Port {
-    /// It changes nothing, but for counting what it finds as used.
+    /// It loads nothing, but it counts what it finds as used, and notes the control values that are named.
     pub(super) fn look(&self, read: &Read<'_>) -> Result<Hit, Miss> {
-        let Read { prepared, analysis, bind, is_fresh } = *read;
+        let Read { prepared, analysis, is_fresh, .. } = *read;
         // Before the standings, so that these are of that mark or a later one.
         let answered = self.context.asks.answered();
         let standings =
@@ -85,52 +100,96 @@ impl Port {
             .ok_or(Miss::for_good("its tables are being adopted, or the node has no lease"))?;
         let own = prepared.description(analysis.id).and_then(|described| described.get().cloned());
         let description = if is_fresh { analysis.description(&prepared.declared) } else { own };
-        let unseen = || Miss {
-            reason: "the origin has yet to run it in this form",
-            remedy: Remedy::Observe,
-        };
+        let unseen = || Miss::new("the origin has yet to run it in this form", Remedy::Observe);
+        let mut lead = None;
         let unsure = match (&analysis.plan, description.clone().filter(|_| analysis.has_run())) {
             (Err(unsure), _) => *unsure,
             (Ok(_), None) => return Err(unseen()),
-            (Ok(plan), Some(description)) if !plan.agrees_with(&description) => {
-                "it selects more than columns"
-            }
-            (Ok(plan), Some(description)) => {
-                let arguments =
-                    Arguments { literals: &prepared.literals, bind, types: &description.types };
-                match plan
-                    .bind(arguments)
-                    .and_then(|query| self.read_sets(plan, &query, standings[1]))
-                {
-                    Ok(Found::Rows(rows)) => return Ok(Hit { description, rows, unsure: None }),
-                    Ok(Found::Missing(lookup)) => {
-                        return Err(Miss {
-                            reason: "its sets were not held",
-                            remedy: Remedy::Load(lookup, standings[1]),
-                        });
-                    }
-                    Err(unsure) => unsure,
+            (Ok(plan), Some(description)) => match self.look_in_sets(read, plan, description) {
+                Ok(hit) => return Ok(hit),
+                Err(miss) if matches!(miss.remedy, Remedy::Load(..)) => return Err(miss),
+                Err(miss) => {
+                    lead = miss.lead;
+                    miss.reason
+                }
+            },
+        };
+
+        let own = if is_fresh { None } else { Some(description.ok_or_else(unseen)?) };
+        let found = result_key(read, own.as_deref()).and_then(|key| {
+            match self
+                .results
+                .get(&key, &standings)
+                .filter(|kept| own.is_none_or(|own| own == kept.description))
+            {
+                Some(kept) if kept.ask <= answered => Ok(Hit {
+                    description: kept.description.clone(),
+                    rows: kept.rows.clone(),
+                    unsure: Some(unsure),
+                }),
+                Some(_) => Err(Miss::for_good("its result was waiting for a mark")),
+                None => {
+                    let reason = if analysis.is_grouped {
+                        unsure
+                    } else {
+                        "its result was new, or a table had changed"
+                    };
+                    Err(Miss::new(reason, Remedy::Keep(key, standings, unsure)))
                 }
             }
+        });
+        found.map_err(|miss| Miss { lead, ..miss })
+    }
+
+    /// Follows a miss's lead. `max_staleness` is the session's own bound.
+    pub(super) async fn look_further(
+        &self,
+        read: &Read<'_>,
+        mut miss: Miss,
+        max_staleness: Option<Duration>,
+    ) -> Result<Hit, Miss> {
+        let (Some(lead), Ok(plan)) = (miss.lead.take(), &read.analysis.plan) else {
+            return Err(miss);
         };
-        let own = if is_fresh { None } else { Some(description.ok_or_else(unseen)?) };
-        let key = result_key(read, own.as_deref())?;
-        match self
-            .results
-            .get(&key, &standings)
-            .filter(|kept| own.is_none_or(|own| own == kept.description))
-        {
-            Some(kept) if kept.ask <= answered => Ok(Hit {
-                description: kept.description.clone(),
-                rows: kept.rows.clone(),
-                unsure: Some(unsure),
-            }),
-            Some(_) => Err(Miss::for_good("its result was waiting for a mark")),
-            None => Err(Miss {
-                reason: "its result was new, or a table had changed",
-                remedy: Remedy::Keep(key, standings, unsure),
-            }),
+        let Lead { request, attempt, description } = *lead;
+        let query = request.query.clone();
+        let rows = groups::seek(&self.context, Request { max_staleness, ..request }, attempt).await;
+        let rows = rows.and_then(|rows| plan.write(&query, &rows, read.bind).ok());
+        rows.map(|rows| Hit { description, rows, unsure: None }).ok_or(miss)
+    }
+
+    fn look_in_sets(
+        &self,
+        read: &Read<'_>,
+        plan: &Plan,
+        description: Arc<Description>,
+    ) -> Result<Hit, Miss> {
+        let Read { prepared, analysis, bind, .. } = *read;
+        let query = plan
+            .bind(&prepared.literals, Arguments::Wire(bind, &description.types))
+            .map_err(Miss::for_good)?;
+        if !plan.agrees_with(&query, &description) {
+            return Err(Miss::for_good("PostgreSQL describes its outputs otherwise"));
         }
+        let request =
+            Request { versions: analysis.versions_of(&query.tables), query, max_staleness: None };
+        let attempt = groups::attempt(&self.context, &request);
+        let mut miss = match (&attempt.found, attempt.lookup(&request)) {
+            (Found::Rows(rows), _) => {
+                let rows = plan.write(&request.query, rows, bind).map_err(Miss::for_good)?;
+                return Ok(Hit { description, rows, unsure: None });
+            }
+            (Found::Unsure(unsure), _) => return Err(Miss::for_good(unsure)),
+            (_, Some(lookup)) if self.fills.has_unfit(&lookup, request.versions[0]) => {
+                Miss::for_good("one of its sets is too large, or cannot be held")
+            }
+            (_, Some(lookup)) => {
+                Miss::new("its sets were not held", Remedy::Load(lookup, request.versions[0]))
+            }
+            (_, None) => Miss::for_good("no cache group held all of its sets"),
+        };
+        miss.lead = analysis.is_grouped.then(|| Box::new(Lead { request, attempt, description }));
+        Err(miss)
     }
 
     /// Starts on a miss's remedy, just before it is passed on. `described` will have its description.
@@ -142,7 +201,7 @@ impl Port {
     ) -> Box<Watch> {
         let mut recording = None;
         match remedy {
-            Remedy::Load(lookup, table) => self.fill(lookup, table),
+            Remedy::Load(lookup, version) => self.fill(lookup, version),
             Remedy::Keep(key, standings, _) if self.results.is_reused(&key) => {
                 let expires = standings
                     .iter()
@@ -172,6 +231,7 @@ impl Port {
         let Watch { prepared, analysis, described, is_fresh, started, recording, has_notice } =
             watch;
         prepared.known.count_time(started.elapsed());
+        self.context.metrics.origin_seconds.observe(started.elapsed().as_secs_f64());
         let Some(description) = described.get().filter(|_| !has_notice) else { return };
         // Types that were inferred long ago say nothing of what the same text would get now.
         analysis

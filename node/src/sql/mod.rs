@@ -21,6 +21,7 @@ mod shapes;
 mod startup;
 mod statements;
 mod tls;
+mod vetting;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -39,7 +40,7 @@ use crate::Options;
 use crate::context::Context;
 use crate::identity::unbindable;
 
-pub(crate) use self::shapes::{Shapes, report};
+pub(crate) use self::shapes::{Shapes, outlines, report};
 
 /// The origin's `max_connections` is usually reached long before.
 const CONNECTIONS_MAX: usize = 8192;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use rowhouse_proto::pb;
-use rowhouse_sql::{Shape, Statement};
+use rowhouse_sql::{Outline, Plan, Shape, Statement};
 use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
@@ -30,7 +30,7 @@ pub(crate) struct Shapes {
     unreadable: Arc<Known>,
 }
 
-pub(super) struct Known {
+pub(crate) struct Known {
     pub id: u64,
     pub shape: Shape,
     usage: Mutex<Usage>,
@@ -46,6 +46,8 @@ pub(crate) struct Usage {
     time: Duration,
     /// Why it was last passed on.
     reason: String,
+    /// Set once it has had a plan.
+    outline: Option<Outline>,
 }
 
 #[derive(Clone)]
@@ -68,7 +70,7 @@ impl Default for Shapes {
 }
 
 impl Shapes {
-    pub(super) fn get(&self, statement: Option<&Statement<'_>>) -> Arc<Known> {
+    pub fn get(&self, statement: Option<&Statement<'_>>) -> Arc<Known> {
         let Some(statement) = statement else { return self.unreadable.clone() };
         self.all.get(&statement.shape).unwrap_or_else(|| {
             let known = Known::new(Shape::new(statement));
@@ -96,6 +98,10 @@ impl Known {
         Arc::new(Self { id: LAST_ID.fetch_add(1, Relaxed), shape, usage: Mutex::default() })
     }
 
+    pub fn note_plan(&self, plan: &Plan) {
+        self.usage.lock().outline.get_or_insert_with(|| plan.outline());
+    }
+
     pub fn count_hit(&self) {
         self.usage.lock().hits += 1;
     }
@@ -110,6 +116,13 @@ impl Known {
         let mut usage = self.usage.lock();
         (usage.timed, usage.time) = (usage.timed + 1, usage.time + time);
     }
+}
+
+/// What the queries of every live node have asked for, each with how often.
+pub(crate) async fn outlines(context: &Context) -> Vec<(Outline, u64)> {
+    let of_nodes = status::gather(context, &NodeRequest::Queries, || context.shapes.usage()).await;
+    let usages = of_nodes.into_values().flatten().map(|(_, usage)| usage);
+    usages.filter_map(|usage| Some((usage.outline?, usage.hits + usage.passes))).collect()
 }
 
 /// The report behind `rowhouse queries`, over every live node.

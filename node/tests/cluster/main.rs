@@ -7,6 +7,7 @@ mod configuring;
 mod disk_faults;
 mod eviction;
 mod failures;
+mod groups;
 mod grpc;
 mod loaders;
 mod origin_faults;

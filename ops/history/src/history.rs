@@ -35,6 +35,7 @@ pub struct Operation {
 pub enum Kind {
     Read,
     StrictRead,
+    Join,
     Write,
     SqlWrite,
     Transaction,
@@ -97,6 +98,7 @@ impl fmt::Display for Operation {
         let kind = match self.kind {
             Kind::Read => "read",
             Kind::StrictRead => "strict read",
+            Kind::Join => "join",
             Kind::Write => "write",
             Kind::SqlWrite => "SQL write",
             Kind::Transaction => "transaction",

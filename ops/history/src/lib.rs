@@ -6,6 +6,7 @@
 
 mod check;
 mod history;
+mod joins;
 mod recovery;
 mod rows;
 mod tally;
@@ -14,6 +15,7 @@ mod workload;
 
 pub use check::{Promise, Violation, check};
 pub use history::{Commit, Kind, Operation, Outcome, Seen};
+pub use joins::random_group;
 pub use recovery::Recovery;
 pub use rows::{Cells, Edits, RowId, TABLES};
 pub use tally::Tally;

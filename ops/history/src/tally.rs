@@ -17,6 +17,8 @@ pub struct Tally {
     reads: u64,
     node_hits: u64,
     near_hits: u64,
+    joins: u64,
+    join_hits: u64,
     writes: u64,
     sql_writes: u64,
     transactions: u64,
@@ -30,6 +32,10 @@ impl Tally {
         let mut tally = Self::default();
         for operation in operations {
             match (&operation.outcome, operation.kind) {
+                (Outcome::Answered(source), Kind::Join) => {
+                    tally.joins += 1;
+                    tally.join_hits += u64::from(*source != Source::Origin);
+                }
                 (Outcome::Answered(source), _) => {
                     tally.reads += 1;
                     tally.node_hits += u64::from(*source == Source::Node);
@@ -64,6 +70,8 @@ impl AddAssign for Tally {
         self.reads += other.reads;
         self.node_hits += other.node_hits;
         self.near_hits += other.near_hits;
+        self.joins += other.joins;
+        self.join_hits += other.join_hits;
         self.writes += other.writes;
         self.sql_writes += other.sql_writes;
         self.transactions += other.transactions;
@@ -78,6 +86,8 @@ impl fmt::Display for Tally {
             reads,
             node_hits,
             near_hits,
+            joins,
+            join_hits,
             writes,
             sql_writes,
             transactions,
@@ -86,7 +96,8 @@ impl fmt::Display for Tally {
         } = self;
         write!(
             f,
-            "{reads} reads ({near_hits} near hits, {node_hits} node hits), {writes} writes, \
+            "{reads} reads ({near_hits} near hits, {node_hits} node hits), {joins} joins ({join_hits} hits), \
+             {writes} writes, \
              {sql_writes} SQL writes, {transactions} transactions, {in_doubt} in doubt, {failed} failed"
         )
     }

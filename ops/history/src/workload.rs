@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
-use futures_util::future::join3;
+use futures_util::future::join4;
 use futures_util::stream::{self, StreamExt};
 use parking_lot::Mutex;
 use rand::{random_range, random_ratio};
@@ -33,6 +33,8 @@ pub struct Mix {
     pub rows: i64,
     /// By key, by several keys and by set, plain and strict.
     pub reads: u32,
+    /// Of a row with a set of another table, in one query.
+    pub joins: u32,
     /// Of single rows.
     pub writes: u32,
     /// Over all the tables, with and without writes.
@@ -49,6 +51,7 @@ impl Default for Mix {
             tables: 2,
             rows: 6,
             reads: 60,
+            joins: 0,
             writes: 3,
             transactions: 3,
             sql_writes: 1,
@@ -86,7 +89,8 @@ impl Workload {
         let hasty = client.with_timeout(READ_TIMEOUT);
         let writer = Worker { workload: self, number, client };
         let reader = Worker { client: &hasty, ..writer };
-        let work = join3(
+        let work = join4(
+            self.repeat(self.mix.joins, READS_AT_ONCE, || reader.join()),
             self.repeat(self.mix.reads, READS_AT_ONCE, || reader.read()),
             self.repeat(self.mix.writes, WRITES_AT_ONCE, || writer.write()),
             self.repeat(self.mix.transactions, WRITES_AT_ONCE, || writer.transact()),

@@ -164,6 +164,16 @@ impl Node {
         std::fs::read_to_string(self.folder.path().join("log")).unwrap_or_default()
     }
 
+    /// One line of `/metrics`.
+    pub fn metric(&self, name: &str) -> f64 {
+        let page = self.http("/metrics");
+        page.lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))
+            .expect(&page)
+            .parse()
+            .unwrap()
+    }
+
     /// The whole response, or nothing if the node is not listening.
     pub fn http(&self, path: &str) -> String {
         let mut response = String::new();

@@ -34,7 +34,8 @@ pub(super) const PART_HASHES: &str = "array(
                       from pg_class t join pg_attribute f on f.attrelid = t.oid
                       where t.oid >= 16384 and t.relkind = 'c'))) end)
              from pg_attribute a where a.attrelid = c.oid and a.attnum > 0),
-            (select xmin from pg_index where indrelid = c.oid and indisprimary),
+            (select sum(indexrelid::bigint + xmin::text::bigint)
+             from pg_index where indrelid = c.oid and indisunique),
             (select sum(inhrelid::bigint + xmin::text::bigint)
              from pg_inherits where inhparent = c.oid),
             (select concat(p.xmin, '/', r.xmin)

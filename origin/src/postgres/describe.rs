@@ -1,11 +1,14 @@
 //! Reads a table's shape from the system catalogs.
 
-use rowhouse_proto::{Column, Declared, Equality, Kind, Result, Schema, TableName, error};
+use rowhouse_proto::{
+    Column, ColumnName, Declared, Equality, Kind, Result, Schema, TableName, error,
+};
 use tokio_postgres::types::Type;
 
 use super::connection::Connection;
 use super::install::SCHEMA;
 use super::rows::DIALECT;
+use crate::{FOREIGN_KEYS_MAX, ForeignKey};
 
 /// The type of the column `a`, with domains resolved, as `base`.
 pub(super) const BASE_TYPE: &str = "lateral (
@@ -16,12 +19,32 @@ pub(super) const BASE_TYPE: &str = "lateral (
             from chain join pg_type t on t.oid = chain.typbasetype)
         select * from chain where typbasetype = 0) base";
 
+/// Whether the collation `co` orders text by its bytes. `C.UTF-8` is meant to, but some C libraries
+/// have had it wrong for high code points, so it is tried on some.
+const SORTS_BY_BYTES: &str = "case when co.collprovider <> 'd'
+    then co.collprovider = 'c' and co.collcollate in ('C', 'POSIX')
+    else (select datlocprovider = 'c' and case
+        when lower(datcollate) in ('c.utf8', 'c.utf-8') and getdatabaseencoding() = 'UTF8' then (
+            select array_agg(n order by chr(n) || 'a') = array_agg(n order by n)
+            from unnest('{1,32,45,48,65,90,95,97,127,128,223,233,255,256,888,2047,2048,55295,57344,
+                65533,65535,65536,128512,196607,917999,1114111}'::int[]) n)
+        else datcollate in ('C', 'POSIX') end
+        from pg_database where datname = current_database()) end";
+
+/// Whether an index makes sure that no two rows of `c` have equal values in the column `a`.
+const IS_UNIQUE: &str = "exists (
+    select from pg_index u join pg_opclass o on o.oid = u.indclass[0]
+    where u.indrelid = c.oid and u.indisunique and u.indisvalid and u.indpred is null
+      and u.indnkeyatts = 1 and u.indkey[0] = a.attnum and o.opcdefault)";
+
 /// Every column of a table.
 fn columns_sql() -> String {
     format!("select c.oid as table_oid, a.attname::text as name, base.oid as type_oid,
                format_type(base.oid, -1) as type_name, base.typtype = 'e' as is_enum,
                coalesce(co.collisdeterministic, true) as deterministic,
                a.attgenerated <> '' as generated, a.attidentity = 'a' as insert_only,
+        {IS_UNIQUE} as is_unique, coalesce({SORTS_BY_BYTES}, false) as sorts_by_bytes,
+        case when co.collprovider <> 'd' then co.oid else 0 end as collation,
                array_position((i.indkey::int2[])[0:i.indnkeyatts - 1], a.attnum) as key_place
         from pg_class c
         join pg_namespace n on n.oid = c.relnamespace
@@ -84,8 +107,35 @@ pub(super) async fn declared(
     Ok(rows.iter().map(column).collect())
 }
 
-fn column(row: &tokio_postgres::Row) -> Column {
-    let (kind, equality) = match Type::from_oid(row.get("type_oid")) {
+pub(super) async fn foreign_keys(connection: &mut Connection) -> Result<Vec<ForeignKey>> {
+    let end = |table, columns| {
+        format!(
+            "(select n.nspname::text, c.relname::text, a.attname::text,
+                     greatest(c.reltuples::bigint, pg_stat_get_live_tuples(c.oid))
+              from pg_class c join pg_namespace n on n.oid = c.relnamespace
+              join pg_attribute a on a.attrelid = c.oid and a.attnum = k.{columns}[1]
+              where c.oid = k.{table})"
+        )
+    };
+    let sql = format!(
+        "select child.*, parent.* from pg_constraint k, lateral {} child, lateral {} parent
+         where k.contype = 'f' and cardinality(k.conkey) = 1 and k.conparentid = 0
+         order by 1, 2, 3, 5, 6 limit {FOREIGN_KEYS_MAX}",
+        end("conrelid", "conkey"),
+        end("confrelid", "confkey")
+    );
+    let key = |row: &tokio_postgres::Row| {
+        let [(child, child_rows), (parent, parent_rows)] = [0, 4].map(|at| {
+            let table = TableName::new(row.get(at), row.get(at + 1));
+            (ColumnName { table, column: row.get(at + 2) }, row.get::<_, i64>(at + 3) as u64)
+        });
+        ForeignKey { child, child_rows, parent, parent_rows }
+    };
+    Ok(connection.rows(&sql, &[]).await?.iter().map(key).collect())
+}
+
+pub(super) fn classify(type_oid: u32, is_enum: bool) -> (Kind, Equality) {
+    match Type::from_oid(type_oid) {
         Some(Type::INT2 | Type::INT4 | Type::INT8) => (Kind::Int, Equality::Exact),
         Some(Type::BOOL) => (Kind::Bool, Equality::Exact),
         Some(Type::NUMERIC) => (Kind::Decimal, Equality::Exact),
@@ -97,13 +147,20 @@ fn column(row: &tokio_postgres::Row) -> Column {
         Some(
             Type::DATE | Type::TIME | Type::TIMESTAMP | Type::TIMESTAMPTZ | Type::INET | Type::OID,
         ) => (Kind::Other, Equality::Spelled),
-        _ if row.get("is_enum") => (Kind::Other, Equality::Spelled),
+        _ if is_enum => (Kind::Other, Equality::Spelled),
         _ => (Kind::Other, Equality::Opaque),
-    };
+    }
+}
+
+fn column(row: &tokio_postgres::Row) -> Column {
+    let (kind, equality) = classify(row.get("type_oid"), row.get("is_enum"));
     let equality = if row.get("deterministic") { equality } else { Equality::Opaque };
     Column {
         generated: row.get("generated"),
         insert_only: row.get("insert_only"),
+        is_unique: row.get("is_unique"),
+        sorts_by_bytes: row.get("sorts_by_bytes"),
+        collation: row.get("collation"),
         ..Column::new(row.get("name"), kind, equality, row.get("type_name"))
     }
 }

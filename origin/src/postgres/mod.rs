@@ -7,6 +7,7 @@ mod describe;
 pub(crate) mod fuzzing;
 mod install;
 mod pgoutput;
+mod query;
 mod rows;
 mod slot;
 mod stream;
@@ -19,15 +20,15 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use rowhouse_proto::survey::DEFINITIONS;
 use rowhouse_proto::{
-    Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Key, Result, Row,
-    Schema, TableName,
+    Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Dialect, Key, Result,
+    Row, Schema, TableName,
 };
 use tokio::sync::mpsc;
 use tokio_postgres::Config;
 
 use self::connection::{Connection, Connector};
 use crate::pool::{Pool, READERS, WRITERS};
-use crate::{Claim, Lookup, Opened, Origin, Standing, Wire, Writer};
+use crate::{Claim, ForeignKey, Lookup, Opened, Origin, Standing, Wire, Writer};
 
 pub(crate) use self::connection::parse_url;
 
@@ -109,6 +110,18 @@ impl Origin for Postgres {
         let mut loan = self.readers.get().await?;
         loan.idle = rows::scan(&mut loan, lookup, pages).await?;
         Ok(())
+    }
+
+    fn dialect(&self) -> Dialect {
+        Dialect::Postgres
+    }
+
+    async fn query(&self, sql: &str, parameters: &Row) -> Result<Vec<Row>> {
+        self.run(async |connection| query::run(connection, sql, parameters).await).await
+    }
+
+    async fn foreign_keys(&self) -> Result<Vec<ForeignKey>> {
+        self.run(describe::foreign_keys).await
     }
 
     async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {

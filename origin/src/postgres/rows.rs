@@ -130,13 +130,20 @@ fn row<'a>(
 
 /// `concat` calls the output function, as the stream does. A cast to text differs from it for
 /// booleans, padded strings and network addresses. `is null` would match a row of NULLs.
-fn cell(column: &str) -> String {
+pub(super) fn cell(column: &str) -> String {
     format!("case when num_nulls({column}) = 0 then concat({column}) end")
 }
 
 /// The server itself pairs rows with keys, because only it knows which values are equal.
 fn load_sql(schema: &Schema, columns: &[u16], locking: &str) -> String {
     let cells = schema.columns.iter().map(|column| cell(&format!("t.{}", quote(&column.name))));
+    if columns.is_empty() {
+        return format!(
+            "select {}, 1::bigint from {} {locking}",
+            join(cells, ", "),
+            DIALECT.relation(schema)
+        );
+    }
     let numbered = || (1..).zip(columns.iter().map(|&index| schema.column(index)));
     let matches = numbered()
         .map(|(n, column)| format!("t.{} = k.v{n}::{}", quote(&column.name), cast_type(column)));

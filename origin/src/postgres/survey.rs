@@ -91,12 +91,7 @@ fn relations_sql() -> String {
             base.typtype = 'e' as is_enum,
             coalesce((select has_schema_privilege(r.oid, n.oid, 'usage')
                     and has_column_privilege(r.oid, c.oid, a.attnum, 'select')
-                from pg_roles r where r.rolname = $1::text::name), false) as is_readable,
-            coalesce((select case when co.collprovider = 'd'
-                    then (select datlocprovider = 'c' and datcollate in ('C', 'POSIX')
-                        from pg_database where datname = current_database())
-                    else co.collprovider = 'c' and co.collcollate in ('C', 'POSIX') end
-                from pg_collation co where co.oid = a.attcollation), false) as sorts_by_bytes
+                from pg_roles r where r.rolname = $1::text::name), false) as is_readable
         from found join pg_class c using (oid)
         join pg_namespace n on n.oid = c.relnamespace
         left join pg_attribute a on a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped
@@ -140,7 +135,14 @@ fn rest_sql() -> String {
             (select o.oprname::text from pg_operator o
                 join pg_namespace n on n.oid = o.oprnamespace join pg_proc p on p.oid = o.oprcode
                 where o.oid >= 16384 and o.oprname = any ($2::text[]::name[])
-                    and n.nspname = any ($1::text[]::name[]) and p.provolatile = 's' limit 1)"
+                    and n.nspname = any ($1::text[]::name[]) and p.provolatile = 's' limit 1),
+            exists (select from pg_proc p
+                where p.proname in ('count', 'sum', 'min', 'max', 'avg', 'round') and p.oid >= 16384
+                and not exists (select from pg_depend
+                    where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e'))
+            or exists (select from pg_proc p
+                where p.proacl is not null and p.oid < 16384 and (p.prokind = 'a' or p.proname = 'round'
+                    or p.oid in (select oprcode from pg_operator union all select castfunc from pg_cast)))"
     )
 }
 
@@ -165,6 +167,7 @@ pub(super) async fn survey(
         user_code: rest.get(1),
         user_type: rest.get(2),
         stable_operator: rest.get(3),
+        has_overrides: rest.get(4),
     })
 }
 
@@ -187,7 +190,6 @@ fn relation(rows: &[Row]) -> Relation {
             type_name: row.get("type_name"),
             is_enum: row.get("is_enum"),
             is_readable: row.get("is_readable"),
-            sorts_by_bytes: row.get("sorts_by_bytes"),
         })
     };
     Relation {

@@ -2,11 +2,19 @@
 
 use std::ffi::CStr;
 
-use rowhouse_proto::{Column, Equality, Kind, Schema, TableName, error};
+use rowhouse_proto::{Column, ColumnName, Equality, Kind, Schema, TableName, error};
 use rusqlite::{OptionalExtension, Transaction};
 
 use super::connection::Fallible;
 use super::install::PREFIX;
+use crate::statement::quote;
+use crate::{FOREIGN_KEYS_MAX, ForeignKey};
+
+/// Selects an index by which no two rows of table `?1` have equal values in column `?2`.
+const IS_UNIQUE: &str =
+    "select 1 from pragma_index_list(?1) list, pragma_index_info(list.name) info
+    where list.\"unique\" and not list.partial group by list.name
+    having count(*) = 1 and min(info.name) = ?2";
 
 pub(super) fn describe(transaction: &Transaction<'_>, table: &TableName) -> Fallible<Schema> {
     let name = table.parts().1;
@@ -36,7 +44,12 @@ pub(super) fn describe(transaction: &Transaction<'_>, table: &TableName) -> Fall
         if key_place > 0 {
             key.push((key_place, columns.len() as u16));
         }
-        columns.push(Column { generated, ..column(&column_name, &declared, collation.as_deref()) });
+        let is_unique = transaction.prepare_cached(IS_UNIQUE)?.exists([&name, &column_name])?;
+        columns.push(Column {
+            generated,
+            is_unique,
+            ..column(&column_name, &declared, collation.as_deref())
+        });
     }
     if key.is_empty() {
         return Err(Schema::keyless(table).into());
@@ -51,7 +64,10 @@ pub(super) fn describe(transaction: &Transaction<'_>, table: &TableName) -> Fall
 
 /// The columns of a `SELECT`. One that is computed has no type.
 pub(super) fn query(transaction: &Transaction<'_>, select: &str) -> Fallible<Vec<Column>> {
-    let statement = transaction.prepare(&format!("select * from ({select})"))?;
+    outputs(&transaction.prepare(&format!("select * from ({select})"))?)
+}
+
+pub(super) fn outputs(statement: &rusqlite::Statement<'_>) -> Fallible<Vec<Column>> {
     let describe = |index| {
         let (declared, collation) =
             statement.column_metadata(index)?.map_or((None, None), |found| (found.3, found.4));
@@ -61,10 +77,37 @@ pub(super) fn query(transaction: &Transaction<'_>, select: &str) -> Fallible<Vec
     (0..statement.column_count()).map(describe).collect()
 }
 
+pub(super) fn foreign_keys(transaction: &Transaction<'_>) -> Fallible<Vec<ForeignKey>> {
+    let sql = format!(
+        "select child.name, k.\"from\", parent.name,
+                coalesce(k.\"to\", (select name from pragma_table_info(parent.name) where pk = 1))
+         from sqlite_schema child, pragma_foreign_key_list(child.name) k
+         join sqlite_schema parent on parent.name = k.\"table\" collate nocase
+         where child.type = 'table' group by child.name, k.id
+         having count(*) = 1 order by 1, 2 limit {FOREIGN_KEYS_MAX}"
+    );
+    let end = |table: String, column| -> Fallible<_> {
+        let rows: i64 = transaction.query_row(
+            &format!("select count(*) from {}", quote(&table)),
+            [],
+            |row| row.get(0),
+        )?;
+        Ok((ColumnName { table: TableName::new("public", &table), column }, rows as u64))
+    };
+    let mut keys = Vec::new();
+    for found in transaction.prepare(&sql)?.query_map([], |row| row.try_into())? {
+        let (child, from, parent, Some(to)) = found? else { continue };
+        let ((child, child_rows), (parent, parent_rows)) = (end(child, from)?, end(parent, to)?);
+        keys.push(ForeignKey { child, child_rows, parent, parent_rows });
+    }
+    Ok(keys)
+}
+
 fn column(name: &str, declared: &str, collation: Option<&CStr>) -> Column {
     let bytewise = collation.is_none_or(|name| name.to_bytes().eq_ignore_ascii_case(b"binary"));
     let (kind, equality) = classify(&declared.to_ascii_uppercase());
-    Column::new(name, kind, if bytewise { equality } else { Equality::Opaque }, declared)
+    let equality = if bytewise { equality } else { Equality::Opaque };
+    Column { sorts_by_bytes: bytewise, ..Column::new(name, kind, equality, declared) }
 }
 
 /// Follows SQLite's rules for a column's affinity, in their order, then looks closer at NUMERIC.

@@ -13,15 +13,15 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use rowhouse_proto::{
-    Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Key, Result, Row,
-    Schema, TableName,
+    Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Dialect, Key, Result,
+    Row, Schema, TableName,
 };
 use rusqlite::{Transaction, TransactionBehavior};
 use tokio::sync::mpsc;
 
 use self::connection::{Fallible, Opener};
 use crate::pool::{Pool, READERS, WRITERS};
-use crate::{Claim, Lookup, Opened, Origin, Standing, Writer};
+use crate::{Claim, ForeignKey, Lookup, Opened, Origin, Standing, Writer};
 
 pub(crate) struct Sqlite {
     readers: Pool<Opener>,
@@ -118,6 +118,22 @@ impl Origin for Sqlite {
     async fn scan(&self, lookup: &Lookup, pages: mpsc::Sender<Vec<Row>>) -> Result<()> {
         let lookup = lookup.clone();
         self.read(move |transaction| rows::scan(transaction, &lookup, &pages)).await
+    }
+
+    fn dialect(&self) -> Dialect {
+        Dialect::Sqlite
+    }
+
+    async fn query(&self, sql: &str, parameters: &Row) -> Result<Vec<Row>> {
+        let (sql, parameters) = (sql.to_owned(), parameters.clone());
+        let mut loan = self.readers.get().await?;
+        let result = loan.run(move |connection| rows::query(connection, &sql, &parameters)).await;
+        loan.idle = true;
+        result
+    }
+
+    async fn foreign_keys(&self) -> Result<Vec<ForeignKey>> {
+        self.read(describe::foreign_keys).await
     }
 
     async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {

@@ -1,6 +1,10 @@
 //! Values to and from SQLite's storage classes, and loads.
 
-use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, TableName, ValueRef, error};
+use std::time::{Duration, Instant};
+
+use rowhouse_proto::{
+    Column, Kind, Result, Row, RowBuilder, Schema, TableName, ValueRef, error, limits,
+};
 use rusqlite::types::ValueRef as Stored;
 use rusqlite::{Connection, params_from_iter};
 use tokio::sync::mpsc;
@@ -8,6 +12,8 @@ use tokio::sync::mpsc;
 use super::connection::Fallible;
 use crate::statement::{Dialect, join, quote};
 use crate::{Lookup, Pager};
+
+const QUERY_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub(super) const DIALECT: Dialect =
     Dialect { table, parameter: |number, _| format!("?{number}"), overriding: "" };
@@ -63,7 +69,7 @@ pub(super) fn select_sql(schema: &Schema, columns: &[u16]) -> String {
         "select {} from {} where {}",
         join(schema.columns.iter().map(|column| quote(&column.name)), ", "),
         DIALECT.relation(schema),
-        join(matches, " and "),
+        join(matches.chain(["1".to_owned()]), " and "),
     )
 }
 
@@ -98,6 +104,36 @@ pub(super) fn load(connection: &Connection, lookup: &Lookup) -> Fallible<Vec<Vec
         sets.push(set);
     }
     Ok(sets)
+}
+
+/// Runs a query of the library's, whose parameters are `$1` and so on.
+pub(super) fn query(
+    connection: &mut Connection,
+    sql: &str,
+    parameters: &Row,
+) -> Fallible<Vec<Row>> {
+    let deadline = Instant::now() + QUERY_TIMEOUT;
+    connection.progress_handler(10_000, Some(move || Instant::now() > deadline))?;
+    let rows = query_without_limit(connection, sql, parameters);
+    connection.progress_handler(0, None::<fn() -> bool>)?;
+    rows
+}
+
+fn query_without_limit(connection: &Connection, sql: &str, parameters: &Row) -> Fallible<Vec<Row>> {
+    let mut select = connection.prepare(sql)?;
+    let columns = super::describe::outputs(&select)?;
+    for (number, value) in (1..).zip(parameters.values()) {
+        if let Some(index) = select.parameter_index(&format!("${number}"))? {
+            select.raw_bind_parameter(index, parameter(value)?)?;
+        }
+    }
+    let (mut all, mut bytes) = (Vec::new(), 0);
+    for row in select.raw_query().mapped(|cells| row_of(columns.iter(), cells)) {
+        let row = row?;
+        bytes = limits::count_reply(bytes, &row)?;
+        all.push(row);
+    }
+    Ok(all)
 }
 
 pub(super) fn keys(

@@ -15,11 +15,11 @@ use std::task::{Poll, ready};
 use async_trait::async_trait;
 use rowhouse_history::Edits;
 use rowhouse_origin::{
-    Claim, Lookup, Opened, Origin, Standing, Wire, Writer, check_claim, claimed_by,
+    Claim, ForeignKey, Lookup, Opened, Origin, Standing, Wire, Writer, check_claim, claimed_by,
 };
 use rowhouse_proto::{
-    Adoption, Change, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Error, Key,
-    Result, Row, Schema, TableName, Value, error,
+    Adoption, Change, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Dialect, Error,
+    Key, Result, Row, Schema, TableName, Value, error,
 };
 
 use self::database::{Access, Database, Xid};
@@ -132,6 +132,23 @@ impl Origin for Line {
 
     async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {
         Ok(self.keys(schema, &schema.key, None, usize::MAX).await?.len() as u64)
+    }
+
+    fn dialect(&self) -> Dialect {
+        Dialect::Postgres
+    }
+
+    /// It knows only the workload's join, and works that out with none of Rowhouse's code.
+    async fn query(&self, sql: &str, parameters: &Row) -> Result<Vec<Row>> {
+        let words: Vec<_> = sql.split(' ').collect();
+        let named = words.windows(2).filter(|pair| ["from", "join"].contains(&pair[0]));
+        let names: Vec<_> = named.map(|pair| TableName::new("public", pair[1])).collect();
+        let id = parameters.value(0).as_int().expect("the join is given an id");
+        self.ask(move |database| database.tables.join(&names[0], id, &names[1])).await
+    }
+
+    async fn foreign_keys(&self) -> Result<Vec<ForeignKey>> {
+        Ok(Vec::new())
     }
 
     async fn writer(&self) -> Result<Box<dyn Writer>> {

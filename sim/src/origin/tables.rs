@@ -65,6 +65,20 @@ impl Tables {
         Ok(keys.iter().map(set).collect())
     }
 
+    /// One row of a table, beside each of another's on the same shelf, or else beside NULLs.
+    pub fn join(&self, left: &TableName, id: i64, right: &TableName) -> Result<Vec<Row>> {
+        let (row, right) = (RowId { table: self.index_of(left)?, id }, self.index_of(right)?);
+        let Some(cells) = self.get(row) else { return Ok(Vec::new()) };
+        let partners =
+            self.rows(right, &Edits::new()).into_iter().filter(|(_, it)| it.shelf == cells.shelf);
+        let mut partners: Vec<_> = partners.map(|(row, cells)| self.encode(row, cells)).collect();
+        partners.extend(
+            partners.is_empty().then(|| Row::from_iter([Value::Null, Value::Null, Value::Null])),
+        );
+        let own = self.encode(row, cells);
+        Ok(partners.iter().map(|partner| own.values().chain(partner.values()).collect()).collect())
+    }
+
     /// How the stream reports an edit that is about to be applied. Now and then it leaves out a
     /// value that has not changed, as PostgreSQL does with a large one.
     pub fn change(&self, row: RowId, cells: Option<Cells>) -> (TableName, Change) {

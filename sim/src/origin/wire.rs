@@ -42,6 +42,10 @@ impl Wire for Line {
         Ok(Box::new(theirs))
     }
 
+    fn has_definitions(&self) -> bool {
+        false
+    }
+
     async fn survey(&self, _: &str, _: &[String], _: &Names) -> Result<Survey> {
         Err(error!(Invalid, "the simulated origin runs no queries"))
     }

@@ -13,7 +13,7 @@ use rowhouse_history::{Mix, TABLES};
 use serde::{Deserialize, Serialize};
 
 pub use self::fault::{Fault, Host, Kind, Target};
-pub use self::random::random_config;
+pub use self::random::{add_group, random_config};
 pub use self::scenarios::SCENARIOS;
 
 const NODES_MAX: usize = 9;
@@ -86,7 +86,7 @@ impl Plan {
     }
 
     fn check(&self) -> anyhow::Result<()> {
-        let Mix { tables, rows, reads, writes, transactions, sql_writes, outside_writes } =
+        let Mix { tables, rows, reads, joins, writes, transactions, sql_writes, outside_writes } =
             self.workload;
         ensure!(
             self.nodes > 0 && self.nodes.max(self.all_nodes()) <= NODES_MAX,
@@ -99,10 +99,11 @@ impl Plan {
         ensure!(self.latency <= Duration::from_secs(1), "latency must be at most 1s");
         ensure!((1..=TABLES.len()).contains(&tables), "tables must be from 1 to {}", TABLES.len());
         ensure!((1..=ROWS_MAX).contains(&rows), "rows must be from 1 to {ROWS_MAX}");
-        let rate = reads.max(writes).max(transactions).max(sql_writes).max(outside_writes);
+        let rate =
+            reads.max(joins).max(writes).max(transactions).max(sql_writes).max(outside_writes);
         ensure!(rate <= RATE_MAX, "the workload's rates must be at most {RATE_MAX} a second");
         ensure!(self.faults.len() <= FAULTS_MAX, "give {FAULTS_MAX} faults at most");
-        rowhouse_proto::config_file::tables(&self.config)?;
+        rowhouse_proto::config_file::groups(&self.config)?;
         for (number, Fault { kind, hosts, point, at, lasts }) in (1..).zip(&self.faults) {
             let has_hosts = point.is_some() || !hosts.is_empty();
             ensure!(

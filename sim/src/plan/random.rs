@@ -50,6 +50,7 @@ impl Plan {
                 tables,
                 rows: pick(rng, &[2, 4, 8]),
                 reads: pick(rng, &[40, 80, 120]),
+                joins: 0,
                 writes: pick(rng, &[2, 4, 8]),
                 transactions: pick(rng, &[1, 4, 10]),
                 sql_writes: pick(rng, &[0, 1, 3]),
@@ -81,6 +82,10 @@ impl Plan {
             }
         }
         plan.faults.sort_by_key(|fault| fault.at);
+        if rng.random_ratio(1, 3) {
+            plan.workload.joins = pick(rng, &[30, 60]);
+            add_group(&mut plan.config, rng, plan.workload.tables);
+        }
         plan
     }
 
@@ -203,6 +208,12 @@ pub fn random_config(rng: &mut impl Rng, tables: usize) -> Config {
         table.indexes.extend(rng.random_ratio(1, 6).then(|| vec!["shelf".to_owned()]));
     }
     config
+}
+
+/// Gives a config a cache group for the workload's joins, in place of any ttl.
+pub fn add_group(config: &mut Config, rng: &mut impl Rng, tables: usize) {
+    config.tables.values_mut().for_each(|table| table.ttl = None);
+    config.groups.insert("shelves".to_owned(), rowhouse_history::random_group(rng, tables));
 }
 
 fn pick<T: Clone>(rng: &mut impl Rng, choices: &[T]) -> T {

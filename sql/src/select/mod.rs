@@ -1,128 +1,72 @@
-//! Queries of one table that name a key or a set, and are answered from the store's rows.
+//! Queries that are answered from sets: of one table, or of several that equalities join.
 //!
-//! The parser makes a [`Select`] of names. A [`Plan`] has those resolved for one table. A [`Query`]
-//! has the values of one execution, names the sets that it needs, and makes the answer from them.
+//! 1. `syntax` parses a shape into a [`Select`] of names.
+//! 2. `plan` and `scope` resolve those to columns, in a [`Plan`].
+//! 3. `bind` and `operands` give that the types and values of one execution. This [`Query`] is made
+//!    of `term`s, and can be sent to another node.
+//! 4. `probe` finds its entry points in `memory`, and joins the tables that are anchored to them.
+//! 5. `arrange` groups, sorts and cuts the joined rows, and `write` makes messages of them.
 
+mod arrange;
 mod bind;
-mod evaluate;
-mod parser;
+mod expression;
+mod memory;
+mod operands;
 mod plan;
+mod probe;
+mod scope;
+mod syntax;
+mod term;
+mod view;
+mod write;
 
-use std::cmp::Ordering;
+use rowhouse_proto::TableName;
+use serde::{Deserialize, Serialize};
 
-use crate::lexer::Class;
-use crate::types::Type;
-
-pub use self::bind::Arguments;
-pub use self::evaluate::{Query, Rows};
-pub use self::plan::Plan;
+pub use self::memory::Memory;
+pub use self::operands::Arguments;
+pub use self::plan::{Outline, Plan};
+pub use self::probe::{Joined, Missing, Probe};
+pub use self::scope::Unplanned;
+pub(crate) use self::syntax::Select;
+use self::term::Term;
+pub use self::view::{Layout, Restriction};
+pub use self::write::Rows;
 
 /// Why a query cannot be answered from sets with certainty.
 pub type Unsure = &'static str;
 
-#[derive(Debug)]
-pub(crate) struct Select {
-    table: String,
-    /// `None` is `*`.
-    outputs: Vec<Option<Output>>,
-    filter: Filter<String, Operand>,
-    order: Vec<Sort<SortKey>>,
-    limit: Option<Operand>,
-    offset: Option<Operand>,
+const UNKNOWN_ORDER: Unsure = "only the origin can compare or sort one of its columns";
+
+/// One execution of a [`Plan`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Query {
+    /// In the order of its `FROM`.
+    pub tables: Vec<TableName>,
+    /// What every joined row must meet.
+    conditions: Vec<Term>,
+    /// Each table whose rows may be missing from a joined row, and what those that are there meet.
+    outer: Vec<(usize, Vec<Term>)>,
+    /// Empty if all the rows make one group, and `None` if they are not grouped.
+    grouping: Option<Vec<Term>>,
+    having: Vec<Term>,
+    outputs: Vec<Term>,
+    is_distinct: bool,
+    order: Vec<Sort<Term>>,
+    limit: usize,
+    offset: usize,
 }
 
-#[derive(Debug)]
-struct Output {
-    column: String,
-    label: String,
-}
-
-/// A condition on columns `C`, with values `V`.
-#[derive(Debug)]
-enum Filter<C, V> {
-    And(Vec<Self>),
-    Or(Vec<Self>),
-    Not(Box<Self>),
-    IsNull(C),
-    /// True if the column stands in one of these orders to any of the values.
-    Compare(C, &'static [Ordering], Vec<V>),
-}
-
-const EQUAL: &[Ordering] = &[Ordering::Equal];
-
-/// A value in a query or, if `is_array`, a list of them.
-#[derive(Debug, Clone)]
-struct Operand {
-    source: Source,
-    cast: Option<Type>,
-    is_negated: bool,
-    is_array: bool,
-}
-
-#[derive(Debug, Clone, Copy)]
-enum Source {
-    Null,
-    Bool(bool),
-    /// By its place among the literals.
-    Literal(usize, Class),
-    Parameter(usize),
-}
-
-#[derive(Debug)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 struct Sort<K> {
     key: K,
     is_descending: bool,
-    are_nulls_first: bool,
+    /// `None` leaves it to the dialect.
+    are_nulls_first: Option<bool>,
 }
 
-#[derive(Debug)]
-enum SortKey {
-    /// An output's label, or else a column.
-    Bare(String),
-    Qualified(String),
-    /// The literal that gives an output's number.
-    Place(usize),
-}
-
-impl<C, V> Filter<C, V> {
-    /// The same condition in other terms. `values` is given each comparison.
-    fn map<D, W>(
-        &self,
-        column: &impl Fn(&C) -> Result<D, Unsure>,
-        values: &impl Fn(&D, &[Ordering], &[V]) -> Result<Vec<W>, Unsure>,
-    ) -> Result<Filter<D, W>, Unsure> {
-        let all = |parts: &[Self]| {
-            parts.iter().map(|part| part.map(column, values)).collect::<Result<_, _>>()
-        };
-        Ok(match self {
-            Self::And(parts) => Filter::And(all(parts)?),
-            Self::Or(parts) => Filter::Or(all(parts)?),
-            Self::Not(part) => Filter::Not(Box::new(part.map(column, values)?)),
-            Self::IsNull(name) => Filter::IsNull(column(name)?),
-            Self::Compare(name, orders, given) => {
-                let column = column(name)?;
-                let values = values(&column, orders, given)?;
-                Filter::Compare(column, orders, values)
-            }
-        })
-    }
-
-    /// Whether it tests a column for NULL that is one of these.
-    fn tests_null(&self, is_such: &impl Fn(&C) -> bool) -> bool {
-        match self {
-            Self::And(parts) | Self::Or(parts) => parts.iter().any(|part| part.tests_null(is_such)),
-            Self::Not(part) => part.tests_null(is_such),
-            Self::IsNull(column) => is_such(column),
-            Self::Compare(..) => false,
-        }
-    }
-
-    /// The columns that every matching row has one of some values in.
-    fn equalities(&self) -> Vec<(&C, &[V])> {
-        match self {
-            Self::And(parts) => parts.iter().flat_map(Self::equalities).collect(),
-            Self::Compare(column, EQUAL, values) => vec![(column, values)],
-            _ => Vec::new(),
-        }
+impl<K> Sort<K> {
+    fn by<L>(&self, key: L) -> Sort<L> {
+        Sort { key, is_descending: self.is_descending, are_nulls_first: self.are_nulls_first }
     }
 }

@@ -1,147 +1,228 @@
-//! A query's names, resolved to the columns of one table.
+//! A query's names, resolved to the columns of its tables.
 
-use std::cmp::Ordering;
 use std::sync::Arc;
 
-use rowhouse_proto::survey::{Attribute, Relation};
-use rowhouse_proto::{Columns, Equality, Schema};
+use rowhouse_proto::survey::{Relation, Survey};
+use rowhouse_proto::{ColumnName, Dialect, Schema, TableName};
+use serde::{Deserialize, Serialize};
 
-use super::{Filter, Operand, Select, Sort, SortKey, Unsure};
+use super::expression::{EQUAL, Expr, FUNCTIONS, Name, Op, Operand};
+use super::scope::{NO_COLUMN, Place, Scope, Unplanned};
+use super::syntax::{Output, Select};
+use super::{Sort, Unsure};
 use crate::environment::Spelling;
-use crate::types::Type;
-use crate::wire::Description;
 use crate::{Environment, Shape};
 
-const UNKNOWN_NAME: Unsure = "it uses a name that is not a column";
-pub(super) const UNKNOWN_ORDER: Unsure = "only PostgreSQL can compare or sort one of its columns";
+const UNPARSED: Unsure = "it is more than a plain query of tables that equalities join";
 
-/// How to answer a shape from the sets of one table.
+/// How to answer a shape from sets.
 #[derive(Debug)]
 pub struct Plan {
-    /// The table.
-    pub schema: Arc<Schema>,
-    /// The lists of columns whose sets would each be enough. The first names the smallest.
-    pub lookups: Vec<Columns>,
-    table_oid: u32,
-    pub(super) spelling: Spelling,
-    pub(super) outputs: Vec<Column>,
-    pub(super) filter: Filter<Column, Operand>,
-    /// A column, or else the literal that gives an output's number.
-    pub(super) order: Vec<Sort<Result<Column, usize>>>,
+    /// Of the tables in its `FROM`, in order.
+    pub schemas: Vec<Arc<Schema>>,
+    pub(super) dialect: Dialect,
+    /// `None` unless it has come to the SQL port.
+    pub(super) port: Option<Port>,
+    pub(super) conditions: Vec<Expr<Place>>,
+    pub(super) outer: Vec<(usize, Vec<Expr<Place>>)>,
+    pub(super) is_distinct: bool,
+    /// Each with its label.
+    pub(super) outputs: Vec<(String, Expr<Place>)>,
+    /// Here and in `order`, a value is an output's number.
+    pub(super) grouping: Vec<Expr<Place>>,
+    pub(super) having: Vec<Expr<Place>>,
+    pub(super) order: Vec<Sort<Expr<Place>>>,
     pub(super) limit: Option<Operand>,
     pub(super) offset: Option<Operand>,
 }
 
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Column {
-    pub index: u16,
-    pub of: Type,
-    number: i16,
-    type_oid: u32,
-    has_equality: bool,
-    pub has_order: bool,
+#[derive(Debug)]
+pub(super) struct Port {
+    pub spelling: Spelling,
+    /// For each output that is a column, PostgreSQL's ids for its table, itself and its type.
+    pub origins: Vec<Option<(u32, i16, u32)>>,
+}
+
+/// What a query asks for, as far as that bears on which groups would serve it.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Outline {
+    /// The columns that it gives values for.
+    pub named: Vec<ColumnName>,
+    /// The columns that it joins by.
+    pub joins: Vec<[ColumnName; 2]>,
 }
 
 impl Plan {
-    /// Plans a shape whose one relation the store has with this schema.
+    /// Plans a query of the library's. `schemas` are those of [`Shape::tables`].
     pub fn new(
         shape: &Shape,
-        relation: &Relation,
-        schema: Arc<Schema>,
+        schemas: Vec<Arc<Schema>>,
+        dialect: Dialect,
+    ) -> Result<Self, Unplanned> {
+        Self::resolve(shape.select.as_ref().ok_or(UNPARSED)?, schemas, &[], dialect)
+    }
+
+    /// Plans a query that has come to the SQL port. `schema_of` knows the tables that are cached.
+    pub fn for_port(
+        shape: &Shape,
+        survey: &Survey,
         environment: &Environment,
-    ) -> Result<Self, Unsure> {
-        let select = shape.select.as_ref().filter(|select| select.table == relation.name.parts().1);
-        let Select { outputs, filter, order, limit, offset, .. } =
-            select.ok_or("it is more than a plain query of one table")?;
-        let stored = schema.columns.iter().map(|column| (&column.name, &column.type_name));
-        if !stored.eq(relation.columns.iter().map(|column| (&column.name, &column.type_name))) {
-            return Err("its table is being altered");
+        schema_of: impl Fn(&TableName) -> Option<Arc<Schema>>,
+    ) -> Result<Self, Unplanned> {
+        let select = shape.select.as_ref().ok_or(UNPARSED)?;
+        let (mut relations, mut schemas) = (Vec::new(), Vec::new());
+        for item in &select.from {
+            let path =
+                item.schema.as_ref().map_or(&environment.search_path[..], std::slice::from_ref);
+            let mut names = path.iter().map(|schema| TableName::new(schema, &item.table));
+            let relation =
+                names.find_map(|name| survey.relations.iter().find(|it| it.name == name));
+            let relation = relation.ok_or(UNPARSED)?;
+            let schema = schema_of(&relation.name).ok_or("one of its tables is not cached yet")?;
+            let stored = schema.columns.iter().map(|column| (&column.name, &column.type_name));
+            if !stored.eq(relation.columns.iter().map(|column| (&column.name, &column.type_name))) {
+                return Err("one of its tables is being altered".into());
+            }
+            relations.push(relation);
+            schemas.push(schema);
         }
         if !environment.is_utf8() {
-            return Err("the client's or the server's encoding is not UTF-8");
+            return Err("the client's or the server's encoding is not UTF-8".into());
         }
-        let column = |name: &String| -> Result<_, Unsure> {
-            let index = schema.index_of(name).map_err(|_| UNKNOWN_NAME)?;
-            Ok(Column::new(
-                index,
-                &relation.columns[usize::from(index)],
-                schema.column(index).equality,
-            ))
+        if survey.has_overrides {
+            return Err("a built-in aggregate or operator has been overloaded or restricted".into());
+        }
+        let plan = Self::resolve(select, schemas, &relations, Dialect::Postgres)?;
+        let origin = |(_, output): &(String, Expr<Place>)| {
+            let Expr::Column(place) = output else { return None };
+            let relation = relations[place.table];
+            let attribute = &relation.columns[usize::from(place.column)];
+            Some((relation.oid, attribute.number, attribute.type_oid))
         };
-        let mut labelled = Vec::new();
-        for output in outputs {
-            match output {
-                Some(output) => labelled.push((&output.label, &output.column)),
-                None => labelled
-                    .extend(schema.columns.iter().map(|column| (&column.name, &column.name))),
-            }
-        }
-        let sort =
-            |Sort { key, is_descending, are_nulls_first }: &Sort<SortKey>| -> Result<_, Unsure> {
-                let key = match key {
-                    SortKey::Bare(name) => {
-                        Ok(column(labelled.iter().find(|it| it.0 == name).map_or(name, |it| it.1))?)
-                    }
-                    SortKey::Qualified(name) => Ok(column(name)?),
-                    SortKey::Place(literal) => Err(*literal),
-                };
-                Ok(Sort { key, is_descending: *is_descending, are_nulls_first: *are_nulls_first })
-            };
-        let filter = filter.map(&column, &|column: &Column, orders, values| {
-            let is_ordered =
-                orders.contains(&Ordering::Less) != orders.contains(&Ordering::Greater);
-            let is_known = if is_ordered { column.has_order } else { column.has_equality };
-            is_known.then(|| values.to_vec()).ok_or(UNKNOWN_ORDER)
-        })?;
-        // A composite value is null if all of its fields are, and not null only if none is.
-        if filter.tests_null(&|column| column.of == Type::Other) {
-            return Err(UNKNOWN_ORDER);
-        }
-        Ok(Self {
-            lookups: lookups(&filter, &schema)?,
-            table_oid: relation.oid,
-            spelling: environment.spelling(),
-            outputs: labelled.iter().map(|(_, name)| column(name)).collect::<Result<_, _>>()?,
-            filter,
-            order: order.iter().map(sort).collect::<Result<_, _>>()?,
-            limit: limit.clone(),
-            offset: offset.clone(),
-            schema,
+        let origins = plan.outputs.iter().map(origin).collect();
+        Ok(Self { port: Some(Port { spelling: environment.spelling(), origins }), ..plan })
+    }
+
+    /// The labels of its outputs.
+    pub fn labels(&self) -> impl Iterator<Item = &str> {
+        self.outputs.iter().map(|(label, _)| label.as_str())
+    }
+
+    /// For each output that is a column, its table's place and its own.
+    pub fn sources(&self) -> impl Iterator<Item = Option<(usize, u16)>> {
+        self.outputs.iter().map(|(_, output)| match output {
+            Expr::Column(place) => Some((place.table, place.column)),
+            _ => None,
         })
     }
 
-    /// Whether PostgreSQL takes the query's outputs for the same columns.
-    pub fn agrees_with(&self, description: &Description) -> bool {
-        let ours =
-            self.outputs.iter().map(|column| (self.table_oid, column.number, column.type_oid));
-        ours.eq(description
-            .fields
-            .iter()
-            .map(|field| (field.table_oid, field.number, field.type_oid)))
-    }
-}
-
-impl Column {
-    fn new(index: u16, attribute: &Attribute, equality: Equality) -> Self {
-        let (of, &Attribute { number, type_oid, sorts_by_bytes, .. }) =
-            (Type::of(attribute), attribute);
-        let has_equality = of.is_comparable() && equality != Equality::Opaque;
-        let has_order = match of {
-            Type::Text | Type::Padded => has_equality && sorts_by_bytes,
-            _ => of.is_comparable(),
+    /// Its equalities.
+    pub fn outline(&self) -> Outline {
+        let name = |place: &Place| {
+            let schema = &self.schemas[place.table];
+            ColumnName {
+                table: schema.name.clone(),
+                column: schema.column(place.column).name.clone(),
+            }
         };
-        Self { index, of, number, type_oid, has_equality, has_order }
+        let outer = self.outer.iter().flat_map(|(_, on)| on).map(|condition| (condition, false));
+        let mut outline = Outline::default();
+        for (condition, is_required) in self.conditions.iter().map(|it| (it, true)).chain(outer) {
+            let Expr::Call(Op::Compare(EQUAL), operands) = condition else { continue };
+            match &operands[..] {
+                [Expr::Column(a), Expr::Column(b)] => outline.joins.push([name(a), name(b)]),
+                [Expr::Column(a), Expr::Value(_), ..] if is_required => outline.named.push(name(a)),
+                _ => {}
+            }
+        }
+        outline
+    }
+
+    pub(super) fn resolve(
+        select: &Select,
+        schemas: Vec<Arc<Schema>>,
+        relations: &[&Relation],
+        dialect: Dialect,
+    ) -> Result<Self, Unplanned> {
+        let mut scope = Scope::new(&select.from, &schemas, relations, dialect)?;
+        let conjuncts = |scope: &Scope<'_>, condition: &Option<Expr<Name>>| {
+            condition.as_ref().map_or(Ok(Vec::new()), |it| scope.resolve(it).map(Expr::conjuncts))
+        };
+        let filter = conjuncts(&scope, &select.filter)?;
+        scope.conditions.extend(filter);
+        scope.tighten();
+
+        // SQLite does not know an output by a label that it has only by default.
+        let (mut outputs, mut unlabelled) = (Vec::new(), Vec::new());
+        for output in &select.outputs {
+            match output {
+                Output::All(table) => {
+                    let labelled = |place| (scope.name_of(place).to_owned(), Expr::Column(place));
+                    outputs.extend(scope.star(table.as_deref())?.into_iter().map(labelled));
+                }
+                Output::One(value, label) => {
+                    unlabelled.extend(
+                        (label.is_none() && dialect == Dialect::Sqlite).then_some(outputs.len()),
+                    );
+                    outputs.push((
+                        label.clone().unwrap_or_else(|| label_of(value)),
+                        scope.resolve(value)?,
+                    ));
+                }
+            }
+        }
+        let labelled = |key: &Expr<Name>| {
+            let Expr::Column(Name { table: None, column }) = key else { return None };
+            let known = outputs.iter().enumerate().filter(|(at, _)| !unlabelled.contains(at));
+            let mut found = known.map(|(_, output)| output).filter(|(label, _)| label == column);
+            let first = &found.next()?.1;
+            let is_same = |(_, other): &(String, Expr<Place>)| matches!((first, other), (Expr::Column(a), Expr::Column(b)) if a == b);
+            // A constant that stood here by its label would be taken for an output's number.
+            Some(match found.all(is_same) && !matches!(first, Expr::Value(_)) {
+                true => Ok(first.clone()),
+                false => {
+                    Err(Unplanned::of("it sorts or groups by a label that is in doubt", column))
+                }
+            })
+        };
+        // A bare name is first a label in ORDER BY, and first a column in GROUP BY.
+        let group = |key| match scope.resolve(key) {
+            Err(unknown) if unknown.reason == NO_COLUMN => labelled(key).unwrap_or(Err(unknown)),
+            resolved => resolved,
+        };
+        let sort = |sort: &Sort<_>| {
+            Ok(sort.by(labelled(&sort.key).unwrap_or_else(|| scope.resolve(&sort.key))?))
+        };
+        let grouping = select.grouping.iter().map(group).collect::<Result<_, _>>()?;
+        let order = select.order.iter().map(sort).collect::<Result<_, Unplanned>>()?;
+        let having = conjuncts(&scope, &select.having)?;
+        let Scope { conditions, outer, .. } = scope;
+        let (is_distinct, limit, offset) =
+            (select.is_distinct, select.limit.clone(), select.offset.clone());
+        Ok(Self {
+            schemas,
+            dialect,
+            port: None,
+            conditions,
+            outer,
+            is_distinct,
+            outputs,
+            grouping,
+            having,
+            order,
+            limit,
+            offset,
+        })
     }
 }
 
-fn lookups(filter: &Filter<Column, Operand>, schema: &Schema) -> Result<Vec<Columns>, Unsure> {
-    let mut named: Columns = filter.equalities().iter().map(|(column, _)| column.index).collect();
-    named.sort_unstable();
-    named.dedup();
-    match named.len() {
-        0 => Err("it names no key or set with =, IN or = ANY"),
-        _ if schema.key.iter().all(|column| named.contains(column)) => Ok(vec![schema.key.clone()]),
-        1 => Ok(vec![named]),
-        _ => Ok([named.clone()].into_iter().chain(named.chunks(1).map(Columns::from)).collect()),
-    }
+/// As PostgreSQL labels an output that has no `AS`.
+fn label_of(output: &Expr<Name>) -> String {
+    let function = |op| FUNCTIONS.iter().find(|(_, known)| *known == op).map(|(name, _)| *name);
+    let label = match output {
+        Expr::Column(name) => Some(name.column.as_str()),
+        Expr::Call(op, _) => function(*op),
+        Expr::Value(_) => None,
+    };
+    label.unwrap_or("?column?").to_owned()
 }

@@ -4,7 +4,10 @@
 //! UTC and ISO style. Only the plainest spelling of each is read. `None` is never an error here:
 //! it leaves the query to PostgreSQL.
 
+mod arithmetic;
+mod decimal;
 mod input;
+mod loose;
 mod numeric;
 mod output;
 mod time;
@@ -13,11 +16,13 @@ use std::cmp::Ordering;
 
 use rowhouse_proto::survey::Attribute;
 use rowhouse_proto::{ValueRef, order};
+use serde::{Deserialize, Serialize};
 
+pub(crate) use self::arithmetic::{Cell, Sign};
 pub(crate) use self::input::{array_elements, read_array};
 pub use self::time::names_the_time;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Type {
     Bool,
     /// Of this many bytes.
@@ -42,6 +47,8 @@ pub(crate) enum Type {
     /// Its text follows no setting.
     Verbatim,
     Other,
+    /// Any of SQLite's, where each value has a type of its own.
+    Loose,
 }
 
 /// Each type's id, the id of an array of it, and its names.
@@ -87,6 +94,28 @@ impl Type {
         KNOWN.iter().find(|known| known.0 == oid).map_or(Self::Other, |known| known.2)
     }
 
+    /// By the name that a schema has for it.
+    pub fn stored(name: &str) -> Self {
+        match name {
+            "character varying" => Self::Text,
+            "real" => Self::Float4,
+            "double precision" => Self::Float8,
+            "time without time zone" => Self::Time,
+            "timestamp without time zone" => Self::Timestamp,
+            "timestamp with time zone" => Self::TimestampTz,
+            _ => Self::named(name).unwrap_or(Self::Other),
+        }
+    }
+
+    pub fn is_exact_number(self) -> bool {
+        matches!(self, Self::Int(_) | Self::Numeric)
+    }
+
+    /// Whether values of the two are compared as they are, with no cast that could change them.
+    pub fn meets(self, other: Self) -> bool {
+        self == other || self.is_exact_number() && other.is_exact_number()
+    }
+
     pub fn named(name: &str) -> Option<Self> {
         KNOWN.iter().find(|known| known.3.contains(&name)).map(|known| known.2)
     }
@@ -106,8 +135,23 @@ impl Type {
         !matches!(self, Self::Interval | Self::Jsonb | Self::Label | Self::Verbatim | Self::Other)
     }
 
+    /// As [`Type::compare`], for a condition. There SQLite may first convert text to a number.
+    pub fn test(self, a: ValueRef<'_>, b: ValueRef<'_>) -> Option<Ordering> {
+        self.compare(a, b).filter(|_| self != Self::Loose || loose::class(a) == loose::class(b))
+    }
+
     /// Orders two values that are not NULL.
     pub fn compare(self, a: ValueRef<'_>, b: ValueRef<'_>) -> Option<Ordering> {
+        match (a, b) {
+            _ if self == Self::Loose => return Some(loose::compare(a, b)),
+            (ValueRef::Int(a), ValueRef::Decimal(_)) => {
+                return self.compare(ValueRef::Decimal(&a.to_string()), b);
+            }
+            (ValueRef::Decimal(_), ValueRef::Int(_)) => {
+                return self.compare(b, a).map(Ordering::reverse);
+            }
+            _ => {}
+        }
         let normal = |value| match (self, value) {
             (Self::Padded, ValueRef::Text(text)) => {
                 Some(ValueRef::Text(text.trim_end_matches(' ')))

@@ -16,7 +16,7 @@ pub struct Description {
 /// One column of a result.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Field {
-    name: Vec<u8>,
+    pub(crate) name: Vec<u8>,
     pub(crate) table_oid: u32,
     pub(crate) number: i16,
     pub(crate) type_oid: u32,

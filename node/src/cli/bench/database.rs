@@ -90,13 +90,32 @@ impl Database {
              with recursive ids(id) as (select 1 union all select id + 1 from ids where id < {ROWS})
              select id, 'Employee ' || id, 'employee.' || id || '@example.com',
                     'Engineer, grade ' || id % 9, id % 200, 40000.25 + id, '2020-01-15' from ids;
-             analyze {TABLE};"
-        );
+             analyze {TABLE};" );
+        self.run(&sql).await
+    }
+
+    /// Whether it is a PostgreSQL database with nothing of anyone else's in it.
+    pub fn is_own_postgres(&self) -> bool {
+        matches!(self.kind, Kind::Postgres { scratch: Some(_) })
+    }
+
+    /// How to reach it through a SQL port on loopback.
+    pub fn through(&self, port: u16) -> Result<tokio_postgres::Config> {
+        let (direct, mut config) =
+            (self.url.parse::<tokio_postgres::Config>()?, tokio_postgres::Config::new());
+        config.host("127.0.0.1").port(port).user(direct.get_user().unwrap_or_default());
+        config
+            .dbname(direct.get_dbname().unwrap_or_default())
+            .password(direct.get_password().unwrap_or_default());
+        Ok(config)
+    }
+
+    pub async fn run(&self, sql: &str) -> Result<()> {
         match &self.kind {
             Kind::Sqlite { file, .. } => Ok(rusqlite::Connection::open(file)?
                 .execute_batch(&format!("pragma journal_mode = wal; {sql}"))?),
             Kind::Postgres { .. } => {
-                connect(&self.url).await?.batch_execute(&sql).await.map_err(plain)
+                connect(&self.url).await?.batch_execute(sql).await.map_err(plain)
             }
         }
     }

@@ -2,6 +2,7 @@
 //! the method.
 
 mod database;
+mod joins;
 mod measure;
 mod report;
 
@@ -41,12 +42,13 @@ pub struct Arguments {
 struct Effort {
     each_rate: Duration,
     pass_keys: usize,
+    directors: u32,
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
     let effort = match arguments.quick {
-        true => Effort { each_rate: Duration::from_millis(700), pass_keys: 250 },
-        false => Effort { each_rate: Duration::from_secs(3), pass_keys: 1000 },
+        true => Effort { each_rate: Duration::from_millis(700), pass_keys: 250, directors: 60 },
+        false => Effort { each_rate: Duration::from_secs(3), pass_keys: 1000, directors: 600 },
     };
     let folder = tempfile::Builder::new().prefix("rowhouse-bench-").tempdir()?;
     let database = Database::create(arguments.origin.as_deref(), folder.path()).await?;
@@ -103,7 +105,12 @@ async fn measure(database: &Database, folder: &Path, effort: &Effort) -> Result<
             );
         }
     }
-    Ok(Report::new(database.kind(), reads, writes, effort.pass_keys, passes))
+    let mut joins = Vec::new();
+    if database.is_own_postgres() {
+        progress("joining through the SQL port");
+        joins = joins::measure(database, &cluster, effort.directors).await?;
+    }
+    Ok(Report::new(database.kind(), reads, writes, effort.pass_keys, passes, joins))
 }
 
 struct Writer(Table);

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::joins::Run;
 use super::measure::Rate;
 use super::{CALLERS, PASSES, ROUNDS, ROWS, WRITERS};
 use crate::cli::output::table;
@@ -30,6 +31,10 @@ pub struct Report {
     many_writers_vs_origin: f64,
     /// Both with 32 writers.
     row_vs_table_locks: f64,
+    /// Empty unless there is a scratch PostgreSQL database.
+    joins: Vec<Run>,
+    /// The origin's reads with a cache group, as a fraction of those with results alone.
+    group_vs_result_reads: Option<f64>,
 }
 
 impl Report {
@@ -39,6 +44,7 @@ impl Report {
         writes: Vec<Rate>,
         pass_keys: usize,
         passes: [Duration; PASSES],
+        joins: Vec<Run>,
     ) -> Self {
         let best_of = |rates: &[Rate], from, callers: &[usize]| {
             let rates =
@@ -57,6 +63,11 @@ impl Report {
             one_writer_vs_origin: gain("origin", WRITERS[0]),
             many_writers_vs_origin: gain("origin", WRITERS[1]),
             row_vs_table_locks: gain("table locks", WRITERS[1]),
+            group_vs_result_reads: joins
+                .first()
+                .zip(joins.last())
+                .map(|(alone, group)| group.origin_reads / alone.origin_reads),
+            joins,
             origin,
             rows: ROWS,
             reads,
@@ -93,6 +104,26 @@ impl fmt::Display for Report {
         let passes =
             (1..).zip(self.pass_ms).map(|(pass, ms)| vec![format!("{pass}"), format!("{ms:.3}")]);
         writeln!(f, "{}\n", table(["pass", "ms"], passes))?;
+        if let Some(share) = self.group_vs_result_reads {
+            let cells = |Run { with, statements, origin_reads, per_second }: &Run| {
+                vec![
+                    with.to_string(),
+                    statements.to_string(),
+                    origin_reads.to_string(),
+                    format!("{per_second:.0}"),
+                ]
+            };
+            writeln!(f, "Skewed joins through the SQL port, with 5% writes, from cold:")?;
+            writeln!(
+                f,
+                "{}\n",
+                table(
+                    ["with", "statements", "origin reads", "statements/s"],
+                    self.joins.iter().map(cells)
+                )
+            )?;
+            writeln!(f, "A cache group:          {share:.3} of the origin reads of results alone")?;
+        }
         writeln!(f, "Near cache, one caller: {:.1} times the origin's rate", self.near_vs_origin)?;
         writeln!(
             f,

@@ -34,8 +34,8 @@ pub(super) fn check(
         let (promise, problem) = match read.kind {
             _ if missed.is_some() => (Promise::Fresh, "a read is older than an acknowledged write"),
             _ if age.is_zero() => continue,
-            Kind::Read if age <= max_staleness => continue,
-            Kind::Read => (Promise::Bounded, "a read is older than max_staleness"),
+            Kind::Read | Kind::Join if age <= max_staleness => continue,
+            Kind::Read | Kind::Join => (Promise::Bounded, "a read is older than max_staleness"),
             Kind::StrictRead => (Promise::Bounded, "a strict read missed an earlier commit"),
             Kind::Write | Kind::SqlWrite | Kind::Transaction => {
                 (Promise::Serializable, "a transaction missed a commit made before it began")
@@ -68,7 +68,7 @@ fn torn(read: &Operation, latest: Moment, moments: &Moments<'_>) -> Violation {
     let rows = moments.differences(&read.seen, nearest).into_iter();
     let causes = rows.filter_map(|row| moments.commit(moments.version(row, nearest).0));
     let promise = match read.kind {
-        Kind::Read | Kind::StrictRead => Promise::Whole,
+        Kind::Read | Kind::StrictRead | Kind::Join => Promise::Whole,
         Kind::Write | Kind::SqlWrite | Kind::Transaction => Promise::Serializable,
     };
     Violation::new(promise, "the origin never held all of this at once", [read], causes)

@@ -1,6 +1,7 @@
 //! Compares the SQL port with PostgreSQL, byte for byte, on random schemas, settings, queries and
 //! writes. A seed decides what is sent. Timing decides which queries are hits.
 
+mod joins;
 mod queries;
 mod tables;
 mod types;
@@ -12,6 +13,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rowhouse_sql::wire::Frame;
 
+use self::joins::Group;
 use self::queries::Query;
 use self::tables::Table;
 use crate::Scene;
@@ -22,6 +24,8 @@ const ROUND_QUERIES: u64 = 1000;
 /// How many queries are in use at once. Each is run about a dozen times before it is replaced.
 const POOL: usize = 10;
 const REPLACE_ONE_IN: u32 = 12;
+/// A group needs no repetition.
+const JOIN_REPLACE_ONE_IN: u32 = 4;
 
 const SETTINGS: &[&str] = &[
     "reset all",
@@ -53,6 +57,9 @@ pub struct Summary {
     pub rows: u64,
     pub writes: u64,
     pub schemas: u64,
+    /// How many of the queries, and of the hits, were of tables in a cache group.
+    pub grouped: u64,
+    pub grouped_hits: u64,
 }
 
 struct Run {
@@ -61,6 +68,8 @@ struct Run {
     tables: Vec<Table>,
     summary: Summary,
     is_in_transaction: bool,
+    /// The tables' cache group, in a round that has one.
+    group: Option<Group>,
 }
 
 pub async fn run(seed: u64, queries: u64) -> Summary {
@@ -71,8 +80,10 @@ pub async fn run(seed: u64, queries: u64) -> Summary {
         tables: Vec::new(),
         summary: Summary::default(),
         is_in_transaction: false,
+        group: None,
     };
     while run.summary.queries < queries {
+        run.make_tables().await;
         run.round(ROUND_QUERIES.min(queries - run.summary.queries));
     }
     run.summary
@@ -80,13 +91,15 @@ pub async fn run(seed: u64, queries: u64) -> Summary {
 
 impl Run {
     fn round(&mut self, queries: u64) {
-        self.make_tables();
         self.scene.outside.run("select pg_stat_statements_reset()");
         let mut pool: Vec<_> = (0..POOL).map(|_| self.new_query()).collect();
         let (mut finished, mut other_reads) = (0, 0);
         for _ in 0..queries {
             let chosen = self.rng.random_range(0..POOL);
-            if self.rng.random_ratio(1, REPLACE_ONE_IN) {
+            if self.rng.random_ratio(
+                1,
+                if self.group.is_some() { JOIN_REPLACE_ONE_IN } else { REPLACE_ONE_IN },
+            ) {
                 pool[chosen] = self.new_query();
             }
             finished += u64::from(self.compare(&pool[chosen]));
@@ -96,17 +109,30 @@ impl Run {
         let Summary { queries: all, hits, unfinished, .. } = &mut self.summary;
         (*all, *unfinished) = (*all + queries, *unfinished + queries - finished);
         // PostgreSQL counts a suspended query too, so this can only be too low.
-        *hits += (finished + other_reads).saturating_sub(self.scene.origin_reads());
+        let round_hits = (finished + other_reads).saturating_sub(self.scene.origin_reads());
+        *hits += round_hits;
+        if self.group.is_some() {
+            self.summary.grouped += queries;
+            self.summary.grouped_hits += round_hits;
+        }
     }
 
     /// The names come again in each round, and a second schema has tables of the same names.
-    fn make_tables(&mut self) {
+    /// Every other round has a cache group.
+    async fn make_tables(&mut self) {
         self.summary.schemas += 1;
         self.scene.both("discard all");
         self.scene.writer.run(
-            "drop table if exists t0, t1; drop schema if exists other cascade; create schema other",
+            "drop table if exists t0, t1, t2; drop schema if exists other cascade; create schema other",
         );
-        self.tables = ["t0", "t1"].map(|name| Table::random(&mut self.rng, name.to_owned())).into();
+        let link =
+            self.summary.schemas.is_multiple_of(2).then(|| pick(&mut self.rng, &types::LINK_TYPES));
+        let names = &["t0", "t1", "t2"][..if link.is_some() { 3 } else { 2 }];
+        self.tables = names
+            .iter()
+            .map(|name| Table::random(&mut self.rng, (*name).to_owned(), link))
+            .collect();
+        self.group = link.map(|_| Group::random(&mut self.rng));
         for table in &self.tables {
             self.scene.outside.run(&table.create());
             for _ in 0..40 {
@@ -114,13 +140,22 @@ impl Run {
             }
         }
         self.scene.writer.run("create table other.t0 (like t0 including all); insert into other.t0 select * from t0 limit 5");
+        let groups =
+            self.group.iter().map(|group| ("g".to_owned(), group.config.clone())).collect();
+        self.scene.cluster.configure(|config| config.groups = groups).await;
     }
 
     /// Most that PostgreSQL refuses outright are not used, since they would show little.
     fn new_query(&mut self) -> Query {
         loop {
             let number = self.rng.random();
-            let query = Query::random(&mut self.rng, &mut self.scene.outside, &self.tables, number);
+            let query = Query::random(
+                &mut self.rng,
+                &mut self.scene.outside,
+                &self.tables,
+                self.group.as_ref(),
+                number,
+            );
             let trial = self.scene.outside.ask(
                 &[&query.preparation[..], &query.frames, &[Frame::query("deallocate all")]]
                     .concat(),
@@ -149,8 +184,10 @@ impl Run {
                 .direct
                 .text("select name, setting from pg_settings where source = 'session'");
             panic!(
-                "{tables:#?}\n{settings}\n{:?}\n{:?}\nRowhouse: {got:#?}\nPostgreSQL: {right:#?}",
-                query.preparation, query.frames
+                "{tables:#?}\n{:?}\n{settings}\n{:?}\n{:?}\nRowhouse: {got:#?}\nPostgreSQL: {right:#?}",
+                self.group.as_ref().map(|group| &group.config),
+                query.preparation,
+                query.frames
             );
         }
         self.summary.rows += got.iter().filter(|reply| reply.tag() == b'D').count() as u64;
@@ -210,11 +247,11 @@ fn pick<T: Clone>(rng: &mut StdRng, choices: &[T]) -> T {
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { queries, hits, unfinished, rows, writes, schemas } = self;
+        let Self { queries, hits, unfinished, rows, writes, schemas, grouped, grouped_hits } = self;
         write!(
             f,
             "{queries} queries with no difference: {hits} hits, {unfinished} errors or suspended; \
-             {rows} rows, {writes} writes, {schemas} schemas"
+             {rows} rows, {writes} writes, {schemas} schemas; {grouped} queries of groups, {grouped_hits} hits"
         )
     }
 }

@@ -4,6 +4,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use rowhouse_sql::wire::{self, Bind, Frame, Object};
 
+use super::joins::Group;
 use super::pick;
 use super::tables::Table;
 use super::types::{Type, literal};
@@ -24,8 +25,8 @@ enum Protocol {
     Named,
 }
 
-struct Writer<'a> {
-    rng: &'a mut StdRng,
+pub(super) struct Writer<'a> {
+    pub rng: &'a mut StdRng,
     /// It spells values in binary.
     origin: &'a mut Wire,
     protocol: Protocol,
@@ -34,16 +35,23 @@ struct Writer<'a> {
 }
 
 impl Query {
-    pub fn random(rng: &mut StdRng, origin: &mut Wire, tables: &[Table], number: u64) -> Self {
+    pub fn random(
+        rng: &mut StdRng,
+        origin: &mut Wire,
+        tables: &[Table],
+        group: Option<&Group>,
+        number: u64,
+    ) -> Self {
         let protocol = pick(rng, &[Protocol::Simple, Protocol::Unnamed, Protocol::Named]);
         let (table, other) = (
             &tables[rng.random_range(0..tables.len())],
             &tables[rng.random_range(0..tables.len())],
         );
         let mut writer = Writer { rng, origin, protocol, types: Vec::new(), bind: Bind::default() };
-        let (sql, is_ordered) = match writer.rng.random_ratio(4, 5) {
-            true => writer.plain(table),
-            false => (writer.general(table, other), false),
+        let (sql, is_ordered) = match (group, writer.rng.random_ratio(4, 5)) {
+            (Some(group), true) => writer.join(tables, group),
+            (None, false) => (writer.general(table, other), false),
+            _ => writer.plain(table),
         };
         let Writer { rng, types, mut bind, .. } = writer;
         let name = if protocol == Protocol::Named { format!("s{number}") } else { String::new() };
@@ -192,7 +200,7 @@ impl Writer<'_> {
         }
     }
 
-    fn value(&mut self, of: &Type) -> String {
+    pub(super) fn value(&mut self, of: &Type) -> String {
         let value = of.value(self.rng);
         let is_number = ["int", "bigint", "numeric"].iter().any(|name| of.name.starts_with(name))
             && value.parse::<f64>().is_ok_and(f64::is_finite);

@@ -15,7 +15,16 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn random(rng: &mut StdRng, name: String) -> Self {
+    /// With a `link` type, the key is two columns, and the first three are of that type.
+    pub fn random(rng: &mut StdRng, name: String, link: Option<usize>) -> Self {
+        if let Some(link) = link {
+            let others = [
+                pick(rng, &[0, 2, 3, 8, 9]),
+                rng.random_range(0..SORTED_TYPES),
+                rng.random_range(0..TYPES.len()),
+            ];
+            return Self { name, columns: [[link; 3], others].concat(), key: 2 };
+        }
         let key = pick(rng, &[1, 1, 2, 2, 3]);
         let mut columns: Vec<_> = (0..key).map(|_| rng.random_range(0..KEY_TYPES)).collect();
         columns.extend((0..rng.random_range(2..6)).map(|_| rng.random_range(0..TYPES.len())));

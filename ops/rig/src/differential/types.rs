@@ -78,6 +78,8 @@ pub const TYPES: &[Type] = &[
     of("money", "money", 790, "1|-2.50|0|1000000"),
     of("json", "json", 114, "{\"b\":1,  \"a\":2}|null|[1e3]|\"x\""),
 ];
+/// Those that a cache group can link by.
+pub const LINK_TYPES: [usize; 9] = [0, 1, 1, 2, 4, 5, 6, 9, 10];
 pub const KEY_TYPES: usize = 18;
 pub const SORTED_TYPES: usize = TYPES.len() - 1;
 

@@ -32,6 +32,7 @@ const RECOVERY_BOUND: Duration = Duration::from_secs(30);
 const CLIENTS: [usize; 3] = [1 << 20, 1 << 20, 0];
 
 const MIX: Mix = Mix {
+    joins: 20,
     tables: TABLES.len(),
     rows: 8,
     reads: 200,

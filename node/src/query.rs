@@ -1,0 +1,120 @@
+//! The library's `query`.
+//!
+//! It runs on Rowhouse's own connections, whose role may be strong. So it takes only what has been
+//! parsed whole, and can therefore do nothing but read the tables that it names.
+
+use std::sync::Arc;
+
+use rowhouse_origin::Lookup;
+use rowhouse_proto::{Error, Loading, Result, Row, TableName, error, pb};
+use rowhouse_sql::{Arguments, Plan, Statement};
+
+use crate::context::Context;
+use crate::groups::{self, Found, Request};
+use crate::{preload, schemas};
+
+pub(crate) async fn run(
+    context: &Arc<Context>,
+    request: &pb::QueryRequest,
+) -> Result<pb::QueryReply> {
+    let parameters = Row::checked(&request.parameters)?;
+    let statement = Statement::read(&request.sql)
+        .ok_or_else(|| refusal("it is over 64 KiB, or is not plainly written"))?;
+    let known = context.shapes.get(Some(&statement));
+    let shape = &known.shape;
+    let tables = shape
+        .tables()
+        .ok_or_else(|| refusal("it has more than query takes, or is not a SELECT"))?;
+    shape.objection.as_ref().map_or(Ok(()), |objection| Err(refusal(objection)))?;
+    let text = statement.plain_text(context.origin.dialect()).ok_or_else(|| {
+        refusal("it has a string with escapes, or a clause that the origin lacks")
+    })?;
+    let given = parameters.values().count();
+    if given != shape.parameters {
+        return Err(error!(
+            Invalid,
+            "the query has {} parameters, but {given} values were given", shape.parameters
+        ));
+    }
+
+    let (mut schemas, mut versions) = (Vec::new(), Some(Vec::new()));
+    for (schema, table) in tables {
+        let name = TableName::new(schema.unwrap_or("public"), table);
+        if schema.is_none() && table.starts_with("pg_") {
+            return Err(refusal(format!(
+                "{name} could be a system table, unless its schema is given"
+            )));
+        }
+        let schema = schemas::current(context, &name).await?;
+        if schema.loading != Loading::Stored {
+            return Err(refusal(format!("{name} has a loader")));
+        }
+        versions = versions
+            .zip(context.holder.version_of(&schema))
+            .map(|(all, version)| [all, vec![version]].concat());
+        schemas.push(schema);
+    }
+    let plan = Plan::new(shape, schemas, context.origin.dialect()).map_err(refusal)?;
+    known.note_plan(&plan);
+    let reply = |rows: Vec<Row>, from_memory| pb::QueryReply {
+        columns: plan.labels().map(str::to_owned).collect(),
+        rows: rows.into_iter().map(Row::into_bytes).collect(),
+        from_memory,
+    };
+
+    let query = plan.bind(&statement.literals(), Arguments::Values(&parameters));
+    let request = query.and_then(|query| {
+        Ok(Request {
+            query,
+            versions: versions.ok_or("its tables are being adopted, or the node has no lease")?,
+            max_staleness: None,
+        })
+    });
+    let (reason, lookup) = match find(context, request).await {
+        Ok(rows) => {
+            known.count_hit();
+            context.metrics.library.hits.inc();
+            return Ok(reply(rows, true));
+        }
+        Err(miss) => miss,
+    };
+    known.count_pass(reason);
+    context.metrics.library.misses.inc();
+    let ask = context.loads.in_turn(async {
+        let timer = context.metrics.origin_seconds.start_timer();
+        let rows = context.origin.query(&text, &parameters).await;
+        known.count_time(std::time::Duration::from_secs_f64(timer.stop_and_record()));
+        rows
+    });
+    let load = async {
+        drop(preload::load_missing(context, lookup?).await);
+        Some(())
+    };
+    tokio::join!(ask, load).0.map(|rows| reply(rows, false))
+}
+
+/// The answer from memory. Or else why there is none, with the sets that a query of one table lacks.
+async fn find(
+    context: &Arc<Context>,
+    request: Result<Request, &'static str>,
+) -> Result<Vec<Row>, (&'static str, Option<Lookup>)> {
+    let request = request.map_err(|reason| (reason, None))?;
+    let attempt = groups::attempt(context, &request);
+    let lookup = match attempt.found {
+        Found::Rows(rows) => return Ok(rows),
+        Found::Unsure(reason) => return Err((reason, None)),
+        Found::Missing(_) => attempt.lookup(&request),
+    };
+    let is_grouped =
+        context.holder.with_groups(|groups| request.query.tables.iter().any(|it| groups.has(it)));
+    let rows = if is_grouped { groups::seek(context, request, attempt).await } else { None };
+    rows.ok_or(("its sets were not held", lookup))
+}
+
+fn refusal(reason: impl std::fmt::Display) -> Error {
+    error!(
+        Invalid,
+        "this query is refused: {reason}. It takes a SELECT of joined tables with plain conditions and \
+         aggregates; send any other statement to the database or the SQL port"
+    )
+}
