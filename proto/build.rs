@@ -1,10 +1,24 @@
 //! Generates the gRPC code, without `protoc`.
 
+use std::path::Path;
+
+use prost::Message;
 use prost_types::field_descriptor_proto::Type;
+
+/// The messages that the console is given as JSON.
+const REPORTS: &str = "StatusReply NodeStatus TableStatus QueriesReply QueryUsage GroupsReply GroupStatus \
+    GroupTable GroupConstraint ControlValue ApplyReply ConfigReply";
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=schema");
     let mut schema = protox::compile(["rowhouse.proto", "peer.proto"], ["schema"])?;
+
+    let mut public = schema.clone();
+    public.file.retain(|file| file.name() == "rowhouse.proto");
+    std::fs::write(
+        Path::new(&std::env::var("OUT_DIR")?).join("rowhouse.descriptor"),
+        public.encode_to_vec(),
+    )?;
 
     // On the wire an embedded message is just bytes. Reading rows as bytes lets a holder keep
     // and send them without decoding, while other languages still see typed rows.
@@ -16,7 +30,12 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
     }
 
-    tonic_prost_build::configure()
+    let derive = |builder: tonic_prost_build::Builder, name| {
+        builder.type_attribute(format!(".rowhouse.v1.{name}"), "#[derive(serde::Serialize)]")
+    };
+    REPORTS
+        .split(' ')
+        .fold(tonic_prost_build::configure(), derive)
         .build_transport(false)
         .bytes(".")
         .boxed(".rowhouse.v1.ReadReply.schema")

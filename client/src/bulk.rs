@@ -7,7 +7,7 @@ use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use rowhouse_proto::pb::call::Request;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{Error, Result, Row, Schema, TableName, error, limits, pb};
+use rowhouse_proto::{Result, Row, Schema, TableName, error, limits, pb};
 use tokio::time::timeout;
 
 use crate::Client;
@@ -87,9 +87,10 @@ pub(crate) async fn scan(
     };
     let scan = async {
         let mut node = client.cluster().route(rand::random(), 0)?.grpc.clone();
-        let mut parts = node.scan(request).await.map_err(failure)?.into_inner();
+        let mut parts =
+            node.scan(client.cluster().options.dialer.request(request)).await?.into_inner();
         let (mut schema, mut rows, mut bytes) = (None, Vec::new(), 0);
-        while let Some(part) = parts.message().await.map_err(failure)? {
+        while let Some(part) = parts.message().await? {
             schema = schema.or(part.schema);
             for row in part.sets.iter().flat_map(|set| &set.rows) {
                 bytes += row.len();
@@ -104,11 +105,4 @@ pub(crate) async fn scan(
     let late =
         |_| error!(Unavailable, "a large set did not arrive in time; allow a longer timeout");
     tokio::time::timeout_at(client.deadline(), scan).await.map_err(late)?
-}
-
-fn failure(status: tonic::Status) -> Error {
-    let sent = <pb::Error as prost::Message>::decode(status.details())
-        .ok()
-        .filter(|error| !error.message.is_empty());
-    sent.map_or_else(|| error!(Unavailable, "{}", status.message()), Into::into)
 }

@@ -1,11 +1,14 @@
 //! The handle to a cluster, and its options.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_proto::net::{self, Network, Tcp};
+use rowhouse_proto::net::{self, Dialer, Network, Tcp};
 use rowhouse_proto::pb::event::Kind;
+use rowhouse_proto::tls::Secured;
+use rowhouse_proto::token::Token;
 use rowhouse_proto::{Result, TableName, config_file, error, limits, pb};
 
 use crate::cluster::{Cluster, Options};
@@ -45,7 +48,10 @@ impl Drop for Shared {
 #[derive(Clone)]
 #[must_use]
 pub struct Builder {
-    options: Options,
+    network: Arc<dyn Network>,
+    token: String,
+    tls: Option<PathBuf>,
+    near_cache_bytes: usize,
     timeout: Duration,
 }
 
@@ -62,7 +68,7 @@ pub struct Applied {
 impl Builder {
     /// The most memory for the near cache: 64 MiB unless set. Zero turns it off.
     pub fn near_cache_bytes(mut self, bytes: usize) -> Self {
-        self.options.near_cache_bytes = bytes;
+        self.near_cache_bytes = bytes;
         self
     }
 
@@ -72,11 +78,23 @@ impl Builder {
         self
     }
 
-    /// The simulator's seam. It is not part of the stable interface.
-    #[doc(hidden)]
-    pub fn network(mut self, network: Arc<dyn Network>) -> Self {
-        self.options.network = network;
+    /// The secret that the cluster asks for: by default, the variable `ROWHOUSE_TOKEN`.
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.token = token.into();
         self
+    }
+
+    /// Uses TLS, with a folder that has the cluster's `ca.crt` and, for mutual TLS, `tls.crt` and
+    /// `tls.key`. By default it is the variable `ROWHOUSE_TLS`, and with neither there is no TLS.
+    pub fn tls(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.tls = Some(folder.into());
+        self
+    }
+
+    /// The simulator's seam, which takes the place of TLS. It is not part of the stable interface.
+    #[doc(hidden)]
+    pub fn network(self, network: Arc<dyn Network>) -> Self {
+        Self { network, tls: None, ..self }
     }
 
     /// Connects through `HOST:PORT`, or any of several with commas between them. It fails if none
@@ -84,7 +102,15 @@ impl Builder {
     pub async fn connect(self, addresses: &str) -> Result<Client> {
         let seeds: Vec<String> = addresses.split(',').map(|seed| seed.trim().to_owned()).collect();
         seeds.iter().try_for_each(|seed| net::check_address(seed))?;
-        let shared = Arc::new(Shared(Cluster::new(seeds, self.options)));
+        let network = match &self.tls {
+            Some(folder) => Arc::new(Secured::client(self.network, folder)?),
+            None => self.network,
+        };
+        let dialer = Dialer { network, token: Token::new(&self.token)? };
+        let shared = Arc::new(Shared(Cluster::new(
+            seeds,
+            Options { dialer, near_cache_bytes: self.near_cache_bytes },
+        )));
         shared.0.start().await?;
         Ok(Client { shared, timeout: self.timeout.min(limits::TIMEOUT_MAX) })
     }
@@ -98,8 +124,14 @@ impl Client {
 
     /// Starts setting options.
     pub fn builder() -> Builder {
-        let options = Options { network: Arc::new(Tcp), near_cache_bytes: NEAR_CACHE_BYTES };
-        Builder { options, timeout: limits::TIMEOUT_DEFAULT }
+        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
+        Builder {
+            network: Arc::new(Tcp),
+            token: variable("ROWHOUSE_TOKEN").unwrap_or_default().to_string_lossy().into_owned(),
+            tls: variable("ROWHOUSE_TLS").map(Into::into),
+            near_cache_bytes: NEAR_CACHE_BYTES,
+            timeout: limits::TIMEOUT_DEFAULT,
+        }
     }
 
     /// A handle for `table` or `schema.table`, spelled in the case that the origin stores.

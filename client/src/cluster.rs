@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use rowhouse_proto::net::Network;
+use rowhouse_proto::net::Dialer;
 use rowhouse_proto::tasks::Tasks;
 use rowhouse_proto::{Error, ErrorKind, NodeId, Result, Schema, TableName, error, pb, routing};
 use tokio::sync::watch;
@@ -24,7 +24,7 @@ pub(crate) type Routes = Vec<(NodeId, Arc<Link>)>;
 
 #[derive(Clone)]
 pub(crate) struct Options {
-    pub network: Arc<dyn Network>,
+    pub dialer: Dialer,
     pub near_cache_bytes: usize,
 }
 
@@ -48,6 +48,7 @@ struct State {
     links: BTreeMap<NodeId, (Arc<Link>, bool)>,
     dialling: BTreeSet<String>,
     last_failure: Option<Error>,
+    is_started: bool,
     closed: bool,
 }
 
@@ -84,6 +85,7 @@ impl Cluster {
                 return Err(unreachable(failure));
             }
         }
+        self.state.lock().is_started = true;
         let cluster = self.clone();
         self.tasks.spawn(async move {
             loop {
@@ -178,6 +180,11 @@ impl Cluster {
                     state.hear(&session.greeting);
                     accepted = Some(session);
                 }
+                // While dialling several at once, a refusal says more than another's silence.
+                Err(error)
+                    if error.kind() == ErrorKind::Unavailable
+                        && !state.is_started
+                        && state.last_failure.is_some() => {}
                 Err(error) => state.last_failure = Some(error),
             }
         });
@@ -229,10 +236,14 @@ impl State {
     }
 }
 
+/// A node that refuses the token or the session would do so again.
 fn unreachable(failure: &Error) -> Error {
+    if failure.kind() != ErrorKind::Unavailable {
+        return failure.clone();
+    }
     error!(
         Unavailable,
-        "no node can be reached ({failure}); check the address, and that a node is running"
+        "no node can be reached ({failure}); check the address, that a node is running, and that both ends have TLS or neither"
     )
 }
 

@@ -29,6 +29,7 @@
 //! It runs on Tokio. Every call is safe to cancel, though a cancelled write may still commit.
 
 mod bulk;
+mod checkup;
 mod client;
 mod cluster;
 mod commit;
@@ -49,6 +50,7 @@ mod transaction;
 mod watch;
 
 pub use bulk::Warmed;
+pub use checkup::{Finding, Verified};
 pub use client::{Applied, Builder, Client};
 pub use groups::{ControlValue, GroupStatus};
 pub use key::{IntoKey, KeyPart};
@@ -61,6 +63,7 @@ pub use rowhouse_proto::config::{
     Config, Copies, EvictionConfig, LoaderConfig, Locking, Policy, TableConfig,
 };
 pub use rowhouse_proto::group::{FillConfig, GroupConfig, GroupTableConfig};
+pub use rowhouse_proto::token::TokenConfig;
 pub use rowhouse_proto::{Error, ErrorKind, Result, Value, ValueRef};
 pub use status::{NodeStatus, Status, TableStatus};
 pub use table::Table;

@@ -92,15 +92,17 @@ pub(crate) struct Session {
 impl Link {
     /// Connects, and waits for the first renewal, which says who the node is.
     pub async fn open(options: &Options, address: &str) -> Result<Session> {
-        let channel = net::connect(&options.network, address).await?;
+        let channel = net::connect(&options.dialer.network, address).await?;
         let mut client = CacheClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
         let (calls, batches) = outbox::channel();
         let waiting = Mutex::new(Waiting { last_id: RENEWAL_ID, callers: Default::default() });
         let link = Arc::new(Self { near: Near::default(), grpc: client.clone(), calls, waiting });
         let greet = async {
             let renewing = Some(link.renew());
-            let events = client.session(batches.map(|calls| pb::Calls { calls })).await;
-            let events = events.map_err(broken)?.into_inner();
+            let events = client
+                .session(options.dialer.request(batches.map(|calls| pb::Calls { calls })))
+                .await;
+            let events = events?.into_inner();
             let (greeting, schemas, renewed) = Default::default();
             let mut session = Session { link, greeting, events, schemas, renewing, renewed };
             session.greeting = session.receive().await?.ok_or_else(unexpected)?;
@@ -108,7 +110,7 @@ impl Link {
         };
         let greeted = timeout(net::CONNECT_TIMEOUT, greet).await;
         let greeted = greeted.unwrap_or_else(|_| Err(error!(Unavailable, "no answer")));
-        greeted.map_err(|cause: Error| error!(Unavailable, "{address}: {cause}"))
+        greeted.map_err(|cause: Error| Error::new(cause.kind(), format!("{address}: {cause}")))
     }
 
     pub async fn call(
@@ -191,7 +193,7 @@ impl Session {
 
     /// Handles one batch of events in order, and returns the renewal in it, if any.
     async fn receive(&mut self) -> Result<Option<pb::Renewal>> {
-        let batch = self.events.message().await.map_err(broken)?;
+        let batch = self.events.message().await?;
         let events = batch.ok_or_else(|| error!(Unavailable, "the node ended the session"))?.events;
         let link = self.link.clone();
         let mut near = link.near.editor();
@@ -262,12 +264,4 @@ impl Drop for Session {
         self.link.release();
         self.link.waiting.lock().callers.clear();
     }
-}
-
-fn broken(status: tonic::Status) -> Error {
-    error!(
-        Unavailable,
-        "{}",
-        std::error::Error::source(&status).map_or(status.message().to_owned(), net::root_cause)
-    )
 }

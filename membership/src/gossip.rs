@@ -5,9 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use chitchat::transport::Transport;
-use chitchat::{
-    ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig, NodeState, ProtocolVersion,
-};
+use chitchat::{ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig, NodeState};
 use rowhouse_proto::net::root_cause;
 use rowhouse_proto::{ClusterId, NodeId, Result, error};
 use tokio::sync::watch;
@@ -51,7 +49,6 @@ impl Gossip {
             marked_for_deletion_grace_period: Duration::from_secs(3600),
             catchup_callback: None,
             extra_liveness_predicate: None,
-            protocol_version: ProtocolVersion::V1,
         };
         let handle =
             chitchat::spawn_chitchat(config, Vec::new(), transport).await.map_err(|cause| {

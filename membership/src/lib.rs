@@ -5,6 +5,8 @@
 
 mod gossip;
 pub mod placement;
+mod sealed;
 
 pub use chitchat::transport::{Transport, UdpTransport};
 pub use gossip::Gossip;
+pub use sealed::Sealed;

@@ -7,10 +7,10 @@ use std::time::Duration;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use rowhouse_origin::{Address, Origin, claimed_by};
-use rowhouse_proto::net::{self, Network};
+use rowhouse_proto::net::{self, Dialer};
 use rowhouse_proto::peer::Frame;
 use rowhouse_proto::peer::peer_client::PeerClient;
-use rowhouse_proto::{ClusterId, NodeId, Result, codec, error};
+use rowhouse_proto::{ClusterId, Error, ErrorKind, NodeId, Result, codec, error};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -32,6 +32,7 @@ pub(crate) struct Introduction {
     origin_url: Option<String>,
     origin_identity: String,
     members: Vec<(NodeId, SocketAddr)>,
+    has_token: bool,
 }
 
 impl Introduction {
@@ -51,6 +52,7 @@ impl Introduction {
             origin_url: identity.origin_url.clone(),
             origin_identity,
             members: members.into_iter().collect(),
+            has_token: context.security.has_token(),
         })
     }
 }
@@ -58,7 +60,7 @@ impl Introduction {
 /// Works out a starting node's identity and origin. It changes nothing.
 pub(crate) struct Admission<'a> {
     pub options: &'a Options,
-    pub network: &'a Arc<dyn Network>,
+    pub dialer: &'a Dialer,
     /// Stands in for whatever `options.origin` names.
     pub origin: Option<Arc<dyn Origin>>,
 }
@@ -181,6 +183,7 @@ impl Admission<'_> {
             while let Some(greeted) = greetings.next().await {
                 match greeted {
                     Ok(introduction) => return Ok(introduction),
+                    Err(error) if error.kind() == ErrorKind::Denied => return Err(error),
                     Err(error) => failures.push(error.to_string()),
                 }
             }
@@ -196,11 +199,27 @@ impl Admission<'_> {
     }
 
     async fn greet(&self, seed: &str) -> Result<Introduction> {
-        let mut client = PeerClient::new(net::connect(self.network, seed).await?);
-        let reply = client.greet(Frame::default()).await;
+        let mut client = PeerClient::new(net::connect(&self.dialer.network, seed).await?);
         let reply =
-            reply.map_err(|_| error!(Unavailable, "{seed} does not answer as a node does"))?;
-        codec::decode(&reply.into_inner().payload)?
+            client.greet(self.dialer.request(Frame::default())).await.map_err(|status| {
+                match Error::from(status) {
+                    refusal if refusal.kind() == ErrorKind::Denied => {
+                        error!(Denied, "{seed} refuses this node: {refusal}")
+                    }
+                    _ => error!(
+                        Unavailable,
+                        "{seed} does not answer as a node does, or differs in its TLS"
+                    ),
+                }
+            })?;
+        let introduction = codec::decode::<Result<Introduction>>(&reply.into_inner().payload)??;
+        match self.dialer.token.is_some() && !introduction.has_token {
+            true => Err(error!(
+                Denied,
+                "{seed} has no token, but this node has; give every node the same ROWHOUSE_TOKEN"
+            )),
+            false => Ok(introduction),
+        }
     }
 }
 
@@ -219,7 +238,7 @@ fn new_identity(cluster: ClusterId, max_staleness: Duration, origin: &Address) -
     }
 }
 
-fn other_origin(given: &Address, expected: &str) -> rowhouse_proto::Error {
+fn other_origin(given: &Address, expected: &str) -> Error {
     error!(
         Invalid,
         "the origin {given} is not the database that this cluster caches, {expected}; give every \

@@ -26,10 +26,25 @@ pub(crate) async fn apply(context: &Context, request: &pb::ApplyRequest) -> Resu
     let config = config_file::parse(&request.file, &request.toml)?;
     check_staleness(&config, context.max_staleness())?;
     let settings = current(context).await?;
-    let warnings = check(&config, &*context.origin, &settings.code_tables()).await?;
+    let mut warnings = check(&config, &*context.origin, &settings.code_tables()).await?;
     let (old, new) = (&settings.configured, Configured::new(&config)?);
     let mut changes = differences(&old.tables, &new.tables);
     changes.extend(groups::differences(&old.groups, &new.groups));
+    for name in
+        old.tokens.keys().chain(new.tokens.keys().filter(|name| !old.tokens.contains_key(*name)))
+    {
+        match (old.tokens.get(name), new.tokens.get(name)) {
+            (old, new) if old == new => {}
+            (old, new) => changes.push(format!(
+                "token {name}: {} it",
+                old.map_or("add", |_| new.map_or("revoke", |_| "change"))
+            )),
+        }
+    }
+    if !new.tokens.is_empty() && !context.security.has_token() {
+        warnings
+            .push("the nodes have no ROWHOUSE_TOKEN, so every caller may do everything".to_owned());
+    }
     if old.replace_after != new.replace_after {
         changes.push(
             new.replace_after.map_or("unset replace_after".into(), |wait| {

@@ -24,6 +24,7 @@ use crate::loaders::CodeLoaders;
 use crate::loads::Loads;
 use crate::metrics::Metrics;
 use crate::schemas::Schemas;
+use crate::security::Security;
 use crate::spread::Copies;
 use crate::sql::Shapes;
 
@@ -36,6 +37,7 @@ pub(crate) struct Context {
     pub groups: Groups,
     pub gossip: Gossip,
     pub holder: Holder,
+    pub security: Security,
     pub asks: Asks,
     pub desk: Desk,
     pub metrics: Metrics,
@@ -79,6 +81,11 @@ impl Context {
     pub async fn is_fresh_enough(&self, bound: Option<Duration>) -> bool {
         bound.is_none_or(|bound| self.holder.is_within(bound, self.max_staleness()))
             || self.holder.is_leased() && self.asks.fresh_mark(crate::reads::MARK_WAIT).await
+    }
+
+    /// Whether it has caught up, and has not begun to stop.
+    pub fn is_serving(&self) -> bool {
+        *self.ready.borrow() && !*self.is_draining.borrow()
     }
 
     /// How often leases are renewed. Several renewals in a row can fail before one runs out.

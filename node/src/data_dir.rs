@@ -1,23 +1,25 @@
 //! A node's data directory: `state`, which Raft relies on, and `rows`, which only saves time.
 
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 
 use rowhouse_proto::{Error, Result, error};
 use rowhouse_raft::SledDisk;
 
+const PRIVATE: u32 = 0o700;
+
 /// Opens the node's state. If that is damaged and the node `can_rejoin`, it is set aside, so that
 /// the node joins as a new one: a replica that has forgotten a vote must not vote again.
 pub(crate) fn open_state(folder: &Path, can_rejoin: bool) -> Result<SledDisk> {
     let shown = folder.display();
-    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(|cause| {
+    create_private(folder).map_err(|cause| {
         error!(
             Invalid,
             "cannot create the data directory {shown}: {cause}; choose another with --data-dir"
         )
     })?;
-    let open = || SledDisk::open(&folder.join("state")).and_then(SledDisk::verified);
+    let open = || open_private(&folder.join("state")).and_then(SledDisk::verified);
     let opened = match open() {
         Err(cause) if cause.kind() == ErrorKind::InvalidData && can_rejoin => {
             tracing::warn!(%cause, "the node's state is damaged; moving it to state.old and joining as a new node");
@@ -46,9 +48,20 @@ pub(crate) fn open_rows(folder: &Path) -> Result<SledDisk> {
     let rows = folder.join("rows");
     let afresh = |cause: io::Error| {
         tracing::warn!(%cause, "the saved rows cannot be opened; starting cold");
-        std::fs::remove_dir_all(&rows).and_then(|()| SledDisk::open(&rows))
+        std::fs::remove_dir_all(&rows).and_then(|()| open_private(&rows))
     };
-    SledDisk::open(&rows).or_else(afresh).map(SledDisk::in_steps).map_err(unusable)
+    open_private(&rows).or_else(afresh).map(SledDisk::in_steps).map_err(unusable)
+}
+
+/// The data directory itself may have been made by someone else, for all to read.
+fn open_private(folder: &Path) -> io::Result<SledDisk> {
+    create_private(folder)?;
+    std::fs::set_permissions(folder, PermissionsExt::from_mode(PRIVATE))?;
+    SledDisk::open(folder)
+}
+
+fn create_private(folder: &Path) -> io::Result<()> {
+    std::fs::DirBuilder::new().recursive(true).mode(PRIVATE).create(folder)
 }
 
 /// Only the latest state that has been set aside is kept.

@@ -49,8 +49,8 @@ pub(crate) async fn run(context: Arc<Context>) {
 struct Link<'a> {
     context: &'a Context,
     up: Outbox<Frame>,
-    /// Each unanswered ask, and the time from which its lease would run.
-    open_asks: VecDeque<(u64, Time)>,
+    /// Each unanswered ask, and when it was sent: on the clock of leases, and on a finer one.
+    open_asks: VecDeque<(u64, Time, Instant)>,
     renewal_due: Instant,
     /// Marks that near caches may not have applied: the holder's serial, and the feed's.
     unsettled: VecDeque<(u64, u64)>,
@@ -97,7 +97,7 @@ impl Link<'_> {
             if self.open_asks.len() == OPEN_ASKS_MAX {
                 self.open_asks.pop_front();
             }
-            self.open_asks.push_back((ask, Time::now()));
+            self.open_asks.push_back((ask, Time::now(), now));
             Up::Ask(ask).send(&self.up);
             self.renewal_due = now + self.context.renewal_period();
         }
@@ -126,10 +126,13 @@ impl Link<'_> {
             mark.changes = Some(catch_up(context, &mark).await);
             point!(CaughtUp);
         }
-        let count = self.open_asks.partition_point(|(open, _)| *open <= ask);
+        let count = self.open_asks.partition_point(|(open, ..)| *open <= ask);
         let asked = self.open_asks.drain(..count).next_back();
-        let lease_end = asked.map(|(_, time)| time.lease_end(context.max_staleness()));
+        let lease_end = asked.map(|(_, time, _)| time.lease_end(context.max_staleness()));
         let serial = context.holder.apply(&mark, Answered { ask, lease_end })?;
+        asked.iter().for_each(|(.., sent)| {
+            context.metrics.lag_seconds.observe(sent.elapsed().as_secs_f64())
+        });
         self.unsettled.push_back((serial, mark.serial));
         context.asks.note_answered(ask);
         if self.release_ask.is_some_and(|after_release| ask >= after_release) {

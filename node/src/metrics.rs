@@ -1,6 +1,12 @@
 //! What a node counts and times as it works.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use prometheus::core::Metric;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
+use rowhouse_proto::clock::Time;
+use serde::{Deserialize, Serialize};
 
 /// From a microsecond to about eight seconds.
 const BUCKETS: usize = 24;
@@ -9,7 +15,9 @@ pub(crate) struct Metrics {
     pub registry: Registry,
     pub library: Reads,
     pub sql: Reads,
-    pub hit_seconds: Histogram,
+    hit_seconds: Histogram,
+    /// When a hit was last timed.
+    sampled: AtomicU64,
     pub origin_seconds: Histogram,
     pub commit_seconds: Histogram,
     pub lag_seconds: Histogram,
@@ -25,6 +33,16 @@ pub(crate) struct Reads {
     pub misses: IntCounter,
 }
 
+/// What the console's charts are drawn from. Each list has, for each bucket, how many took no longer.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Pulse {
+    hits: u64,
+    misses: u64,
+    hit: Vec<u64>,
+    origin: Vec<u64>,
+    lag: Vec<u64>,
+}
+
 impl Default for Metrics {
     fn default() -> Self {
         Self::new().expect("the metrics' names are valid and distinct")
@@ -32,6 +50,40 @@ impl Default for Metrics {
 }
 
 impl Metrics {
+    /// Starts timing what may be a hit, unless one has been in this step of the coarse clock.
+    #[inline]
+    pub fn sample(&self) -> Option<Instant> {
+        let now = u64::from_le_bytes(Time::now().to_bytes());
+        (self.sampled.load(Relaxed) != now).then(|| {
+            self.sampled.store(now, Relaxed);
+            Instant::now()
+        })
+    }
+
+    #[inline]
+    pub fn count_hit(&self, port: &Reads, sample: Option<Instant>) {
+        port.hits.inc();
+        sample.iter().for_each(|began| self.hit_seconds.observe(began.elapsed().as_secs_f64()));
+    }
+
+    pub fn pulse(&self) -> Pulse {
+        let counts = |it: &Histogram| {
+            it.metric()
+                .get_histogram()
+                .get_bucket()
+                .iter()
+                .map(|bucket| bucket.cumulative_count())
+                .collect()
+        };
+        Pulse {
+            hits: self.library.hits.get() + self.sql.hits.get(),
+            misses: self.library.misses.get() + self.sql.misses.get(),
+            hit: counts(&self.hit_seconds),
+            origin: counts(&self.origin_seconds),
+            lag: counts(&self.lag_seconds),
+        }
+    }
+
     fn new() -> prometheus::Result<Self> {
         let registry = Registry::new_custom(Some("rowhouse".into()), None)?;
         let histogram = |name, help| {
@@ -95,12 +147,13 @@ impl Metrics {
                     "Calls and connections refused for want of a token, a right or a password.",
                 )?,
             )?,
+            sampled: AtomicU64::new(0),
             registry,
         })
     }
 }
 
-fn register<T: prometheus::core::Collector + Clone + 'static>(
+pub(crate) fn register<T: prometheus::core::Collector + Clone + 'static>(
     registry: &Registry,
     metric: T,
 ) -> prometheus::Result<T> {

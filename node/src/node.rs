@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use rowhouse_membership::{Gossip, Transport, UdpTransport};
+use rowhouse_membership::{Gossip, Sealed, Transport, UdpTransport};
 use rowhouse_origin::Origin;
 use rowhouse_proto::net::{Network, Tcp};
 use rowhouse_proto::tasks::Tasks;
@@ -23,6 +23,7 @@ use crate::data_dir::{self, unusable};
 use crate::holder::Holder;
 use crate::identity::{Identity, unbindable};
 use crate::loaders::CodeLoaders;
+use crate::security::Security;
 use crate::{
     Options, claiming, configure, departure, feed, follow, groups, preload, reaper, scan, serve,
     spread, sql, steward, warm,
@@ -49,12 +50,14 @@ impl Node {
     /// Founds, joins or rejoins a cluster. It returns once the node is listening.
     pub async fn start(options: Options) -> Result<Self> {
         options.check()?;
+        // Before anything is created.
+        let token = Security::new(&options, Arc::new(Tcp))?.dialer.token;
         let folder = options.data_dir();
         let disk = Arc::new(data_dir::open_state(&folder, !options.join.is_empty())?);
         let rows = Arc::new(data_dir::open_rows(&folder)?);
         let seams = Seams {
             network: Arc::new(Tcp),
-            gossip: Box::new(UdpTransport),
+            gossip: token.map_or(Box::new(UdpTransport), |token| Box::new(Sealed::new(&token))),
             disk,
             rows,
             origin: None,
@@ -72,14 +75,17 @@ impl Node {
     async fn assemble(options: Options, seams: Seams) -> Result<Self> {
         let Seams { network, gossip, disk, rows, origin } = seams;
         let (listen, address) = (options.listen, options.address());
-        let bind =
-            async || network.listen(listen).await.map_err(|e| unbindable(listen, "--listen", e));
+        let security = Security::new(&options, network.clone())?;
+        let dialer = &security.dialer;
+        let bind = async || {
+            dialer.network.listen(listen).await.map_err(|e| unbindable(listen, "--listen", e))
+        };
         // The port is tried now, but not kept. Nodes that start together would greet each other there,
         // and each wait for an answer that the other cannot give yet.
         drop(bind().await?);
-        let http = serve::bind_http(options.http_listen).await?;
+        let http = serve::bind_http(&*network, options.http_listen).await?;
 
-        let admission = Admission { options: &options, network: &network, origin };
+        let admission = Admission { options: &options, dialer, origin };
         let (identity, origin) = admission.admit(Identity::read(&disk)?).await?;
         let code_loaders = CodeLoaders::new(&options.loaders)?;
         if let Some(config) = &options.config {
@@ -92,7 +98,7 @@ impl Node {
         identity.save(&*disk).await?;
 
         let tasks = Tasks::default();
-        let peers = Peers::new(identity.cluster, identity.node, network.clone(), tasks.clone());
+        let peers = Peers::new(identity.cluster, identity.node, dialer.clone(), tasks.clone());
         let groups = Groups::open(disk.clone(), peers.clone()).await.map_err(unusable)?;
         let mut known = identity.seeds.clone();
         known.extend(groups.catalog().state().members.clone());
@@ -102,6 +108,7 @@ impl Node {
             Gossip::start(&*gossip, identity.cluster, me, identity.run, listen, seeds).await?;
 
         let context = Arc::new(Context {
+            security,
             identity,
             address,
             tasks,
@@ -134,7 +141,7 @@ impl Node {
         let node = Self { context: context.clone(), has_panicked: Arc::default() };
         claiming::claim(&context, options.take_over).await?;
 
-        serve::start(&context, incoming, http);
+        serve::start(&context, incoming, http, options.max_connections);
         sql.into_iter().for_each(|sql| node.keep_running(sql.serve(context.clone())));
         node.keep_running(steward::run(context.clone()));
         node.keep_running(reaper::run(context.clone()));
@@ -149,8 +156,10 @@ impl Node {
         node.keep_running(configure::on_start(context.clone(), disk, options.config));
         let Identity { cluster, node: id, origin_shown: origin, .. } = &context.identity;
         tracing::info!(%address, node = %id, %cluster, origin, "started");
-        if !listen.ip().is_loopback() {
-            tracing::warn!(%listen, "anyone who can reach this address can read and write the origin");
+        if context.security.is_exposed {
+            tracing::warn!(
+                "with --insecure, whoever can reach this node or see its traffic may read and write the origin"
+            );
         }
         Ok(node)
     }

@@ -9,6 +9,8 @@ use rowhouse_proto::{Result, config_file, error, net};
 
 use crate::{Config, Loader};
 
+const CONNECTIONS_MAX: usize = 1_000_000;
+
 /// How to run a node. Start from [`Options::default`] and set what differs.
 #[derive(Clone)]
 #[non_exhaustive]
@@ -36,10 +38,20 @@ pub struct Options {
     /// Where to serve PostgreSQL's wire protocol, if the origin is PostgreSQL. By default an
     /// embedded node does not.
     pub sql_listen: Option<SocketAddr>,
-    /// A PEM file with the certificate chain that lets SQL clients use TLS.
+    /// A PEM file with the certificate chain for SQL clients, if it is not that of `tls`.
     pub sql_certificate: Option<PathBuf>,
     /// A PEM file with that certificate's private key.
     pub sql_key: Option<PathBuf>,
+    /// The secret that nodes and clients must show. Every node has the same.
+    pub token: Option<String>,
+    /// A folder with `ca.crt`, `tls.crt` and `tls.key`, for TLS on every port.
+    pub tls: Option<PathBuf>,
+    /// Whether gRPC callers need a certificate from the same authority too.
+    pub mutual_tls: bool,
+    /// Allows listening beyond loopback without a token and TLS.
+    pub insecure: bool,
+    /// The most SQL connections, and the most library clients. 8,192 by default.
+    pub max_connections: usize,
     /// When founding a cluster, take the origin from whichever cluster has it.
     pub take_over: bool,
 }
@@ -59,6 +71,11 @@ impl Default for Options {
             sql_listen: None,
             sql_certificate: None,
             sql_key: None,
+            token: None,
+            tls: None,
+            mutual_tls: false,
+            insecure: false,
+            max_connections: 8192,
             take_over: false,
         }
     }
@@ -88,12 +105,15 @@ impl Options {
                 self.address()
             ));
         }
+        if !(1..=CONNECTIONS_MAX).contains(&self.max_connections) {
+            return Err(error!(Invalid, "--max-connections must be from 1 to {CONNECTIONS_MAX}"));
+        }
         self.config.as_ref().map(config_file::groups).transpose()?;
         self.join.iter().try_for_each(|seed| net::check_address(seed))
     }
 }
 
-/// Leaves out the origin, whose URL may hold a password.
+/// Leaves out the token, and the origin, whose URL may hold a password.
 impl std::fmt::Debug for Options {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let mut options = f.debug_struct("Options");

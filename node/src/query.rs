@@ -11,10 +11,12 @@ use rowhouse_sql::{Arguments, Plan, Statement};
 
 use crate::context::Context;
 use crate::groups::{self, Found, Request};
+use crate::security::Rights;
 use crate::{preload, schemas};
 
 pub(crate) async fn run(
     context: &Arc<Context>,
+    rights: &Rights,
     request: &pb::QueryRequest,
 ) -> Result<pb::QueryReply> {
     let parameters = Row::checked(&request.parameters)?;
@@ -40,6 +42,7 @@ pub(crate) async fn run(
     let (mut schemas, mut versions) = (Vec::new(), Some(Vec::new()));
     for (schema, table) in tables {
         let name = TableName::new(schema.unwrap_or("public"), table);
+        context.count_refusal(rights.read(name.as_str()))?;
         if schema.is_none() && table.starts_with("pg_") {
             return Err(refusal(format!(
                 "{name} could be a system table, unless its schema is given"

@@ -64,8 +64,10 @@ impl Read {
         let keys = request.keys.iter().map(key).collect::<Result<_>>()?;
         let lookup = Lookup { schema: schema.clone(), columns, keys };
         if use_memory && self.answer_from_memory(&lookup).await {
+            context.metrics.library.hits.inc();
             return Ok(());
         }
+        context.metrics.library.misses.inc();
         session.check_room()?;
         let taker = request.keep.then(|| Taker {
             session: session.clone(),

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use rowhouse_origin::Address;
-use rowhouse_proto::net::Tcp;
+use rowhouse_proto::net::{Dialer, Tcp};
 use rowhouse_proto::tasks::Tasks;
 use rowhouse_proto::{ClusterId, NodeId, Result, error};
 use rowhouse_raft::{Disk, Groups, Peers};
@@ -35,9 +35,9 @@ pub async fn recover(options: &Options) -> Result<()> {
         return Err(error!(Denied, "another cluster caches the origin already; {remedy}"));
     }
 
-    let tasks = Tasks::default();
+    let (tasks, unused) = (Tasks::default(), Dialer { network: Arc::new(Tcp), token: None });
     let groups =
-        Groups::open(disk.clone(), Peers::new(old.cluster, old.node, Arc::new(Tcp), tasks.clone()))
+        Groups::open(disk.clone(), Peers::new(old.cluster, old.node, unused, tasks.clone()))
             .await?;
     let config = groups.catalog().state().settings.configured.to_config().to_toml();
     groups.close().await;

@@ -24,6 +24,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use rowhouse_proto::net::Socket;
+use rowhouse_proto::pb::Finding;
 use rowhouse_proto::survey::{Names, Survey};
 use rowhouse_proto::{
     Adoption, ClusterId, Column, ColumnName, Columns, CommitId, ConnectionId, Cursor, Declared,
@@ -55,6 +56,16 @@ const SCAN_PAGE_BYTES: usize = 512 << 10;
 pub trait Origin: Send + Sync + 'static {
     /// Checks that the database can serve as an origin, and says who caches it.
     async fn inspect(&self) -> Result<Standing>;
+
+    /// Every problem that can be seen from the database, each with its remedy.
+    async fn examine(&self) -> Result<Vec<Finding>> {
+        Ok(self.inspect().await.err().into_iter().map(Into::into).collect())
+    }
+
+    /// How much of its log the database keeps for the change stream, if it keeps a log for it.
+    async fn retained_bytes(&self) -> Result<Option<u64>> {
+        Ok(None)
+    }
 
     /// Installs what Rowhouse needs and records the claim, unless another cluster has one and
     /// `take_over` is false. Returns the claim that was there before.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::group::GroupConfig;
+use crate::token::TokenConfig;
 use crate::{Declared, DeclaredRows, TableName};
 
 const MAX_STALENESS_RANGE: RangeInclusive<Duration> =
@@ -15,6 +16,8 @@ const MAX_STALENESS_RANGE: RangeInclusive<Duration> =
 /// The most lists of columns by which a table's sets are kept, besides its key. Each one costs
 /// every change to the table a lookup.
 pub const INDEXES_MAX: usize = 16;
+
+const TOKENS_MAX: usize = 256;
 
 /// The settings of a whole cluster. `docs/configuration.md` describes each.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -33,6 +36,9 @@ pub struct Config {
     /// The cache groups, by name.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub groups: BTreeMap<String, GroupConfig>,
+    /// Tokens with fewer rights than the cluster's own, by name.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub tokens: BTreeMap<String, TokenConfig>,
     /// The name and the text of the file that this was read from, for errors to point into.
     #[serde(skip)]
     pub(crate) file: Option<(String, String)>,
@@ -192,6 +198,7 @@ pub(crate) fn check(config: &Config) -> Result<BTreeMap<TableName, TableConfig>,
     if config.replace_after.is_some_and(|wait| wait < Duration::from_secs(1)) {
         return Err((vec!["replace_after".into()], "it must be at least 1s".into()));
     }
+    check_tokens(&config.tokens)?;
     let mut tables = BTreeMap::new();
     for (written, table) in &config.tables {
         let fault = |keys: &[&str], problem: String| {
@@ -204,6 +211,33 @@ pub(crate) fn check(config: &Config) -> Result<BTreeMap<TableName, TableConfig>,
         }
     }
     Ok(tables)
+}
+
+fn check_tokens(tokens: &BTreeMap<String, TokenConfig>) -> Result<(), Fault> {
+    for (count, (name, token)) in tokens.iter().enumerate() {
+        let fault = |key: &str, problem: String| {
+            Err((vec!["tokens".into(), name.clone(), key.into()], problem))
+        };
+        let is_same = |other: &TokenConfig| other.sha256.eq_ignore_ascii_case(&token.sha256);
+        if count == TOKENS_MAX {
+            return fault("sha256", format!("give {TOKENS_MAX} tokens at most"));
+        }
+        if hex::decode(&token.sha256).map_or(true, |bytes| bytes.len() != 32) {
+            return fault(
+                "sha256",
+                "it must be 64 hex digits; make a token with `rowhouse token NAME`".into(),
+            );
+        }
+        if tokens.values().take(count).any(is_same) {
+            return fault("sha256", "another token has the same; give each its own".into());
+        }
+        if let Some(error) =
+            token.tables.iter().flatten().find_map(|table| TableName::parse(table).err())
+        {
+            return fault("tables", error.to_string());
+        }
+    }
+    Ok(())
 }
 
 type TableFault = (&'static [&'static str], String);

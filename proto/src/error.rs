@@ -17,7 +17,7 @@ pub enum ErrorKind {
     NotFound,
     /// The origin refused a write, by a constraint or a trigger. Nothing was written.
     Rejected,
-    /// The origin's role lacks a privilege.
+    /// The token is missing, wrong or too narrow, or the origin's role lacks a privilege.
     Denied,
     /// Fix the input: it is over a stated limit.
     TooLarge,

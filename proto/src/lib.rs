@@ -31,6 +31,8 @@ mod row;
 mod schema;
 pub mod survey;
 pub mod tasks;
+pub mod tls;
+pub mod token;
 pub mod toml_file;
 mod value;
 mod wire;
@@ -50,6 +52,9 @@ pub use value::{Value, ValueRef};
 #[allow(missing_docs, clippy::large_enum_variant)]
 pub mod pb {
     tonic::include_proto!("rowhouse.v1");
+
+    /// The contract as an encoded `FileDescriptorSet`, for gRPC's reflection.
+    pub const DESCRIPTOR: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/rowhouse.descriptor"));
 }
 
 /// The gRPC service between nodes.

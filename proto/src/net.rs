@@ -12,6 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tonic::transport::{Channel, Endpoint};
 
+use crate::token::Token;
 use crate::{Result, error};
 
 /// How long a connection may take to open.
@@ -66,6 +67,25 @@ impl Network for Tcp {
 fn without_delay(socket: TcpStream) -> io::Result<Box<dyn Socket>> {
     socket.set_nodelay(true)?;
     Ok(Box::new(socket))
+}
+
+/// How to reach nodes, and what to show them.
+#[derive(Clone)]
+#[allow(missing_docs)]
+pub struct Dialer {
+    pub network: Arc<dyn Network>,
+    pub token: Option<Token>,
+}
+
+impl Dialer {
+    /// A call that carries the token.
+    pub fn request<T>(&self, message: T) -> tonic::Request<T> {
+        let mut request = tonic::Request::new(message);
+        if let Some(token) = &self.token {
+            request.metadata_mut().insert("authorization", token.header());
+        }
+        request
+    }
 }
 
 /// Opens a gRPC channel to `host:port`.

@@ -73,6 +73,41 @@ impl pb::Error {
     }
 }
 
+/// The error that a node has failed a call with, or else what became of the connection.
+impl From<tonic::Status> for Error {
+    fn from(status: tonic::Status) -> Self {
+        let sent =
+            pb::Error::decode(status.details()).ok().filter(|error| !error.message.is_empty());
+        let cause = || {
+            std::error::Error::source(&status)
+                .map_or(status.message().to_owned(), crate::net::root_cause)
+        };
+        sent.map_or_else(|| Self::new(ErrorKind::Unavailable, cause()), Into::into)
+    }
+}
+
+impl pb::Finding {
+    /// A problem that stops Rowhouse, or a part of it, from working.
+    pub fn fault(problem: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { is_fault: true, problem: problem.into(), remedy: remedy.into() }
+    }
+
+    /// A problem that does not.
+    pub fn warning(problem: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { is_fault: false, ..Self::fault(problem, remedy) }
+    }
+}
+
+/// An error's message is its cause, and after a semicolon its remedy.
+impl From<Error> for pb::Finding {
+    fn from(error: Error) -> Self {
+        let parts = error.message().split_once("; ");
+        let (problem, remedy) =
+            parts.unwrap_or((error.message(), "see the origin's log, and the nodes'"));
+        Self::fault(problem, remedy)
+    }
+}
+
 impl From<&Schema> for pb::Schema {
     fn from(schema: &Schema) -> Self {
         let column = |column: &Column| pb::Column {

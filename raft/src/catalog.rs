@@ -243,7 +243,10 @@ impl Catalog {
             return Ok(());
         }
         if self.tables.len() >= TABLES_MAX {
-            return Err(error!(TooLarge, "a cluster may use {TABLES_MAX} tables at most"));
+            return Err(error!(
+                TooLarge,
+                "a cluster may use {TABLES_MAX} tables at most; drop one that it uses"
+            ));
         }
         self.last_log.0 += 1;
         let (placement, voters) = (founders.clone(), founders.clone());
@@ -367,6 +370,16 @@ mod tests {
             catalog.apply(Command::Join(NodeId(node), address)).unwrap();
         }
         assert_eq!(catalog.members, [(NodeId(2), address)].into());
+    }
+
+    #[test]
+    fn a_table_past_the_limit_is_refused() {
+        let mut catalog = Catalog::default();
+        let mut register = |number: usize| {
+            catalog.apply(Command::Register(TableName::new("a", &number.to_string()), Vec::new()))
+        };
+        assert!((0..TABLES_MAX).all(|number| register(number).is_ok()) && register(0).is_ok());
+        assert!(register(TABLES_MAX).unwrap_err().message().contains("1024 tables at most"));
     }
 
     #[test]

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
-use rowhouse_proto::net::{self, Network};
+use rowhouse_proto::net::{self, Dialer};
 use rowhouse_proto::outbox::{self, Batches, Outbox};
 use rowhouse_proto::peer::peer_client::PeerClient;
 use rowhouse_proto::peer::{Frame, Frames};
@@ -34,7 +34,7 @@ const REQUESTS_MAX: usize = 4096;
 pub struct Peers {
     cluster: ClusterId,
     me: NodeId,
-    network: Arc<dyn Network>,
+    dialer: Dialer,
     tasks: Tasks,
     addresses: Mutex<BTreeMap<NodeId, SocketAddr>>,
     links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
@@ -57,14 +57,9 @@ impl Drop for Waiting<'_> {
 
 impl Peers {
     /// No peers yet.
-    pub fn new(
-        cluster: ClusterId,
-        me: NodeId,
-        network: Arc<dyn Network>,
-        tasks: Tasks,
-    ) -> Arc<Self> {
+    pub fn new(cluster: ClusterId, me: NodeId, dialer: Dialer, tasks: Tasks) -> Arc<Self> {
         let (addresses, links, last_id) = Default::default();
-        Arc::new(Self { cluster, me, network, tasks, addresses, links, last_id })
+        Arc::new(Self { cluster, me, dialer, tasks, addresses, links, last_id })
     }
 
     /// This node.
@@ -150,7 +145,7 @@ impl Peers {
         let address = self.addresses.lock().get(&to).copied();
         let address =
             address.ok_or_else(|| error!(Unavailable, "node {to} has no known address"))?;
-        let channel = net::connect(&self.network, &address.to_string()).await?;
+        let channel = net::connect(&self.dialer.network, &address.to_string()).await?;
         Ok(PeerClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
     }
 
@@ -159,7 +154,7 @@ impl Peers {
         to: NodeId,
         frames: Batches<Frame>,
     ) -> Request<impl Stream<Item = Frames> + use<>> {
-        let mut request = Request::new(frames.map(|frames| Frames { frames }));
+        let mut request = self.dialer.request(frames.map(|frames| Frames { frames }));
         let recipient = self.recipient(to).parse().expect("hex digits are valid in a header");
         request.metadata_mut().insert(RECIPIENT, recipient);
         request

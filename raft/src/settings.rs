@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rowhouse_proto::config::{Config, LoaderConfig, TableConfig};
 use rowhouse_proto::group::Designs;
+use rowhouse_proto::token::TokenConfig;
 use rowhouse_proto::{NodeId, Schema, TableName, config_file};
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +29,8 @@ pub struct Configured {
     pub tables: BTreeMap<TableName, TableConfig>,
     /// The cache groups.
     pub groups: Arc<Designs>,
+    /// By their names.
+    pub tokens: BTreeMap<String, TokenConfig>,
     /// As in [`Config`].
     pub replace_after: Option<Duration>,
 }
@@ -79,6 +82,7 @@ impl Configured {
         Ok(Self {
             tables: config_file::tables(config)?,
             groups: config_file::groups(config)?.into(),
+            tokens: config.tokens.clone(),
             replace_after: config.replace_after,
         })
     }
@@ -87,6 +91,7 @@ impl Configured {
     pub fn to_config(&self) -> Config {
         let mut config = Config::default();
         config.replace_after = self.replace_after;
+        config.tokens.clone_from(&self.tokens);
         config.groups = self
             .groups
             .iter()

@@ -63,7 +63,9 @@ impl NodeMachine {
         let mut options = Options::default();
         options.listen = (Ipv4Addr::UNSPECIFIED, PORT).into();
         (options.advertise, options.memory_bytes) = (Some(address(number)), plan.memory_bytes);
-        options.sql_listen = Some((Ipv4Addr::UNSPECIFIED, SQL_PORT).into());
+        // The simulated origin asks for no password, and the simulated network goes by ports alone.
+        (options.sql_listen, options.insecure) =
+            (Some((Ipv4Addr::LOCALHOST, SQL_PORT).into()), true);
         options.origin = Some("sqlite:/simulated".to_owned());
         match number {
             0 => options.config = Some(plan.config.clone()),

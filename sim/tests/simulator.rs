@@ -44,7 +44,7 @@ fn every_scenario_passes() {
 
 #[test]
 fn every_planted_bug_is_caught_within_200_seeds() {
-    assert!(run(0, "--hunt --seeds 0..200").ends_with("14 of 14 planted bugs caught\n"));
+    assert!(run(0, "--hunt --seeds 0..200").ends_with("15 of 15 planted bugs caught\n"));
 }
 
 #[test]

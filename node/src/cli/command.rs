@@ -36,6 +36,7 @@ pub enum Command {
     Queries,
     Groups,
     Advise,
+    Config,
     Query(String, Vec<Value>),
     Apply { config: Config, dry_run: bool },
     Help,
@@ -59,10 +60,23 @@ pub enum Outcome {
     Queries(Vec<QueryUsage>),
     Groups(Vec<GroupStatus>),
     Toml(String),
+    Findings(Vec<rowhouse_client::Finding>),
+    Verified(rowhouse_client::Verified),
     Applied { applied: Applied, dry_run: bool },
     Warmed(rowhouse_client::Warmed),
     Usage(&'static [&'static str]),
     Done,
+}
+
+impl Outcome {
+    /// Whether a command that has run to its end has found nothing wrong.
+    pub fn is_good(&self) -> bool {
+        match self {
+            Self::Findings(findings) => !findings.iter().any(|finding| finding.is_fault),
+            Self::Verified(verified) => verified.different == 0,
+            _ => true,
+        }
+    }
 }
 
 impl Command {
@@ -130,6 +144,9 @@ impl Command {
             Self::Status => return client.status().await.map(Outcome::Status),
             Self::Queries => return client.queries().await.map(Outcome::Queries),
             Self::Groups => return client.groups().await.map(Outcome::Groups),
+            Self::Config => {
+                return client.config().await.map(|config| Outcome::Toml(config.to_toml()));
+            }
             Self::Advise => return client.advise().await.map(Outcome::Toml),
             Self::Query(..) if open.is_some() => {
                 return Err(error!(

@@ -10,7 +10,7 @@ use rowhouse_client::{Client, Config, Record, Source, Table};
 use tokio::time::{Instant, sleep};
 
 use super::films;
-use super::local::LocalCluster;
+use super::local::{self, LocalCluster};
 use super::output::source_name;
 
 const BOOKS: u32 = 1000;
@@ -35,8 +35,9 @@ async fn show(folder: &Path) -> Result<()> {
     ))?;
     say(&format!("  {}", addresses.join("  ")))?;
 
-    let client_a = Client::connect(&addresses[0]).await?;
-    let (a, b) = (client_a.table("book")?, Client::connect(&addresses[2]).await?.table("book")?);
+    let client_a = local::client().connect(&addresses[0]).await?;
+    let (a, b) =
+        (client_a.table("book")?, local::client().connect(&addresses[2]).await?.table("book")?);
     a.get(1).await?;
 
     say("\n1. A miss goes to the database. After that, the row is in memory.")?;

@@ -1,6 +1,7 @@
 //! The command line: its arguments, and which module runs each command.
 
 mod bench;
+mod checkup;
 mod command;
 mod demo;
 mod films;
@@ -8,6 +9,7 @@ mod local;
 mod node;
 mod operate;
 mod output;
+mod secrets;
 mod shell;
 mod watch;
 mod words;
@@ -16,7 +18,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use rowhouse_client::{Client, Config};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -44,6 +46,16 @@ enum Cli {
     Recover(operate::Recover),
     /// Remove everything that Rowhouse put in a database
     Uninstall(operate::Uninstall),
+    /// Check an origin and a cluster, and print the remedy for each problem
+    Doctor(checkup::Doctor),
+    /// Compare all that the nodes hold with the origin
+    Verify(Connection),
+    /// Make a token: the cluster's own, or one with fewer rights
+    Token(secrets::NewToken),
+    /// Make or renew the certificates of a cluster and its clients
+    Certificates(secrets::Certificates),
+    /// Print a script that completes commands in a shell
+    Completions { shell: clap_complete::Shell },
     /// Measure a scratch cluster beside its origin
     Bench(bench::Arguments),
 }
@@ -123,6 +135,8 @@ enum Single {
     Queries(Connection),
     /// Show each cache group's zones, entry points, values, rows and hits
     Groups(Connection),
+    /// Print the cluster's config
+    Config(Connection),
     /// Print the cluster's config with proposed cache groups, for `apply`
     Advise(Connection),
     /// Replace the cluster's config with a TOML file
@@ -155,11 +169,21 @@ struct Connection {
     /// How long a command may take, retries included
     #[arg(long, env = "ROWHOUSE_TIMEOUT", default_value = "10s", value_parser = humantime::parse_duration)]
     timeout: Duration,
+
+    #[command(flatten)]
+    credentials: secrets::Credentials,
 }
 
 impl Connection {
     async fn open(&self, builder: rowhouse_client::Builder) -> rowhouse_client::Result<Client> {
-        builder.timeout(self.timeout).connect(&self.node).await
+        let builder =
+            builder.timeout(self.timeout).token(self.credentials.token()?.unwrap_or_default());
+        self.credentials
+            .tls
+            .iter()
+            .fold(builder, |builder, folder| builder.tls(folder))
+            .connect(&self.node)
+            .await
     }
 }
 
@@ -172,6 +196,7 @@ impl Single {
             Self::Status(connection) => return (connection, Ok(Command::Status)),
             Self::Queries(connection) => return (connection, Ok(Command::Queries)),
             Self::Groups(connection) => return (connection, Ok(Command::Groups)),
+            Self::Config(connection) => return (connection, Ok(Command::Config)),
             Self::Advise(connection) => return (connection, Ok(Command::Advise)),
             Self::Query { sql, parameters, connection } => {
                 return (connection, Ok(Command::Query(sql, key(parameters))));
@@ -218,7 +243,20 @@ pub fn main() -> ExitCode {
 async fn run(cli: Cli) -> anyhow::Result<ExitCode> {
     match cli {
         Cli::Demo => demo::run().await?,
-        Cli::Node(arguments) => node::run(*arguments).await?,
+        Cli::Node(arguments) => return node::run(*arguments).await,
+        Cli::Token(arguments) => secrets::token(arguments)?,
+        Cli::Certificates(arguments) => secrets::certificates(arguments)?,
+        Cli::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "rowhouse", &mut script);
+            std::io::Write::write_all(&mut std::io::stdout(), &script)?;
+        }
+        Cli::Doctor(doctor) => {
+            return Ok(output::print(&checkup::doctor(&doctor).await, doctor.connection.json)?);
+        }
+        Cli::Verify(connection) => {
+            return Ok(output::print(&checkup::verify(&connection).await, connection.json)?);
+        }
         Cli::Bench(arguments) => bench::run(arguments).await?,
         Cli::Recover(arguments) => operate::recover(arguments).await?,
         Cli::Uninstall(arguments) => operate::uninstall(arguments).await?,

@@ -3,11 +3,16 @@
 use std::io::{IsTerminal, Read};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use anyhow::Context;
 use bytesize::ByteSize;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::stat::{Mode, umask};
 use rowhouse::{Config, Node, Options};
 use tracing_subscriber::EnvFilter;
+
+use super::secrets::Credentials;
 
 /// Openraft reports every missed heartbeat as an error. What matters of that, the node logs.
 const DEFAULT_LOG: &str = "warn,rowhouse=info,openraft=off,chitchat=off,pgwire_replication=off";
@@ -38,7 +43,7 @@ pub struct Arguments {
     /// Where to serve PostgreSQL's wire protocol [default: one port above --listen]
     #[arg(long, env = "ROWHOUSE_SQL_LISTEN", value_name = "ADDR", value_parser = address)]
     sql_listen: Option<SocketAddr>,
-    /// A PEM certificate chain, with which SQL clients can use TLS
+    /// A PEM certificate chain for SQL clients, if not that of --tls
     #[arg(long, env = "ROWHOUSE_SQL_CERTIFICATE", value_name = "FILE", requires = "sql_key")]
     sql_certificate: Option<PathBuf>,
     /// The PEM private key of --sql-certificate
@@ -47,15 +52,40 @@ pub struct Arguments {
     /// Where to serve HTTP [default: two ports above --listen]
     #[arg(long, env = "ROWHOUSE_HTTP_LISTEN", value_name = "ADDR", value_parser = address)]
     http_listen: Option<SocketAddr>,
+    #[command(flatten)]
+    credentials: Credentials,
+
+    /// Require a certificate from the same authority of every gRPC caller
+    #[arg(long, env = "ROWHOUSE_MUTUAL_TLS", value_parser = clap::builder::FalseyValueParser::new())]
+    mutual_tls: bool,
+
+    /// Listen beyond loopback without a token and TLS
+    #[arg(long, env = "ROWHOUSE_INSECURE", value_parser = clap::builder::BoolishValueParser::new())]
+    insecure: bool,
+
+    /// The most SQL connections, and the most library clients
+    #[arg(long, env = "ROWHOUSE_MAX_CONNECTIONS", default_value_t = Options::default().max_connections, value_name = "COUNT")]
+    max_connections: usize,
+
     /// Take the origin from the cluster that has it, once that one's leases have run out
     #[arg(long, env = "ROWHOUSE_TAKE_OVER", value_parser = clap::builder::FalseyValueParser::new())]
     take_over: bool,
     /// What to log: error, warn, info, debug, or a filter such as "info,openraft=warn"
     #[arg(long, env = "ROWHOUSE_LOG", default_value = DEFAULT_LOG, hide_default_value = true, value_name = "FILTER")]
     log: String,
+    /// How to write each line of the log
+    #[arg(long, env = "ROWHOUSE_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    log_format: LogFormat,
+
     /// Exit when standard input closes, so that the demo's nodes cannot outlive it
     #[arg(long, hide = true)]
     exit_with_stdin: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
 }
 
 pub fn address(text: &str) -> Result<SocketAddr, String> {
@@ -63,13 +93,33 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
     found.ok().flatten().ok_or_else(|| "write HOST:PORT, like 127.0.0.1:7400".to_owned())
 }
 
-pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    tracing_subscriber::fmt()
+pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let log = tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::try_new(&arguments.log).context("--log cannot be read")?)
         .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .init();
+        .with_target(false);
+    let format = arguments.log_format;
+    match format {
+        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => log.json().flatten_event(true).init(),
+    }
+    match serve(arguments).await {
+        Err(error) if format == LogFormat::Json => {
+            tracing::error!("{error:#}");
+            Ok(ExitCode::FAILURE)
+        }
+        served => served.map(|()| ExitCode::SUCCESS),
+    }
+}
+
+async fn serve(arguments: Arguments) -> anyhow::Result<()> {
+    umask(Mode::S_IRWXG | Mode::S_IRWXO);
+    // Each SQL client takes two descriptors, and the usual soft limit is 1,024.
+    let raised = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    if let Err(error) = raised {
+        tracing::debug!(%error, "cannot raise the limit on open files");
+    }
     if arguments.exit_with_stdin {
         std::thread::spawn(|| {
             std::io::stdin().lock().bytes().take_while(Result::is_ok).for_each(drop);
@@ -121,5 +171,8 @@ fn options(arguments: Arguments) -> anyhow::Result<Options> {
     options.http_listen = Some(beside(arguments.http_listen, 2, "--http-listen")?);
     (options.sql_certificate, options.sql_key) = (arguments.sql_certificate, arguments.sql_key);
     options.take_over = arguments.take_over;
+    (options.token, options.tls) = (arguments.credentials.token()?, arguments.credentials.tls);
+    (options.mutual_tls, options.insecure) = (arguments.mutual_tls, arguments.insecure);
+    options.max_connections = arguments.max_connections;
     Ok(options)
 }

@@ -8,6 +8,7 @@ use comfy_table::{ContentArrangement, Table, presets};
 use rowhouse_client::{Applied, GroupStatus, QueryUsage, Result, Row, Source, Status};
 use serde::Serialize;
 
+use super::checkup;
 use super::command::Outcome;
 
 /// Long cells are wrapped to fit.
@@ -27,7 +28,11 @@ pub fn print(outcome: &Result<Outcome>, json: bool) -> io::Result<ExitCode> {
         (Err(error), false) => writeln!(io::stderr(), "error: {}", printable(error.message()))?,
     }
     out.flush()?;
-    Ok(if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if outcome.as_ref().is_ok_and(Outcome::is_good) {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }
 
 /// Whether the reader of standard output has gone, as `head` does. That needs no message.
@@ -55,6 +60,8 @@ fn as_json(outcome: &Outcome) -> serde_json::Result<String> {
         Outcome::Queries(queries) => line(queries, None),
         Outcome::Groups(groups) => line(groups, None),
         Outcome::Toml(toml) => line(toml, None),
+        Outcome::Findings(findings) => line(findings, None),
+        Outcome::Verified(verified) => line(verified, None),
         Outcome::Warmed(warmed) => line(warmed, None),
         Outcome::Usage(lines) => line(lines, None),
         Outcome::Done => line(true, None),
@@ -69,6 +76,8 @@ fn for_people(outcome: &Outcome) -> String {
         Outcome::Removed(count) => format!("removed {}", count_of_rows(*count)),
         Outcome::Status(report) => status(report),
         Outcome::Queries(usage) => queries(usage),
+        Outcome::Findings(findings) => checkup::show_findings(findings),
+        Outcome::Verified(verified) => checkup::show_verified(verified),
         Outcome::Groups(all) if all.is_empty() => {
             "there is no cache group; rowhouse advise proposes some".to_owned()
         }

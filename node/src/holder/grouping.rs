@@ -95,7 +95,7 @@ impl State {
         !matches!(purpose, Purpose::Group { generation, .. } if *generation != self.groups.generation())
     }
 
-    /// Takes in loads that are true at the store's position, and are not for the store.
+    /// Takes in fills that are true at the store's position.
     pub(super) fn take_in(&mut self, loads: Vec<(Purpose, Slice)>) {
         let mut fills = BTreeMap::<usize, Staged>::new();
         for (purpose, Slice { columns, sets, .. }) in

@@ -3,6 +3,7 @@
 //! A mark is applied, and passed on to near caches, under the write lock. A hit is read and sent
 //! under the read lock. So every session sees hits, updates and leases in an order that is true.
 
+mod checking;
 mod contents;
 mod grouping;
 mod interest;
@@ -208,7 +209,14 @@ impl Holder {
             store.renew(lease_end);
         }
         kept.into_iter().for_each(|slice| state.journal_keep(slice));
-        state.take_in(others);
+        let mut fills = Vec::new();
+        for (purpose, slice) in others {
+            match purpose {
+                Purpose::Check(verdicts) => drop(verdicts.send(state.compare(slice))),
+                fill => fills.push((fill, slice)),
+            }
+        }
+        state.take_in(fills);
         if state.groups.has_unsettled() {
             self.groups_stirred.notify_one();
         }

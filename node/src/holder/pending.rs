@@ -18,6 +18,8 @@ use rowhouse_proto::clock::Time;
 use rowhouse_proto::{Change, Key, Row, TableName, planted};
 use rowhouse_store::{Store, Table, Term};
 
+use tokio::sync::oneshot;
+
 use super::Session;
 use super::contents::Slice;
 
@@ -42,6 +44,8 @@ pub(crate) enum Purpose {
         group: usize,
         part: usize,
     },
+    /// To be compared. Each set that is held is named, with whether every copy of it is the same.
+    Check(oneshot::Sender<Vec<(Key, bool)>>),
 }
 
 #[derive(Default)]

@@ -5,36 +5,51 @@ use std::time::Duration;
 
 use futures_util::stream::{BoxStream, StreamExt};
 use rowhouse_proto::clock::Time;
-use rowhouse_proto::pb;
 use rowhouse_proto::pb::cache_server::Cache;
 use rowhouse_proto::pb::call::Request as Call;
 use rowhouse_proto::pb::event::Kind;
+use rowhouse_proto::{Error, error, pb};
+use tokio::sync::Semaphore;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::calls::Calls;
 use crate::context::Context;
 use crate::holder::Session;
+use crate::security::Rights;
 
 /// A session is not heard again after this much silence. A node that wakes from a long freeze
 /// must not run a commit that was decided so long ago that its receipt has expired.
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 
-pub(super) struct CacheService(pub Arc<Context>);
+pub(super) struct CacheService {
+    context: Arc<Context>,
+    /// A permit for each session that may be opened.
+    room: Arc<Semaphore>,
+    clients_max: usize,
+}
 
 type Reply<T> = Result<Response<T>, Status>;
 
 impl CacheService {
-    async fn call<T>(&self, call: Call, unwrap: fn(Kind) -> Option<T>) -> Reply<T> {
-        let (session, mut events) = Session::new();
-        Calls::new(self.0.clone(), session).dispatch(pb::Call { id: 1, request: Some(call) });
-        match events.next().await.and_then(|mut batch| batch.pop()?.kind) {
-            Some(Kind::Error(error)) => Err(error.into_status()),
-            kind => kind
-                .and_then(unwrap)
-                .map(Response::new)
-                .ok_or_else(|| Status::unknown("the node is stopping")),
-        }
+    pub fn new(context: Arc<Context>, clients_max: usize) -> Self {
+        Self { context, room: Semaphore::new(clients_max).into(), clients_max }
     }
+
+    async fn call<T>(&self, request: Request<Call>, unwrap: fn(Kind) -> Option<T>) -> Reply<T> {
+        let (rights, call) = (rights(&request), request.into_inner());
+        let reply = Calls::once(self.context.clone(), rights, call).await.map_err(status)?;
+        unwrap(reply)
+            .map(Response::new)
+            .ok_or_else(|| Status::internal("the reply does not fit the call"))
+    }
+}
+
+fn rights<T>(request: &Request<T>) -> Rights {
+    request.extensions().get::<Rights>().cloned().expect("every call has passed the guard")
+}
+
+fn status(error: Error) -> Status {
+    pb::Error::from(error).into_status()
 }
 
 macro_rules! expect {
@@ -46,83 +61,115 @@ macro_rules! expect {
 #[tonic::async_trait]
 impl Cache for CacheService {
     type ScanStream = BoxStream<'static, Result<pb::ReadReply, Status>>;
+    type VerifyStream = BoxStream<'static, Result<pb::VerifyReply, Status>>;
     type SessionStream = BoxStream<'static, Result<pb::Events, Status>>;
 
     async fn read(&self, request: Request<pb::ReadRequest>) -> Reply<pb::ReadReply> {
         self.call(
-            Call::Read(pb::ReadRequest { keep: false, ..request.into_inner() }),
+            request.map(|read| Call::Read(pb::ReadRequest { keep: false, ..read })),
             expect!(Read),
         )
         .await
     }
 
     async fn commit(&self, request: Request<pb::CommitRequest>) -> Reply<pb::CommitReply> {
-        self.call(Call::Commit(request.into_inner()), expect!(Commit)).await
+        self.call(request.map(Call::Commit), expect!(Commit)).await
     }
 
     async fn resolve(&self, request: Request<pb::ResolveRequest>) -> Reply<pb::ResolveReply> {
-        self.call(Call::Resolve(request.into_inner()), expect!(Resolve)).await
+        self.call(request.map(Call::Resolve), expect!(Resolve)).await
     }
 
     async fn invalidate(&self, request: Request<pb::InvalidateRequest>) -> Reply<pb::Done> {
-        self.call(Call::Invalidate(request.into_inner()), expect!(Done)).await
+        self.call(request.map(Call::Invalidate), expect!(Done)).await
     }
 
     async fn changes(&self, request: Request<pb::ChangesRequest>) -> Reply<pb::ChangesReply> {
-        self.call(Call::Changes(request.into_inner()), expect!(Changes)).await
+        self.call(request.map(Call::Changes), expect!(Changes)).await
     }
 
     async fn apply(&self, request: Request<pb::ApplyRequest>) -> Reply<pb::ApplyReply> {
-        self.call(Call::Apply(request.into_inner()), expect!(Apply)).await
+        self.call(request.map(Call::Apply), expect!(Apply)).await
     }
 
     async fn config(&self, request: Request<pb::ConfigRequest>) -> Reply<pb::ConfigReply> {
-        self.call(Call::Config(request.into_inner()), expect!(Config)).await
+        self.call(request.map(Call::Config), expect!(Config)).await
     }
 
     async fn scan(&self, request: Request<pb::ReadRequest>) -> Reply<Self::ScanStream> {
-        let status = |error| pb::Error::from(error).into_status();
-        let parts = crate::scan::start(&self.0, request.into_inner()).await.map_err(status)?;
-        Ok(Response::new(parts.map(move |part| part.map_err(status)).boxed()))
+        self.context
+            .count_refusal(rights(&request).read(&request.get_ref().table))
+            .map_err(status)?;
+        let parts =
+            crate::scan::start(&self.context, request.into_inner()).await.map_err(status)?;
+        Ok(Response::new(parts.map(|part| part.map_err(status)).boxed()))
+    }
+
+    async fn verify(&self, request: Request<pb::VerifyRequest>) -> Reply<Self::VerifyStream> {
+        self.context.count_refusal(rights(&request).operate()).map_err(status)?;
+        Ok(Response::new(
+            crate::verify::start(self.context.clone()).map(|part| part.map_err(status)).boxed(),
+        ))
+    }
+
+    async fn doctor(&self, request: Request<pb::DoctorRequest>) -> Reply<pb::DoctorReply> {
+        self.call(request.map(Call::Doctor), expect!(Doctor)).await
     }
 
     async fn warm(&self, request: Request<pb::WarmRequest>) -> Reply<pb::WarmReply> {
-        self.call(Call::Warm(request.into_inner()), expect!(Warm)).await
+        self.call(request.map(Call::Warm), expect!(Warm)).await
     }
 
     async fn leave(&self, request: Request<pb::LeaveRequest>) -> Reply<pb::Done> {
-        self.call(Call::Leave(request.into_inner()), expect!(Done)).await
+        self.call(request.map(Call::Leave), expect!(Done)).await
     }
 
     async fn status(&self, request: Request<pb::StatusRequest>) -> Reply<pb::StatusReply> {
-        self.call(Call::Status(request.into_inner()), expect!(Status)).await
+        self.call(request.map(Call::Status), expect!(Status)).await
     }
 
     async fn queries(&self, request: Request<pb::QueriesRequest>) -> Reply<pb::QueriesReply> {
-        self.call(Call::Queries(request.into_inner()), expect!(Queries)).await
+        self.call(request.map(Call::Queries), expect!(Queries)).await
     }
 
     async fn query(&self, request: Request<pb::QueryRequest>) -> Reply<pb::QueryReply> {
-        self.call(Call::Query(request.into_inner()), expect!(Query)).await
+        self.call(request.map(Call::Query), expect!(Query)).await
     }
 
     async fn groups(&self, request: Request<pb::GroupsRequest>) -> Reply<pb::GroupsReply> {
-        self.call(Call::Groups(request.into_inner()), expect!(Groups)).await
+        self.call(request.map(Call::Groups), expect!(Groups)).await
     }
 
     async fn advise(&self, request: Request<pb::AdviseRequest>) -> Reply<pb::ConfigReply> {
-        self.call(Call::Advise(request.into_inner()), expect!(Config)).await
+        self.call(request.map(Call::Advise), expect!(Config)).await
     }
 
     async fn session(&self, request: Request<Streaming<pb::Calls>>) -> Reply<Self::SessionStream> {
+        let full = |_| {
+            error!(
+                TooLarge,
+                "this node has {} clients, its limit; share one client, or raise --max-connections",
+                self.clients_max
+            )
+        };
+        let place = self.room.clone().try_acquire_owned().map_err(full).map_err(status)?;
         let (session, events) = Session::new();
-        self.0.holder.attach(session.clone());
-        self.0.tasks.spawn(listen(Calls::new(self.0.clone(), session), request.into_inner()));
+        self.context.holder.attach(session.clone());
+        let calls = Calls::new(self.context.clone(), session, rights(&request));
+        self.context.tasks.spawn(async move {
+            tokio::select! {
+            biased;
+            () = listen(&calls, request.into_inner()) => {}
+            () = calls.context.revoked(&calls.rights) => {}
+            }
+            calls.session.end();
+            drop(place);
+        });
         Ok(Response::new(events.map(|events| Ok(pb::Events { events })).boxed()))
     }
 }
 
-async fn listen(calls: Calls, mut batches: Streaming<pb::Calls>) {
+async fn listen(calls: &Calls, mut batches: Streaming<pb::Calls>) {
     let mut heard = Time::now();
     while let Ok(Some(batch)) = batches.message().await {
         let now = Time::now();
@@ -131,5 +178,4 @@ async fn listen(calls: Calls, mut batches: Streaming<pb::Calls>) {
         }
         batch.calls.into_iter().for_each(|call| calls.dispatch(call));
     }
-    calls.session.end();
 }

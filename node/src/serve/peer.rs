@@ -41,6 +41,8 @@ pub(crate) enum NodeRequest {
     Want(Vec<Named>),
     /// Answered with the node's share of the cache groups.
     Groups,
+    /// Answered with the counts behind the console's charts.
+    Pulse,
 }
 
 pub(super) struct PeerService(pub Arc<Context>);
@@ -105,9 +107,8 @@ async fn answer(context: &Arc<Context>, request: &[u8]) -> Bytes {
             encode(Ok(()))
         }
         Ok(NodeRequest::Groups) => encode(Ok(groups::Share::of(context))),
-        Ok(NodeRequest::CanLead) => {
-            encode(Ok(*context.ready.borrow() && !*context.is_draining.borrow()))
-        }
+        Ok(NodeRequest::CanLead) => encode(Ok(context.is_serving())),
+        Ok(NodeRequest::Pulse) => encode(Ok(context.metrics.pulse())),
         Ok(NodeRequest::Offer(from, sets)) => {
             encode(Box::pin(spread::accept(context, from, sets)).await)
         }

@@ -78,12 +78,17 @@ impl Session {
             is_fresh,
         });
         if let Some(read) = &read {
+            let sample = self.port.context.metrics.sample();
             let is_of_group = read.analysis.is_grouped && read.analysis.plan.is_ok();
             if is_of_group && !Box::pin(self.vet(read)).await? {
                 return Ok(());
             }
             match self.find(execution, read).await? {
-                Ok(hit) => return self.answer(execution, read.prepared, hit),
+                Ok(hit) => {
+                    let metrics = &self.port.context.metrics;
+                    metrics.count_hit(&metrics.sql, sample);
+                    return self.answer(execution, read.prepared, hit);
+                }
                 Err(miss) => (reason, remedy) = (miss.reason.into(), Some(miss.remedy)),
             }
         }
@@ -160,7 +165,7 @@ impl Session {
         hit: Hit,
     ) -> Result<(), Failure> {
         prepared.known.count_hit();
-        self.port.context.metrics.sql.hits.inc();
+
         execution.put_replies(&hit, &mut self.client.output);
         let first = self.inbox.drain(..execution.length).next();
         if execution.is_simple || execution.has_parse {

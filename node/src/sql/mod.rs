@@ -20,7 +20,7 @@ mod sets;
 mod shapes;
 mod startup;
 mod statements;
-mod tls;
+
 mod vetting;
 
 use std::net::SocketAddr;
@@ -31,20 +31,19 @@ use rowhouse_origin::Wire;
 use rowhouse_proto::Result;
 use rowhouse_proto::net::{Incoming, Network};
 use tokio::sync::Semaphore;
-use tokio_rustls::TlsAcceptor;
 
 use self::analysis::Analyses;
 use self::results::Results;
 use self::sets::Fills;
+use self::startup::Door;
 use crate::Options;
 use crate::context::Context;
 use crate::identity::unbindable;
 
 pub(crate) use self::shapes::{Shapes, outlines, report};
 
-/// The origin's `max_connections` is usually reached long before.
-const CONNECTIONS_MAX: usize = 8192;
-
+/// The most clients that are being refused at once.
+const LOBBY_MAX: usize = 1024;
 /// Results may take this part of `--memory`, beside the sets.
 const RESULTS_SHARE: usize = 8;
 
@@ -53,7 +52,7 @@ pub(crate) struct Listener {
     address: SocketAddr,
     incoming: Incoming,
     wire: Arc<dyn Wire>,
-    tls: Option<TlsAcceptor>,
+    door: Door,
     results_bytes: usize,
 }
 
@@ -61,7 +60,7 @@ pub(crate) struct Listener {
 struct Port {
     context: Arc<Context>,
     wire: Arc<dyn Wire>,
-    tls: Option<TlsAcceptor>,
+    door: Door,
     analyses: Analyses,
     results: Results,
     fills: Fills,
@@ -81,30 +80,41 @@ impl Listener {
             );
             return Ok(None);
         };
-        let tls = tls::acceptor(options)?;
+        let is_remote = !address.ip().is_loopback();
+        let door = Door {
+            is_remote,
+            needs_tls: is_remote && !options.insecure,
+            connections_max: options.max_connections,
+        };
         let incoming =
             network.listen(address).await.map_err(|e| unbindable(address, "--sql-listen", e))?;
         Ok(Some(Self {
             address,
             incoming,
             wire,
-            tls,
+            door,
             results_bytes: options.memory_bytes / RESULTS_SHARE,
         }))
     }
 
     pub async fn serve(self, context: Arc<Context>) {
-        let Self { address, mut incoming, wire, tls, results_bytes } = self;
-        tracing::info!(%address, tls = tls.is_some(), "serving SQL");
+        let Self { address, mut incoming, wire, door, results_bytes } = self;
+        tracing::info!(%address, tls = context.security.sql.is_some(), "serving SQL");
         let (analyses, results, fills) =
             (Analyses::new(), Results::new(results_bytes), Fills::new());
-        let port = Arc::new(Port { context, wire, tls, analyses, results, fills });
-        let room = Arc::new(Semaphore::new(CONNECTIONS_MAX));
+        let port = Arc::new(Port { context, wire, door, analyses, results, fills });
+        let room = Arc::new(Semaphore::new(door.connections_max));
+        let lobby = Arc::new(Semaphore::new(LOBBY_MAX));
         while let Some(accepted) = incoming.next().await {
-            let (Ok(socket), permit) = (accepted, room.clone().try_acquire_owned()) else {
-                continue;
-            };
-            port.context.tasks.spawn(startup::greet(port.clone(), socket, permit.ok()));
+            // A client that finds no room is told so, unless too many are being told already.
+            let permit = room
+                .clone()
+                .try_acquire_owned()
+                .map(Ok)
+                .or_else(|_| lobby.clone().try_acquire_owned().map(Err));
+            if let (Ok(socket), Ok(permit)) = (accepted, permit) {
+                port.context.tasks.spawn(startup::greet(port.clone(), socket, permit));
+            }
         }
     }
 }

@@ -1,17 +1,18 @@
-//! A connection's start: TLS, cancel requests, and the connection to the origin.
+//! A connection's start: TLS, cancel requests, the connection to the origin, and who is let in.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::BytesMut;
 use rowhouse_proto::net::Socket;
-use rowhouse_sql::wire::{self, Malformed, Startup};
+use rowhouse_sql::wire::{self, Frame, Malformed, Startup};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
+use super::Port;
 use super::session::Session;
-use super::{CONNECTIONS_MAX, Port};
 
 /// From a client's arrival until its startup message has reached the origin.
 const STARTUP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -20,6 +21,21 @@ pub(super) const PROTOCOL_VIOLATION: &str = "08P01";
 const CANNOT_CONNECT_NOW: &str = "57P03";
 const TOO_MANY_CONNECTIONS: &str = "53300";
 
+const NOT_AUTHORIZED: &str = "28000";
+/// The most that the origin may send before it asks a client who it is.
+const GREETING_BYTES_MAX: usize = 64 << 10;
+
+/// Who is let in.
+#[derive(Clone, Copy)]
+pub(super) struct Door {
+    /// Whether the port is open beyond loopback. PostgreSQL sees only the node's address, so a rule
+    /// that trusts an address must then count for nothing. That goes for callers on loopback too,
+    /// since a proxy makes any caller one.
+    pub is_remote: bool,
+    pub needs_tls: bool,
+    pub connections_max: usize,
+}
+
 struct Opened {
     client: Box<dyn Socket>,
     server: Box<dyn Socket>,
@@ -27,13 +43,15 @@ struct Opened {
     is_cached: bool,
 }
 
-/// Serves one connection to its end. With no permit, it is refused once it can be told why.
+/// Serves one connection to its end. With only a place in the lobby, it is refused once it can be told why.
 pub(super) async fn greet(
     port: Arc<Port>,
     client: Box<dyn Socket>,
-    permit: Option<OwnedSemaphorePermit>,
+    permit: Result<OwnedSemaphorePermit, OwnedSemaphorePermit>,
 ) {
-    let opened = timeout(STARTUP_TIMEOUT, open(&port, client, permit.is_some())).await;
+    let connections = port.context.metrics.sql_connections.clone();
+    connections.inc();
+    let opened = timeout(STARTUP_TIMEOUT, open(&port, client, permit.is_ok())).await;
     let served = match opened.unwrap_or_else(|late| Err(late.into())) {
         Ok(Opened { client, server, is_cached: true }) => {
             Session::new(port, client, server).run().await
@@ -43,13 +61,14 @@ pub(super) async fn greet(
         }
         Err(error) => Err(error),
     };
+    connections.dec();
     if let Err(error) = served {
         tracing::debug!(%error, "a SQL connection has failed");
     }
 }
 
 async fn open(port: &Port, mut client: Box<dyn Socket>, has_room: bool) -> io::Result<Opened> {
-    let (mut may_ask_tls, mut may_ask_gss) = (true, true);
+    let (mut may_ask_tls, mut may_ask_gss, tls) = (true, true, &port.context.security.sql);
     loop {
         // Just the message is read, so that nothing sent before a TLS handshake is taken as part of it.
         let header = client.read_u32().await?.to_be_bytes();
@@ -62,8 +81,8 @@ async fn open(port: &Port, mut client: Box<dyn Socket>, has_room: bool) -> io::R
         client.read_exact(&mut body).await?;
         let is_cached = match Startup::read(&body) {
             Ok(Startup::Tls) if std::mem::take(&mut may_ask_tls) => {
-                client.write_all(if port.tls.is_some() { b"S" } else { b"N" }).await?;
-                if let Some(tls) = &port.tls {
+                client.write_all(if tls.is_some() { b"S" } else { b"N" }).await?;
+                if let Some(tls) = tls {
                     (client, may_ask_gss) = (Box::new(tls.accept(client).await?), false);
                 }
                 continue;
@@ -74,10 +93,20 @@ async fn open(port: &Port, mut client: Box<dyn Socket>, has_room: bool) -> io::R
             }
             Ok(Startup::Cancel) => false,
             Ok(Startup::Session { .. }) if !has_room => {
+                let most = port.door.connections_max;
                 let message = format!(
-                    "this Rowhouse node has {CONNECTIONS_MAX} SQL connections, its limit; use another, or a pool"
+                    "this Rowhouse node has {most} SQL connections, its limit; use a pool, or raise --max-connections"
                 );
                 return refuse(client, TOO_MANY_CONNECTIONS, &message).await;
+            }
+            Ok(Startup::Session { .. }) if port.door.needs_tls && may_ask_tls => {
+                port.context.metrics.refusals.inc();
+                return refuse(
+                    client,
+                    NOT_AUTHORIZED,
+                    "this Rowhouse node takes SQL only over TLS; set sslmode=require or stricter",
+                )
+                .await;
             }
             Ok(Startup::Session { database, is_replication }) => {
                 !is_replication && database == port.wire.database().as_bytes()
@@ -98,8 +127,41 @@ async fn open(port: &Port, mut client: Box<dyn Socket>, has_room: bool) -> io::R
             }
         };
         server.write_all(&[&header[..], &body].concat()).await?;
+        let is_cancel = Startup::read(&body) == Ok(Startup::Cancel);
+        if port.door.is_remote && !is_cancel {
+            let Some(greeting) = challenge(&mut server).await? else {
+                port.context.metrics.refusals.inc();
+                let message = "PostgreSQL would let this role in from the Rowhouse node with no password, so anyone who can reach \
+    the node could; give the node's address a scram-sha-256 rule in pg_hba.conf";
+                return refuse(client, NOT_AUTHORIZED, message).await;
+            };
+            client.write_all(&greeting).await?;
+            client.flush().await?;
+        }
         return Ok(Opened { client, server, is_cached });
     }
+}
+
+/// All that the origin says up to its request for a password, or its refusal. It then waits for the
+/// client, so nothing is read beyond that. `None` if it lets the client in unasked.
+async fn challenge(server: &mut Box<dyn Socket>) -> io::Result<Option<Vec<u8>>> {
+    let (mut input, mut greeting) = (BytesMut::new(), Vec::new());
+    while greeting.len() < GREETING_BYTES_MAX {
+        let Some(frame) = Frame::take(&mut input, GREETING_BYTES_MAX).map_err(io::Error::other)?
+        else {
+            if server.read_buf(&mut input).await? == 0 {
+                break;
+            }
+            continue;
+        };
+        greeting.extend(frame.bytes());
+        match (frame.tag(), frame.body()) {
+            (b'R', [0, 0, 0, 0]) => return Ok(None),
+            (b'R' | b'E', _) => return Ok(Some(greeting)),
+            _ => {}
+        }
+    }
+    Err(io::ErrorKind::UnexpectedEof.into())
 }
 
 async fn refuse<T>(mut client: Box<dyn Socket>, sqlstate: &str, message: &str) -> io::Result<T> {

@@ -2,6 +2,7 @@
 
 mod anomalies;
 mod bank;
+mod checkups;
 mod commands;
 mod configuring;
 mod disk_faults;
@@ -14,6 +15,7 @@ mod origin_faults;
 mod reads;
 mod resizing;
 mod restarts;
+mod security;
 mod sets;
 mod sql;
 mod starting;

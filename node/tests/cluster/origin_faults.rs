@@ -31,7 +31,7 @@ async fn losing_the_slot_or_the_publication_means_a_reset_and_recovery() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_crashed_origin_fails_calls_clearly_and_the_cluster_recovers_alone() {
     let cluster = Cluster::start(Database::postgres().await, 3, ITEMS).await;
-    let Database::Postgres(server, _) = &cluster.db else { unreachable!() };
+    let server = cluster.db.server();
     let client = cluster.client().await;
     let items = client.table("item").unwrap();
     warm(&items, 1, Source::Near).await;

@@ -44,6 +44,11 @@ impl Database {
         }
     }
 
+    pub fn server(&self) -> &Postgres {
+        let Self::Postgres(server, _) = self else { panic!("SQLite has no server") };
+        server
+    }
+
     pub fn is_postgres(&self) -> bool {
         matches!(self, Self::Postgres(..))
     }

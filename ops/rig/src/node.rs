@@ -5,6 +5,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -47,6 +48,20 @@ pub struct Process(pub Child);
 impl Process {
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
+    }
+
+    /// A line of `/proc/PID/status`, such as `VmRSS`, in bytes.
+    pub fn memory(&self, name: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(name)).unwrap();
+        1024 * line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()
+    }
+
+    /// User and system time so far, which Linux counts in hundredths of a second.
+    pub fn processor_time(&self) -> Duration {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0.id())).unwrap();
+        let ticks = stat.split(' ').skip(13).take(2).map(|field| field.parse::<u64>().unwrap());
+        Duration::from_millis(10 * ticks.sum::<u64>())
     }
 }
 
@@ -148,16 +163,12 @@ impl Node {
         self.address = format!("127.0.0.1:{}", self.port);
     }
 
-    /// A line of `/proc/PID/status`, such as `VmRSS`, in bytes.
-    pub fn memory(&self, name: &str) -> u64 {
-        let path = format!("/proc/{}/status", self.process.as_ref().unwrap().0.id());
-        let status = std::fs::read_to_string(path).unwrap();
-        let line = status.lines().find(|line| line.starts_with(name)).unwrap();
-        1024 * line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()
+    pub fn running(&self) -> &Process {
+        self.process.as_ref().unwrap()
     }
 
     pub fn signal(&self, signal: Signal) {
-        self.process.as_ref().unwrap().signal(signal);
+        self.running().signal(signal);
     }
 
     pub fn log(&self) -> String {
@@ -176,10 +187,14 @@ impl Node {
 
     /// The whole response, or nothing if the node is not listening.
     pub fn http(&self, path: &str) -> String {
+        self.request(&format!("GET {path} HTTP/1.0\r\n\r\n"))
+    }
+
+    pub fn request(&self, request: &str) -> String {
         let mut response = String::new();
         let (host, _) = self.address.split_once(':').unwrap();
         if let Ok(mut socket) = TcpStream::connect((host, self.port + 2)) {
-            write!(socket, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+            drop(socket.write_all(request.as_bytes()));
             drop(socket.read_to_string(&mut response));
         }
         response

@@ -1,6 +1,6 @@
 //! What PostgreSQL must offer, and what Rowhouse puts in it.
 
-use rowhouse_proto::{ErrorKind, Result, error};
+use rowhouse_proto::{Error, ErrorKind, Result, error};
 
 use super::connection::Connection;
 use super::slot;
@@ -35,6 +35,13 @@ pub(super) fn unfit_published() -> String {
 }
 
 pub(super) async fn inspect(connection: &mut Connection) -> Result<Standing> {
+    let (identity, obstacles) = look(connection).await?;
+    obstacles.into_iter().next().map_or(Ok(()), Err)?;
+    Ok(Standing { identity, claim: recorded_claim(connection).await? })
+}
+
+/// The database's identity, and all that keeps it from being an origin.
+pub(super) async fn look(connection: &mut Connection) -> Result<(String, Vec<Error>)> {
     let sql = format!(
         "select current_setting('server_version_num')::int as version,
                 current_setting('wal_level') as wal_level,
@@ -55,9 +62,10 @@ pub(super) async fn inspect(connection: &mut Connection) -> Result<Standing> {
     let found = connection.one(&sql, &[]).await?;
     let (version, wal_level): (i32, &str) = (found.get("version"), found.get("wal_level"));
     let (role, database): (&str, &str) = (found.get("role"), found.get("database"));
+    let mut obstacles = Vec::new();
     let too_old = |oldest: &i32| version / 10_000 == oldest / 10_000 && version < *oldest;
     if version < OLDEST_RELEASES[0] || OLDEST_RELEASES.iter().any(too_old) {
-        return Err(error!(
+        obstacles.push(error!(
             Invalid,
             "PostgreSQL {}.{} can lose changes in logical decoding; upgrade to 15.13, 16.9, 17.5 \
              or later",
@@ -66,36 +74,36 @@ pub(super) async fn inspect(connection: &mut Connection) -> Result<Standing> {
         ));
     }
     if found.get("standby") {
-        return Err(error!(Invalid, "the origin is a standby; point --origin at the primary"));
+        obstacles.push(error!(Invalid, "the origin is a standby; point --origin at the primary"));
     }
     if wal_level != "logical" {
-        return Err(error!(
+        obstacles.push(error!(
             Invalid,
             "the origin's wal_level is {wal_level}, so it cannot stream its changes; run ALTER \
              SYSTEM SET wal_level = logical, then restart PostgreSQL"
         ));
     }
     if !found.get::<_, bool>("may_replicate") {
-        return Err(error!(
+        obstacles.push(error!(
             Denied,
             "role {role} may not stream the origin's changes; run ALTER ROLE {role} REPLICATION"
         ));
     }
     if !found.get::<_, bool>("may_create") {
-        return Err(error!(
+        obstacles.push(error!(
             Denied,
             "role {role} may not create Rowhouse's schema and publication; run GRANT CREATE ON \
              DATABASE {database} TO {role}"
         ));
     }
     if !found.get::<_, bool>("has_room") {
-        return Err(error!(
+        obstacles.push(error!(
             Invalid,
             "the origin has no room for a replication slot and its sender; raise \
              max_replication_slots and max_wal_senders, then restart PostgreSQL"
         ));
     }
-    Ok(Standing { identity: found.get("identity"), claim: recorded_claim(connection).await? })
+    Ok((found.get("identity"), obstacles))
 }
 
 pub(super) async fn recorded_claim(connection: &mut Connection) -> Result<Option<Claim>> {

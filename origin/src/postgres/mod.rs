@@ -3,6 +3,7 @@
 mod adopt;
 mod connection;
 mod describe;
+mod examine;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod install;
@@ -18,6 +19,7 @@ mod writer;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use rowhouse_proto::pb::Finding;
 use rowhouse_proto::survey::DEFINITIONS;
 use rowhouse_proto::{
     Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Dialect, Key, Result,
@@ -67,6 +69,14 @@ impl Postgres {
 impl Origin for Postgres {
     async fn inspect(&self) -> Result<Standing> {
         self.run(install::inspect).await
+    }
+
+    async fn examine(&self) -> Result<Vec<Finding>> {
+        self.run(examine::examine).await
+    }
+
+    async fn retained_bytes(&self) -> Result<Option<u64>> {
+        self.run(examine::retained_bytes).await
     }
 
     async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>> {

@@ -1,6 +1,6 @@
 //! One connection to the file, used from a blocking thread, and what its errors mean to a caller.
 
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -64,7 +64,13 @@ impl Opener {
         let opener = Self { path: path.to_owned() };
         if create && !path.exists() {
             tracing::info!(?path, "creating an empty SQLite database");
-            std::fs::File::create_new(path).map_err(|cause| opener.unreachable(cause))?;
+            let mut options = std::fs::File::options();
+            options
+                .write(true)
+                .create_new(true)
+                .mode(0o600)
+                .open(path)
+                .map_err(|cause| opener.unreachable(cause))?;
         }
         Ok(opener)
     }

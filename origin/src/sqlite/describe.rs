@@ -2,6 +2,7 @@
 
 use std::ffi::CStr;
 
+use rowhouse_proto::pb::Finding;
 use rowhouse_proto::{Column, ColumnName, Equality, Kind, Schema, TableName, error};
 use rusqlite::{OptionalExtension, Transaction};
 
@@ -75,6 +76,23 @@ pub(super) fn outputs(statement: &rusqlite::Statement<'_>) -> Fallible<Vec<Colum
         Ok(column(statement.column_name(index)?, &declared.to_string_lossy(), collation.as_deref()))
     };
     (0..statement.column_count()).map(describe).collect()
+}
+
+pub(super) fn keyless(transaction: &Transaction<'_>) -> Fallible<Vec<Finding>> {
+    let sql = "select name from sqlite_schema t where type = 'table' and name not glob 'sqlite_*'
+               and name not glob ?1 || '*' and not exists (select 1 from pragma_table_info(t.name) where pk)
+               order by 1 limit 50";
+    let finding = |name: String| {
+        let problem = format!(
+            "{} is not cached, because it has no primary key",
+            TableName::new("public", &name)
+        );
+        Finding::warning(problem, "create it again with one, or declare a loader with a key")
+    };
+    Ok(transaction
+        .prepare(sql)?
+        .query_map([PREFIX], |row| row.get(0).map(finding))?
+        .collect::<Result<_, _>>()?)
 }
 
 pub(super) fn foreign_keys(transaction: &Transaction<'_>) -> Fallible<Vec<ForeignKey>> {

@@ -12,6 +12,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use rowhouse_proto::pb::Finding;
 use rowhouse_proto::{
     Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Dialect, Key, Result,
     Row, Schema, TableName,
@@ -71,6 +72,11 @@ impl Origin for Sqlite {
     async fn inspect(&self) -> Result<Standing> {
         let claim = self.read(install::recorded_claim).await?;
         Ok(Standing { identity: self.readers.manager().file_identity()?, claim })
+    }
+
+    async fn examine(&self) -> Result<Vec<Finding>> {
+        self.inspect().await?;
+        self.read(describe::keyless).await
     }
 
     async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>> {

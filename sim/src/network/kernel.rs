@@ -5,13 +5,12 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
 
 use async_trait::async_trait;
-use chitchat::ChitchatEnvelope;
-use chitchat::transport::{RecvOutcome, SendOutcome, Socket as GossipSocket, Transport};
+use chitchat::transport::{Socket as GossipSocket, Transport};
+use chitchat::{ChitchatMessage, Deserializable, Serializable};
 use futures_util::stream::{self, StreamExt};
-use parking_lot::Mutex;
+
 use rowhouse_proto::net::{Incoming, Network, Socket};
 use tokio::io::DuplexStream;
 use tokio::sync::{mpsc, oneshot};
@@ -27,10 +26,6 @@ const QUEUE_LENGTH: usize = 256;
 #[derive(Clone)]
 pub struct Kernel(mpsc::Sender<SystemCall>);
 
-/// Chitchat's codec is private, so each message is parked here and only its ticket is sent.
-#[derive(Clone, Default)]
-pub(super) struct Parked(Arc<Mutex<BTreeMap<u64, ChitchatEnvelope>>>);
-
 enum SystemCall {
     Dial(SocketAddr, oneshot::Sender<io::Result<DuplexStream>>),
     /// The port is closed when the receiver is dropped.
@@ -39,19 +34,18 @@ enum SystemCall {
 }
 
 /// A gossip message, and where it is going or has come from.
-type Letter = (SocketAddr, ChitchatEnvelope);
+type Letter = (SocketAddr, ChitchatMessage);
 
 struct Mailbox {
-    address: SocketAddr,
     outgoing: mpsc::Sender<Letter>,
     incoming: mpsc::Receiver<Letter>,
 }
 
 impl Kernel {
     /// Returns with it what the turmoil host must run.
-    pub(super) fn new(parked: Parked) -> (Self, impl Future<Output = turmoil::Result>) {
+    pub(super) fn new() -> (Self, impl Future<Output = turmoil::Result>) {
         let (kernel, calls) = mpsc::channel(QUEUE_LENGTH);
-        (Self(kernel), serve(calls, parked))
+        (Self(kernel), serve(calls))
     }
 
     async fn call(&self, call: SystemCall) -> io::Result<()> {
@@ -59,7 +53,7 @@ impl Kernel {
     }
 }
 
-async fn serve(mut calls: mpsc::Receiver<SystemCall>, parked: Parked) -> turmoil::Result {
+async fn serve(mut calls: mpsc::Receiver<SystemCall>) -> turmoil::Result {
     let (mut tcp, mut udp) = (BTreeMap::new(), None);
     while let Some(call) = calls.recv().await {
         match call {
@@ -74,7 +68,7 @@ async fn serve(mut calls: mpsc::Receiver<SystemCall>, parked: Parked) -> turmoil
             SystemCall::Gossip(port, outgoing, incoming) => {
                 unbind(udp.take()).await;
                 let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, port)).await?;
-                udp = Some(spawn_local(gossip(socket, parked.clone(), outgoing, incoming)));
+                udp = Some(spawn_local(gossip(socket, outgoing, incoming)));
             }
         }
     }
@@ -116,22 +110,21 @@ fn attach(socket: TcpStream) -> DuplexStream {
 
 async fn gossip(
     socket: UdpSocket,
-    parked: Parked,
+
     mut outgoing: mpsc::Receiver<Letter>,
     incoming: mpsc::Sender<Letter>,
 ) {
-    let mut ticket = [0; 8];
+    let mut datagram = vec![0; 1 << 16];
     loop {
         tokio::select! {
             biased;
             letter = outgoing.recv() => {
-                let (Some((to, envelope)), number) = (letter, rand::random::<u64>()) else { return };
-                parked.0.lock().insert(number, envelope);
-                drop(socket.send_to(&number.to_le_bytes(), to).await);
+                let Some((to, message)) = letter else { return };
+                drop(socket.send_to(&message.serialize_to_vec(), to).await);
             }
-            Ok((_, from)) = socket.recv_from(&mut ticket) => {
-                if let Some(envelope) = parked.0.lock().remove(&u64::from_le_bytes(ticket)) {
-                    drop(incoming.try_send((from, envelope)));
+            Ok((length, from)) = socket.recv_from(&mut datagram) => {
+                if let Ok(message) = ChitchatMessage::deserialize(&mut &datagram[..length]) {
+                    drop(incoming.try_send((from, message)));
                 }
             }
         }
@@ -160,28 +153,18 @@ impl Transport for Kernel {
         let ((outgoing, to_send), (arrived, incoming)) =
             (mpsc::channel(QUEUE_LENGTH), mpsc::channel(QUEUE_LENGTH));
         self.call(SystemCall::Gossip(address.port(), to_send, arrived)).await?;
-        Ok(Box::new(Mailbox { address, outgoing, incoming }))
+        Ok(Box::new(Mailbox { outgoing, incoming }))
     }
 }
 
 #[async_trait]
 impl GossipSocket for Mailbox {
-    fn local_addr(&self) -> anyhow::Result<SocketAddr> {
-        Ok(self.address)
+    async fn send(&mut self, to: SocketAddr, message: ChitchatMessage) -> anyhow::Result<()> {
+        drop(self.outgoing.try_send((to, message)));
+        Ok(())
     }
 
-    async fn send(
-        &mut self,
-        to: SocketAddr,
-        envelope: ChitchatEnvelope,
-    ) -> anyhow::Result<SendOutcome> {
-        drop(self.outgoing.try_send((to, envelope)));
-        Ok(SendOutcome { num_bytes_sent: 0 })
-    }
-
-    async fn recv(&mut self) -> anyhow::Result<RecvOutcome> {
-        let letter = self.incoming.recv().await;
-        let (from_addr, envelope) = letter.ok_or_else(|| anyhow::anyhow!("the port is closed"))?;
-        Ok(RecvOutcome { from_addr, envelope, num_bytes_received: 0 })
+    async fn recv(&mut self) -> anyhow::Result<Letter> {
+        self.incoming.recv().await.ok_or_else(|| anyhow::anyhow!("the port is closed"))
     }
 }

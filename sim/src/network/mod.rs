@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, UNIX_EPOCH};
 
-use self::kernel::Parked;
 use crate::plan::Host;
 
 pub use self::kernel::Kernel;
@@ -17,7 +16,7 @@ const LOSS_RATE: f64 = 0.03;
 pub struct Network {
     sim: turmoil::Sim<'static>,
     latency_max: Duration,
-    parked: Parked,
+
     hosts: Vec<Host>,
     links: BTreeMap<(Host, Host), Link>,
 }
@@ -53,17 +52,11 @@ impl Network {
             .udp_capacity(1 << 12)
             .enable_random_order()
             .build();
-        Self {
-            sim,
-            latency_max,
-            parked: Parked::default(),
-            hosts: Vec::new(),
-            links: BTreeMap::new(),
-        }
+        Self { sim, latency_max, hosts: Vec::new(), links: BTreeMap::new() }
     }
 
     pub fn plug_in(&mut self, host: Host) -> Kernel {
-        let (kernel, software) = Kernel::new(self.parked.clone());
+        let (kernel, software) = Kernel::new();
         self.sim.client(ip(host), software);
         self.hosts.push(host);
         kernel

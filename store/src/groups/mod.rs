@@ -146,6 +146,27 @@ impl<C: Condition> Groups<C> {
         })
     }
 
+    /// For each part that holds a set: the rows that it has, and those that it should have if the
+    /// origin's are `rows`.
+    pub fn copies(
+        &self,
+        table: &TableName,
+        columns: &[u16],
+        key: &Key,
+        rows: &[Row],
+    ) -> Vec<(Vec<Row>, Vec<Row>)> {
+        let set = SetId { part: 0, column: columns.first().copied(), key: key.clone() };
+        let parts =
+            self.parts.iter().filter(|part| part.schema.name == *table && columns.len() <= 1);
+        let copy = |part: &Part<C>| {
+            Some((
+                part.rows(&set)?.cloned().collect(),
+                rows.iter().filter_map(|row| part.admit(row)?).collect(),
+            ))
+        };
+        parts.filter_map(copy).collect()
+    }
+
     /// Roughly the memory that it all takes.
     pub fn bytes(&self) -> usize {
         self.parts.iter().map(Part::bytes).sum::<usize>() + self.control.bytes

@@ -6,14 +6,14 @@ use rand::distr::Distribution;
 use rand::distr::weighted::WeightedIndex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use rowhouse_client::{Client, Config};
+use rowhouse_client::Config;
 use serde::Serialize;
 use tokio::time::Instant;
 use tokio_postgres::NoTls;
 
 use super::database::Database;
 use crate::cli::films;
-use crate::cli::local::LocalCluster;
+use crate::cli::local::{self, LocalCluster};
 
 const CALLERS: u64 = 6;
 /// How many statements there are for each director.
@@ -54,7 +54,7 @@ pub async fn measure(
     cluster: &LocalCluster,
     directors: u32,
 ) -> Result<Vec<Run>> {
-    let client = Client::connect(&cluster.addresses()[0]).await?;
+    let client = local::client().connect(&cluster.addresses()[0]).await?;
     // Every query that the port passes on counts, and so does every load.
     let origin_reads = || -> Result<f64> {
         Ok(cluster.total(r#"rowhouse_reads_total{port="sql",source="origin"}"#)?

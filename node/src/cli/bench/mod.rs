@@ -11,13 +11,13 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use rowhouse_client::{Client, Config, Locking, Record, Source, Table};
+use rowhouse_client::{Config, Locking, Record, Source, Table};
 use tokio::time::Instant;
 
 use self::database::Database;
 use self::measure::{Caller, Rate, rate};
 use self::report::Report;
-use super::local::LocalCluster;
+use super::local::{self, LocalCluster};
 
 const ROWS: i64 = 50_000;
 const CALLERS: [usize; 3] = [1, 8, 64];
@@ -79,9 +79,9 @@ async fn measure(database: &Database, folder: &Path, effort: &Effort) -> Result<
     progress("starting three nodes");
     let cluster = LocalCluster::start(folder, database.url()).await?;
     let address = &cluster.addresses()[0];
-    let near = Client::connect(address).await?.table(database::TABLE)?;
+    let near = local::client().connect(address).await?.table(database::TABLE)?;
     let node =
-        Client::builder().near_cache_bytes(0).connect(address).await?.table(database::TABLE)?;
+        local::client().near_cache_bytes(0).connect(address).await?.table(database::TABLE)?;
     progress("timing passes from cold");
     let passes = passes(&near, effort.pass_keys).await?;
     for (name, table, source) in [("node", node, Source::Node), ("near", near, Source::Near)] {
@@ -91,7 +91,7 @@ async fn measure(database: &Database, folder: &Path, effort: &Effort) -> Result<
             reads.push(cached_rate(name, &table, source, callers, effort.each_rate).await?);
         }
     }
-    let client = Client::connect(address).await?;
+    let client = local::client().connect(address).await?;
     for (name, locking) in [("row locks", Locking::Row), ("table locks", Locking::Table)] {
         progress(&format!("writing with {name}"));
         let mut config = Config::default();

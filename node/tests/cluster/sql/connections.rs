@@ -41,7 +41,7 @@ fn certify(folder: &Path, name: &str) -> [String; 2] {
 async fn postgresql_checks_the_password_with_tls_and_without() {
     let (folder, db) = (tempfile::tempdir().unwrap(), Database::postgres().await);
     db.run("create database elsewhere").await;
-    let Database::Postgres(server, _) = &db else { unreachable!() };
+    let server = db.server();
     server.add_rule("host all ann 127.0.0.1/32 scram-sha-256");
     let mut cluster = Cluster::start(
         db,
@@ -70,8 +70,8 @@ async fn postgresql_checks_the_password_with_tls_and_without() {
 
     let join = format!("--join={}", cluster.nodes[0].address);
     for (flags, complaint) in [
-        ([certificate.as_str(), &other_key], "--sql-key is not the key of --sql-certificate"),
-        (["--sql-certificate=/nowhere", &key], "cannot read --sql-certificate /nowhere"),
+        ([certificate.as_str(), &other_key], "other.key is not the key of"),
+        (["--sql-certificate=/nowhere", &key], "cannot read /nowhere"),
         (
             ["--log=error", &format!("--sql-listen=127.0.0.1:{plain}")],
             "choose another with --sql-listen",
@@ -148,7 +148,7 @@ async fn a_session_of_hits_is_not_idle_and_a_lost_origin_ends_it_as_it_would_dir
         .run("select pg_terminate_backend(pid) from pg_stat_activity where usename = 'app'");
     assert_eq!(last_words(&mut scene.reader), "!57P01");
 
-    let Database::Postgres(server, _) = &scene.cluster.db else { unreachable!() };
+    let server = scene.cluster.db.server();
     server.crash();
     assert_eq!(last_words(&mut scene.writer), last_words(&mut scene.direct));
     let said = psql(scene.cluster.nodes[0].sql_port(), "user=app dbname=postgres", ONE);

@@ -63,9 +63,9 @@ async fn memory(limit: i64) {
     let rows = 10 * (limit << 20) / width as i64;
     let mut cluster = cluster(0, rows, width).await;
     cluster.add(&[&format!("--memory={limit}MiB")]).await;
-    let idle = cluster.nodes[0].memory("VmRSS") as f64 / MIB;
+    let idle = cluster.nodes[0].running().memory("VmRSS") as f64 / MIB;
     hit_ratio(&cluster.far_table("item").await, 1..=rows, |_| 0).await;
-    let peak = cluster.nodes[0].memory("VmHWM") as f64 / MIB;
+    let peak = cluster.nodes[0].running().memory("VmHWM") as f64 / MIB;
     let held = cluster.sets().await[0];
     println!(
         "memory: limit {limit} MiB, {rows} rows of {width} B read, {held} held; resident \
@@ -79,7 +79,7 @@ async fn scale() {
         let cluster = cluster(1, rows, 100).await;
         let items = cluster.far_table("item").await;
         warm(&items, 1, rowhouse_client::Source::Node).await;
-        let (idle, began) = (cluster.nodes[0].memory("VmRSS"), Instant::now());
+        let (idle, began) = (cluster.nodes[0].running().memory("VmRSS"), Instant::now());
         hit_ratio(&items, 1..=rows, |_| 0).await;
         let miss = began.elapsed() / rows as u32;
         sleep(Duration::from_secs(3)).await;
@@ -87,7 +87,7 @@ async fn scale() {
         let hits = 100.0 * hit_ratio(&items, 1..=rows, |_| 0).await;
         let hit = began.elapsed() / rows as u32;
         let counted = cluster.client().await.status().await.unwrap().nodes[0].bytes / rows as u64;
-        let resident = (cluster.nodes[0].memory("VmRSS") - idle) / rows as u64;
+        let resident = (cluster.nodes[0].running().memory("VmRSS") - idle) / rows as u64;
         println!(
             "scale: {rows} rows; each {miss:.1?} cold, {hit:.1?} warm ({hits:.0}% hits), \
              {counted} B counted, {resident} B resident"
@@ -137,7 +137,7 @@ async fn outside() {
     until("it is cached again", 6 * EVENTUALLY, is_held).await;
     let back = began.elapsed();
     hit_ratio(&items, 1..=100_000, |_| 1).await;
-    let peak = cluster.nodes[0].memory("VmHWM") as f64 / MIB;
+    let peak = cluster.nodes[0].running().memory("VmHWM") as f64 / MIB;
     println!(
         "outside: hits again after {back:.1?}, none stale; resident {peak:.0} MiB at the peak"
     );
@@ -168,7 +168,7 @@ async fn disk() {
             println!("disk: at most {largest:.0} MiB on a node, up to {writes} writes");
         }
     }
-    let peak = cluster.nodes.iter().map(|node| node.memory("VmHWM")).fold(0, u64::max);
+    let peak = cluster.nodes.iter().map(|node| node.running().memory("VmHWM")).fold(0, u64::max);
     println!("disk: resident {:.0} MiB at the peak", peak as f64 / MIB);
 }
 

@@ -110,7 +110,8 @@ async fn start_cluster(site: &mut Site, size: u8, workload: &Arc<Workload>) {
     let (origin, mut seeds) = (format!("--origin={}", site.origin.url()), Vec::new());
     for _ in 0..size {
         let (machine, join) = (site.router.add_machine(), format!("--join={}", seeds.join(",")));
-        let mut node = Node::new(&[origin.as_str(), &join][..if seeds.is_empty() { 1 } else { 2 }]);
+        let mut node =
+            Node::new(&["--insecure", &origin, &join][..if seeds.is_empty() { 2 } else { 3 }]);
         node.address = format!("{}:{}", machine.ip, node.port);
         seeds.push(node.address.clone());
         site.nodes.push((machine, node));

@@ -1,0 +1,79 @@
+//! `rowhouse doctor` and `rowhouse verify`.
+
+use rowhouse_client::{Client, Finding, Result, Verified};
+use rowhouse_origin::Address;
+use rowhouse_proto::pb;
+
+use super::Connection;
+use super::command::Outcome;
+use super::output::printable;
+
+#[derive(clap::Args)]
+pub struct Doctor {
+    /// Check this database too, which needs no running node
+    #[arg(long, env = "ROWHOUSE_ORIGIN", hide_env_values = true, value_name = "URL")]
+    origin: Option<String>,
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+pub async fn doctor(Doctor { origin, connection }: &Doctor) -> Result<Outcome> {
+    let (mut findings, mut is_unused) = (Vec::new(), false);
+    if let Some(url) = origin {
+        let origin = Address::parse(url)?.open(false)?;
+        findings = origin.examine().await.unwrap_or_else(|error| vec![error.into()]);
+        is_unused = !origin.is_installed().await.unwrap_or_default();
+    }
+    let mut findings: Vec<_> = findings.into_iter().map(Finding::from_report).collect();
+    let of_cluster =
+        async { connection.open(Client::builder().near_cache_bytes(0)).await?.doctor().await };
+    // A database that no cluster caches yet has none to check.
+    if !is_unused {
+        let more = of_cluster
+            .await
+            .unwrap_or_else(|error| vec![Finding::from_report(pb::Finding::from(error))]);
+        findings.extend(more.into_iter().filter(|it| !findings.contains(it)).collect::<Vec<_>>());
+    }
+    findings.sort_by_key(|finding| !finding.is_fault);
+    Ok(Outcome::Findings(findings))
+}
+
+pub async fn verify(connection: &Connection) -> Result<Outcome> {
+    connection
+        .open(Client::builder().near_cache_bytes(0))
+        .await?
+        .verify()
+        .await
+        .map(Outcome::Verified)
+}
+
+pub fn show_findings(findings: &[Finding]) -> String {
+    let show = |Finding { is_fault, problem, remedy, .. }: &Finding| {
+        format!(
+            "{:>7}: {}\n remedy: {}\n\n",
+            if *is_fault { "fault" } else { "warning" },
+            printable(problem),
+            printable(remedy)
+        )
+    };
+    let faults = findings.iter().filter(|finding| finding.is_fault).count();
+    format!(
+        "{}faults: {faults}, warnings: {}",
+        findings.iter().map(show).collect::<String>(),
+        findings.len() - faults
+    )
+}
+
+pub fn show_verified(
+    Verified { nodes, sets, skipped, different, differences, .. }: &Verified,
+) -> String {
+    let lines: String = differences.iter().map(|line| printable(line) + "\n").collect();
+    let remedy = if *different > 0 {
+        "\nRun rowhouse invalidate on those tables, and find out what changed them unseen."
+    } else {
+        ""
+    };
+    format!(
+        "{lines}nodes: {nodes}, sets compared: {sets}, skipped: {skipped}, different: {different}{remedy}"
+    )
+}

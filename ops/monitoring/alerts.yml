@@ -1,0 +1,73 @@
+# Prometheus rules for one cluster, whose nodes are scraped as the job "rowhouse".
+groups:
+  - name: rowhouse
+    rules:
+      - alert: RowhouseNodeDown
+        expr: up{job="rowhouse"} == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer. Start it, or run rowhouse leave."
+
+      - alert: RowhouseMemberUnheard
+        expr: max by (job) (rowhouse_members - rowhouse_members_alive) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "A member is not heard from. Run rowhouse doctor."
+
+      - alert: RowhouseNoFeed
+        expr: max by (job) (rowhouse_feed) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "No node reads the change stream, so every read goes to the database. Run rowhouse doctor."
+
+      - alert: RowhouseNoLease
+        expr: rowhouse_leased == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} sends every read to the database. Run rowhouse doctor."
+
+      - alert: RowhouseOriginDown
+        expr: rowhouse_origin_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The database does not answer {{ $labels.instance }}."
+
+      - alert: RowhouseSlotHoldsWal
+        expr: max by (job) (rowhouse_slot_retained_bytes) > 2 ^ 30
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "The slot holds back {{ $value | humanize1024 }}B of WAL. Run rowhouse doctor, before the disk fills."
+
+      - alert: RowhouseSlowInvalidation
+        expr: histogram_quantile(0.99, sum by (job, le) (rate(rowhouse_invalidation_lag_seconds_bucket[5m]))) > 0.25
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Marks take over 250 ms, and so do writes. Look for load on the database or on the feed."
+
+      - alert: RowhouseTableUncached
+        expr: max by (job) (rowhouse_tables_uncached) > 0
+        for: 30m
+        labels: { severity: info }
+        annotations:
+          summary: "A table in use is not cached. rowhouse status says why."
+
+      - alert: RowhouseCommitsFail
+        expr: sum by (job) (rate(rowhouse_commits_total{outcome=~"unavailable|outcome_unknown|internal"}[5m])) > 0.1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Commits of the library are failing. Run rowhouse doctor."
+
+      - alert: RowhouseRefusals
+        expr: sum by (job) (rate(rowhouse_refusals_total[5m])) > 1
+        for: 10m
+        labels: { severity: info }
+        annotations:
+          summary: "Callers keep being refused. One has a wrong token, or is guessing."
