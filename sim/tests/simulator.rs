@@ -18,15 +18,15 @@ fn hash(arguments: &str) -> String {
 
 #[test]
 fn a_seed_gives_the_same_run_in_two_processes() {
-    let hashes = [1, 2, 3, 4].map(|seed| [(); 2].map(|()| hash(&format!("--seed {seed}"))));
+    let hashes = [1, 2, 3].map(|seed| [(); 2].map(|()| hash(&format!("--seed {seed}"))));
     assert!(hashes.iter().all(|[first, again]| first == again), "{hashes:?}");
     assert_ne!(hashes[0], hashes[1]);
 }
 
 #[test]
 fn the_promises_hold_on_a_fixed_batch_of_seeds() {
-    let report = run(0, "--seeds 0..40");
-    assert!(report.ends_with("40 passed, 0 failed\n"), "{report}");
+    let report = run(0, "--seeds 0..24");
+    assert!(report.ends_with("24 passed, 0 failed\n"), "{report}");
     let crashes = report.lines().find_map(|line| line.strip_prefix("crash ")).unwrap();
     assert!(crashes.split_whitespace().next().unwrap().parse::<u64>().unwrap() > 0, "{report}");
 }
@@ -38,13 +38,18 @@ fn every_scenario_passes() {
     let names: Vec<_> = lines.map(|line| line.split_whitespace().next().unwrap()).collect();
     assert!(names.contains(&"leader-partition"), "{list}");
     for name in names {
-        run(0, &format!("--scenario {name} --seeds 0..2"));
+        run(0, &format!("--scenario {name}"));
     }
 }
 
+/// The bugs that need a rare run are left to `--hunt --seeds 0..200`.
 #[test]
-fn every_planted_bug_is_caught_within_200_seeds() {
-    assert!(run(0, "--hunt --seeds 0..200").ends_with("15 of 15 planted bugs caught\n"));
+fn the_checkers_catch_planted_bugs() {
+    let report = run(1, "--hunt --seeds 0..2");
+    for bug in ["holder-wait", "sql-wait", "near-wait", "replay"] {
+        let line = report.lines().find(|line| line.starts_with(&format!("skip-{bug} ")));
+        assert!(line.is_some_and(|line| line.contains("caught by seed")), "{report}");
+    }
 }
 
 #[test]

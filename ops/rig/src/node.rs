@@ -8,6 +8,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 use rowhouse_scratch::free_ports;
 use tempfile::TempDir;
@@ -47,7 +48,16 @@ pub struct Process(pub Child);
 
 impl Process {
     pub fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
+        let pid = Pid::from_raw(self.0.id() as i32);
+        kill(pid, signal).unwrap();
+        // The other threads run on until the one that takes the signal is scheduled.
+        if signal == Signal::SIGSTOP {
+            waitid(
+                Id::Pid(pid),
+                WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT,
+            )
+            .unwrap();
+        }
     }
 
     /// A line of `/proc/PID/status`, such as `VmRSS`, in bytes.

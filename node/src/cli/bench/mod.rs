@@ -23,7 +23,6 @@ const ROWS: i64 = 50_000;
 const CALLERS: [usize; 3] = [1, 8, 64];
 const WRITERS: [usize; 2] = [1, 32];
 const PASSES: usize = 5;
-const ROUNDS: u32 = 20;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -42,13 +41,24 @@ pub struct Arguments {
 struct Effort {
     each_rate: Duration,
     pass_keys: usize,
+    pass_rounds: u32,
     directors: u32,
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
     let effort = match arguments.quick {
-        true => Effort { each_rate: Duration::from_millis(700), pass_keys: 250, directors: 60 },
-        false => Effort { each_rate: Duration::from_secs(3), pass_keys: 1000, directors: 600 },
+        true => Effort {
+            each_rate: Duration::from_millis(700),
+            pass_keys: 250,
+            pass_rounds: 8,
+            directors: 24,
+        },
+        false => Effort {
+            each_rate: Duration::from_secs(3),
+            pass_keys: 1000,
+            pass_rounds: 20,
+            directors: 600,
+        },
     };
     let folder = tempfile::Builder::new().prefix("rowhouse-bench-").tempdir()?;
     let database = Database::create(arguments.origin.as_deref(), folder.path()).await?;
@@ -83,7 +93,7 @@ async fn measure(database: &Database, folder: &Path, effort: &Effort) -> Result<
     let node =
         local::client().near_cache_bytes(0).connect(address).await?.table(database::TABLE)?;
     progress("timing passes from cold");
-    let passes = passes(&near, effort.pass_keys).await?;
+    let passes = passes(&near, effort).await?;
     for (name, table, source) in [("node", node, Source::Node), ("near", near, Source::Near)] {
         progress(&format!("reading from the {name} cache"));
         warm(&table, source).await?;
@@ -125,12 +135,12 @@ impl Caller for Writer {
 }
 
 /// The mean time of each pass, by one caller, over keys that nothing held before the first.
-async fn passes(table: &Table, keys: usize) -> Result<[Duration; PASSES]> {
+async fn passes(table: &Table, effort: &Effort) -> Result<[Duration; PASSES]> {
     table.get(1).await?;
     let mut totals = [Duration::ZERO; PASSES];
-    for _ in 0..ROUNDS {
+    for _ in 0..effort.pass_rounds {
         table.invalidate_all().await?;
-        let keys = rand::seq::index::sample(&mut rand::rng(), ROWS as usize, keys);
+        let keys = rand::seq::index::sample(&mut rand::rng(), ROWS as usize, effort.pass_keys);
         for total in &mut totals {
             let started = Instant::now();
             for key in keys.iter() {
@@ -139,7 +149,7 @@ async fn passes(table: &Table, keys: usize) -> Result<[Duration; PASSES]> {
             *total += started.elapsed();
         }
     }
-    Ok(totals.map(|total| total / ROUNDS))
+    Ok(totals.map(|total| total / effort.pass_rounds))
 }
 
 /// Reads every row until all come from `source`.

@@ -1,0 +1,99 @@
+//! How soon an outside write reaches near caches, and how that grows with the cluster.
+
+use std::time::{Duration, Instant};
+
+use rowhouse_client::{Source, Table};
+use rowhouse_rig::{Cluster, EVENTUALLY, until, v};
+use tokio::task::JoinSet;
+use tokio::time::{interval, sleep};
+
+use crate::callers::Prepared;
+use crate::drive::Work;
+use crate::library::warmed;
+use crate::report::{Report, Sample, duration, median, thousands};
+use crate::{Arguments, cluster_with_items};
+
+/// Every near cache holds these rows, and they are written in turn.
+const WATCHED: i64 = 100;
+const FOLLOWED_ONE_IN: i64 = 7;
+
+pub async fn lag(run: &Arguments, report: &mut Report) {
+    let cluster = cluster_with_items(3).await;
+    let (lag, _) = spread(run, &cluster, &near_caches(&cluster, 1).await).await;
+    let name = format!("Milliseconds to a near cache, p99, at {:.0} outside writes/s", lag.rate);
+    report.at_most(&name, lag.p99.as_secs_f64() * 1e3, 10.0);
+}
+
+pub async fn growth(run: &Arguments, report: &mut Report) {
+    let mut table =
+        "| Nodes | Near caches | Node hits/s | Writes/s | Outside writes/s | Lag, p50 | p99 \
+                     | Bytes for each |\n|--:|--:|--:|--:|--:|--:|--:|--:|"
+            .to_owned();
+    for (nodes, caches) in [(1, 1), (3, 1), (5, 1), (7, 1), (3, 10), (3, 50), (3, 200)] {
+        let cluster = cluster_with_items(nodes).await;
+        let caches = near_caches(&cluster, caches).await;
+        let (lag, bytes) = spread(run, &cluster, &caches).await;
+        let caller = warmed(cluster.far_table("item").await, Source::Node).await;
+        table += &format!("\n| {nodes} | {} |", caches.len());
+        for (callers, writes) in [(64, 0), (32, 100)] {
+            let (work, mut rates) = (Work::new(false, writes), Vec::new());
+            for _ in 0..run.rounds {
+                rates.push(work.run(&vec![caller.clone(); callers], run.time()).await.rate);
+            }
+            table += &format!(" {} |", thousands(median(rates)));
+        }
+        let (rate, p50, p99) = (thousands(lag.rate), duration(lag.p50), duration(lag.p99));
+        table += &format!(" {rate} | {p50} | {p99} | {} |", thousands(bytes));
+    }
+    report.append(table);
+}
+
+async fn near_caches(cluster: &Cluster, count: usize) -> Vec<Table> {
+    let mut caches = Vec::new();
+    for _ in 0..count {
+        let table = cluster.table("item").await;
+        let source = async || table.get_many_sourced(1..=WATCHED).await.unwrap().source;
+        until("the rows are near", EVENTUALLY, async || source().await == Source::Near).await;
+        caches.push(table);
+    }
+    caches
+}
+
+/// Writes to the origin 1,000 times a second, or as fast as it allows. Returns the times from a
+/// commit's reply until a near cache shows it, and all bytes on loopback for each write.
+async fn spread(run: &Arguments, cluster: &Cluster, caches: &[Table]) -> (Sample, f64) {
+    let origin = Prepared::connect(&cluster.db).await;
+    let (mut samples, mut traffic, mut stamp) = (Vec::new(), Vec::new(), 0);
+    for _ in 0..run.rounds {
+        let (began, first, bytes) = (Instant::now(), stamp, loopback_bytes());
+        let (mut pace, mut followed) = (interval(Duration::from_millis(1)), JoinSet::new());
+        while began.elapsed() < run.time() {
+            pace.tick().await;
+            stamp += 1;
+            let id = 1 + stamp % WATCHED;
+            origin.write(id, stamp).await;
+            if stamp % FOLLOWED_ONE_IN == 0 {
+                let cache = caches[rand::random_range(..caches.len())].clone();
+                followed.spawn(until_shown(cache, id, stamp, Instant::now()));
+            }
+        }
+        let (writes, seconds) = ((stamp - first) as f64, began.elapsed().as_secs_f64());
+        samples.push(Sample::timed(writes / seconds, followed.join_all().await));
+        traffic.push((loopback_bytes() - bytes) / writes);
+    }
+    (Sample::median(&samples), median(traffic))
+}
+
+/// It looks once for each tick of the timer, so it may be a millisecond or two late.
+async fn until_shown(cache: Table, id: i64, stamp: i64, committed: Instant) -> Duration {
+    while v(&cache, id).await < Some(stamp) {
+        assert!(committed.elapsed() < EVENTUALLY, "row {id} stayed stale");
+        sleep(Duration::from_micros(1)).await;
+    }
+    committed.elapsed()
+}
+
+fn loopback_bytes() -> f64 {
+    let count = std::fs::read_to_string("/sys/class/net/lo/statistics/rx_bytes").unwrap();
+    count.trim().parse().unwrap()
+}
