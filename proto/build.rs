@@ -39,6 +39,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .build_transport(false)
         .bytes(".")
         .boxed(".rowhouse.v1.ReadReply.schema")
+        .boxed(".rowhouse.v1.PeekReply.schema")
         .compile_fds(schema)?;
     Ok(())
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rowhouse_proto::pb::call::Request;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{ErrorKind, Result, error, pb, planted};
+use rowhouse_proto::{ErrorKind, Result, ValueRef, error, pb, planted, routing};
 use tokio::time::{Instant, timeout_at};
 
 use crate::cluster::{Backoff, Cluster};
@@ -22,7 +22,12 @@ pub(crate) async fn commit(
     mut first: Option<(Arc<Link>, Bytes)>,
     deadline: Instant,
 ) -> Result<u64> {
-    let (start, mut backoff, mut tries) = (rand::random(), Backoff::new(), 0);
+    // A table's lone writes meet at one node, where they can share a transaction.
+    let start = match (&request.writes[..], &request.reads[..]) {
+        ([write], []) => routing::hash_next(0, ValueRef::Text(&write.table)),
+        _ => rand::random(),
+    };
+    let (mut backoff, mut tries) = (Backoff::new(), 0);
     loop {
         let outcome = async {
             let (link, id) = first

@@ -38,6 +38,7 @@ mod groups;
 mod key;
 mod link;
 mod near;
+mod peek;
 mod queries;
 mod query;
 mod read;

@@ -21,6 +21,7 @@ use tonic::Streaming;
 use crate::client::unexpected;
 use crate::cluster::Options;
 use crate::near::{Editor, Near};
+use crate::peek::{Peeked, Peeks};
 
 /// Leases are renewed at least this often. A renewal also shows that the node is alive.
 const RENEWAL_PERIOD_MAX: Duration = Duration::from_millis(300);
@@ -36,11 +37,13 @@ pub(crate) struct Link {
     /// For calls that have a stream of their own.
     pub grpc: CacheClient<tonic::transport::Channel>,
     calls: Outbox<pb::Call>,
-    waiting: Mutex<Waiting>,
+    waiting: Arc<Mutex<Waiting>>,
 }
 
+#[derive(Default)]
 struct Waiting {
     last_id: u64,
+    peeks: Peeks,
     /// With a fixed hash, so that a simulation wakes them in the same order each time.
     callers: std::collections::HashMap<u64, Caller, FixedState>,
 }
@@ -95,13 +98,20 @@ impl Link {
         let channel = net::connect(&options.dialer.network, address).await?;
         let mut client = CacheClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
         let (calls, batches) = outbox::channel();
-        let waiting = Mutex::new(Waiting { last_id: RENEWAL_ID, callers: Default::default() });
+        let waiting = Arc::new(Mutex::new(Waiting { last_id: RENEWAL_ID, ..Waiting::default() }));
+        let batches = batches.map({
+            let waiting = waiting.clone();
+            move |mut calls: Vec<pb::Call>| {
+                let Waiting { last_id, peeks, .. } = &mut *waiting.lock();
+                calls.retain(|call| call.request.is_some());
+                peeks.send(last_id, &mut calls);
+                pb::Calls { calls }
+            }
+        });
         let link = Arc::new(Self { near: Near::default(), grpc: client.clone(), calls, waiting });
         let greet = async {
             let renewing = Some(link.renew());
-            let events = client
-                .session(options.dialer.request(batches.map(|calls| pb::Calls { calls })))
-                .await;
+            let events = client.session(options.dialer.request(batches)).await;
             let events = events?.into_inner();
             let (greeting, schemas, renewed) = Default::default();
             let mut session = Session { link, greeting, events, schemas, renewing, renewed };
@@ -134,6 +144,15 @@ impl Link {
             return Err(Lost::Unsent);
         }
         replied.await.map_err(|_| Lost::InFlight)
+    }
+
+    pub fn peek(&self, table: &TableName, key: &[u8]) -> Option<Peeked> {
+        let peeks = &mut self.waiting.lock().peeks;
+        if !peeks.has_unsent() {
+            // An empty call only starts a batch, which then takes all the peeks that there are.
+            self.calls.push(pb::Call::default(), 0).ok()?;
+        }
+        peeks.add(table, key)
     }
 
     /// Stops answering from the near cache for good, tells the node so, and ends the session.
@@ -200,7 +219,10 @@ impl Session {
         let (mut replies, mut renewed, mut applied) =
             (Vec::with_capacity(events.len()), None, None);
         for event in events {
-            let caller = link.waiting.lock().callers.remove(&event.id);
+            let (caller, peek) = {
+                let mut waiting = link.waiting.lock();
+                (waiting.callers.remove(&event.id), waiting.peeks.take(event.id))
+            };
             let reply = match event.kind {
                 Some(Kind::Read(mut sets)) => {
                     let subject = caller.as_ref().and_then(|caller| caller.subject.as_ref());
@@ -209,6 +231,14 @@ impl Session {
                         self.take_in(&mut near, table.as_str(), columns, &mut sets)?,
                         sets,
                     ))
+                }
+                Some(Kind::Peek(mut reply)) => {
+                    let peek = peek.ok_or_else(unexpected)?;
+                    self.define(&mut near, peek.table.as_str(), reply.schema.take())?;
+                    if let Some(schema) = self.schemas.get(peek.table.as_str()) {
+                        peek.answer(schema, &reply);
+                    }
+                    continue;
                 }
                 Some(Kind::Error(error)) => Err(error.into()),
                 Some(Kind::Fill(pb::Fill { table, columns, sets })) => {
@@ -248,20 +278,31 @@ impl Session {
         columns: &[String],
         reply: &mut pb::ReadReply,
     ) -> Result<Arc<Schema>> {
-        if let Some(schema) = reply.schema.take() {
+        self.define(near, table, reply.schema.take())?;
+        let schema = self.schemas.get(table).ok_or_else(unexpected)?;
+        near.keep(schema, columns, reply, self.renewed)?;
+        Ok(schema.clone())
+    }
+
+    fn define(
+        &mut self,
+        near: &mut Editor<'_>,
+        table: &str,
+        sent: Option<Box<pb::Schema>>,
+    ) -> Result<()> {
+        if let Some(schema) = sent {
             let schema = Arc::new(Schema::try_from(*schema)?);
             near.define(schema.clone());
             self.schemas.insert(table.to_owned(), schema);
         }
-        let schema = self.schemas.get(table).ok_or_else(unexpected)?;
-        near.keep(schema, columns, reply, self.renewed)?;
-        Ok(schema.clone())
+        Ok(())
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
         self.link.release();
-        self.link.waiting.lock().callers.clear();
+        let mut waiting = self.link.waiting.lock();
+        (waiting.callers, waiting.peeks) = Default::default();
     }
 }

@@ -6,8 +6,10 @@ use bytes::Bytes;
 use rowhouse_proto::pb::{Action, Freshness};
 use rowhouse_proto::{ErrorKind, Result, RowBuilder, TableName, pb, routing};
 use serde::de::DeserializeOwned;
+use tokio::time::{Instant, timeout_at};
 
 use crate::link::Subject;
+use crate::peek::Peeked;
 use crate::read::Read;
 use crate::{
     Answer, Client, IntoKey, IntoRecord, Position, Query, Record, Row, Source, Warmed, Watch, bulk,
@@ -23,6 +25,11 @@ pub struct Table {
     client: Client,
     name: TableName,
     freshness: Freshness,
+}
+
+enum Look {
+    Near(Option<Row>),
+    Far(Option<Peeked>),
 }
 
 impl Table {
@@ -65,9 +72,14 @@ impl Table {
         if is_time_to_yield() {
             tokio::task::coop::consume_budget().await;
         }
-        match self.near(&key) {
-            Some(value) => Ok(Answer { value, source: Source::Near }),
-            None => self.far(key::encode(&key)).await,
+        let (mut encoded, mut hash) = (RowBuilder::default(), 0);
+        key.push_values(|value| {
+            encoded.push(value);
+            hash = routing::hash_next(hash, value);
+        });
+        match self.look(encoded.as_bytes(), hash) {
+            Look::Near(value) => Ok(Answer { value, source: Source::Near }),
+            Look::Far(peeked) => self.far(encoded, peeked).await,
         }
     }
 
@@ -195,29 +207,40 @@ impl Table {
 
     /// The whole of the hit path.
     #[inline]
-    fn near(&self, key: &impl IntoKey) -> Option<Option<Row>> {
+    fn look(&self, key: &[u8], hash: u64) -> Look {
         let cluster = self.client.cluster();
-        if self.freshness != Freshness::Plain || cluster.options.near_cache_bytes == 0 {
-            return None;
+        match routing::owner(hash, &cluster.routes.load()) {
+            Some((_, link)) if self.freshness == Freshness::Plain => {
+                match cluster.options.near_cache_bytes {
+                    0 => Look::Far(link.peek(&self.name, key)),
+                    _ => link.near.row(&self.name, key).map_or(Look::Far(None), Look::Near),
+                }
+            }
+            _ => Look::Far(None),
         }
-        let (mut encoded, mut hash) = (RowBuilder::default(), 0);
-        key.push_values(|value| {
-            encoded.push(value);
-            hash = routing::hash_next(hash, value);
-        });
-        routing::owner(hash, &cluster.routes.load())?.1.near.row(&self.name, encoded.as_bytes())
     }
 
-    /// Boxed, so that a hit does not pay for the size of a miss's future.
-    fn far(&self, key: Bytes) -> impl Future<Output = Result<Answer<Option<Row>>>> {
+    /// Boxed, like the read within it, so that no hit pays for the size of a miss's future.
+    fn far(
+        &self,
+        key: RowBuilder,
+        peeked: Option<Peeked>,
+    ) -> impl Future<Output = Result<Answer<Option<Row>>>> {
         Box::pin(async move {
-            let mut sets = self.read(Vec::new()).sets(&[key]).await?;
-            let cells = sets.rows.pop().and_then(|mut set| set.pop());
-            Ok(Answer {
-                value: cells.map(|cells| Row::new(sets.schema, cells)),
-                source: sets.source,
-            })
+            let deadline = self.client.deadline();
+            if let Some(peeked) = peeked
+                && let Ok(Ok(value)) = timeout_at(deadline, peeked).await
+            {
+                return Ok(Answer { value, source: Source::Node });
+            }
+            Box::pin(self.read_row(Bytes::copy_from_slice(key.as_bytes()), deadline)).await
         })
+    }
+
+    async fn read_row(&self, key: Bytes, deadline: Instant) -> Result<Answer<Option<Row>>> {
+        let mut sets = Read { deadline, ..self.read(Vec::new()) }.sets(&[key]).await?;
+        let cells = sets.rows.pop().and_then(|mut set| set.pop());
+        Ok(Answer { value: cells.map(|cells| Row::new(sets.schema, cells)), source: sets.source })
     }
 
     fn read(&self, columns: Vec<String>) -> Read<'_> {

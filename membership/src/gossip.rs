@@ -21,14 +21,15 @@ pub struct Gossip {
 }
 
 impl Gossip {
-    /// Starts gossiping on `listen` as `me`. `run` must be higher at each start of a node.
+    /// Starts gossiping on `listen` as `me`. `run` must be higher at each start of a node. A seed
+    /// that is a host name is looked up again every minute.
     pub async fn start(
         transport: &dyn Transport,
         cluster: ClusterId,
         me: (NodeId, SocketAddr),
         run: u64,
         listen: SocketAddr,
-        seeds: impl IntoIterator<Item = SocketAddr>,
+        seeds: Vec<String>,
     ) -> Result<Self> {
         let config = ChitchatConfig {
             chitchat_id: ChitchatId {
@@ -39,7 +40,7 @@ impl Gossip {
             cluster_id: cluster.to_string(),
             gossip_interval: PERIOD,
             listen_addr: listen,
-            seed_nodes: seeds.into_iter().map(|seed| seed.to_string()).collect(),
+            seed_nodes: seeds,
             failure_detector_config: FailureDetectorConfig {
                 initial_interval: PERIOD,
                 max_interval: 10 * PERIOD,

@@ -116,7 +116,7 @@ mod tests {
                 .await
                 .unwrap(),
             );
-            seeds.push(address);
+            seeds.push(address.to_string());
         }
         let alive =
             |node: usize| nodes[node].alive().into_keys().map(|id| id.0).collect::<Vec<_>>();

@@ -15,7 +15,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, timeout_at};
 
 use crate::asks::Asks;
-use crate::coordinator::{Reservations, Running};
+use crate::coordinator::{Convoys, Reservations, Running};
 use crate::feed::Followers;
 use crate::groups::Desk;
 use crate::holder::Holder;
@@ -47,6 +47,7 @@ pub(crate) struct Context {
     pub shapes: Shapes,
     pub loads: Loads,
     pub running: Running,
+    pub convoys: Convoys,
     pub reservations: Reservations,
     pub code_loaders: CodeLoaders,
     /// Set once the cluster has this node's config and loaders.

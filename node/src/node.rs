@@ -103,7 +103,9 @@ impl Node {
         let mut known = identity.seeds.clone();
         known.extend(groups.catalog().state().members.clone());
         peers.learn(known.clone());
-        let (me, seeds) = ((identity.node, address), known.into_iter().map(|(_, seed)| seed));
+        // When every node has a new address, only the names in `--join` lead to the others.
+        let seeds = known.iter().map(|(_, seed)| seed.to_string()).chain(options.join.clone());
+        let (me, seeds) = ((identity.node, address), seeds.collect());
         let gossip =
             Gossip::start(&*gossip, identity.cluster, me, identity.run, listen, seeds).await?;
 
@@ -129,6 +131,7 @@ impl Node {
             shapes: Default::default(),
             loads: Default::default(),
             running: Default::default(),
+            convoys: Default::default(),
             reservations: Default::default(),
             copies: Default::default(),
             followers: Default::default(),

@@ -159,6 +159,7 @@ impl Rights {
             | Request::Status(_)
             | Request::Query(_) => Ok(()),
             Request::Read(request) => read(&request.table),
+            Request::Peek(request) => read(&request.table),
             Request::Changes(request) => read(&request.table),
             Request::Invalidate(request) => write(&request.table),
             Request::Warm(request) => write(&request.table),
@@ -166,11 +167,11 @@ impl Rights {
                 request.reads.iter().try_for_each(|set| read(&set.table))?;
                 request.writes.iter().try_for_each(|row| write(&row.table))
             }
-            Request::Reserve(request) => request
-                .read
-                .iter()
-                .try_for_each(read)
-                .and(request.written.iter().try_for_each(write)),
+            // Even a shared lock keeps writers out.
+            Request::Reserve(request) => {
+                self.write()?;
+                request.read.iter().chain(&request.written).try_for_each(read)
+            }
             Request::Resolve(_) => self.write(),
             Request::Queries(_) | Request::Groups(_) => self.read_all(),
             Request::Apply(_)

@@ -54,7 +54,7 @@ pub(crate) async fn run(context: Arc<Context>) {
         let tables: Vec<Table> = catalog.borrow_and_update().tables.values().cloned().collect();
         steward.tend_membership();
         steward.tend_logs(tables);
-        steward.compact().await;
+        steward.compact_and_rest().await;
         let period = if steward.check_ready() { PERIOD } else { PERIOD_UNTIL_READY };
         drop(timeout(period, catalog.changed()).await);
     }
@@ -100,11 +100,13 @@ impl Steward {
         members
     }
 
-    async fn compact(&self) {
+    async fn compact_and_rest(&self) {
+        let (me, alive) = (self.context.identity.node, self.context.gossip.alive());
         // A replica that fails stops the node, which reports why.
         drop(self.context.groups.catalog().compact().await);
         for (_, log) in self.context.groups.logs() {
             drop(log.compact().await);
+            log.rest_if_idle(me, |node| alive.contains_key(&node));
         }
     }
 
@@ -230,6 +232,7 @@ async fn lead_catalog(context: Arc<Context>, members: Members) -> Result<()> {
 
 async fn tend_log(context: Arc<Context>, table: Table, may_found: bool) -> Result<()> {
     let log = context.groups.open_log(table.log).await?;
+    log.wake().await;
     if may_found {
         log.found(&table.founders).await?;
     }
@@ -300,6 +303,10 @@ pub(crate) fn has_votes(context: &Context, node: NodeId) -> bool {
 /// If this node leads the group, hands it to any voter that can take it, and waits a moment for
 /// that to happen.
 pub(crate) async fn step_down<M>(context: &Context, group: &Group<M>) {
+    if group.wake().await {
+        // Only heartbeats show who has caught up.
+        tokio::time::sleep(PERIOD).await;
+    }
     for voter in group.voters().into_iter().filter(|voter| *voter != context.identity.node) {
         if group.leading_term().is_some() && hand_over(context, group, voter).await {
             let has_moved = |group: &Group<M>| {

@@ -1,8 +1,7 @@
 # Three secured nodes in front of PostgreSQL:
 #   export POSTGRES_PASSWORD=$(openssl rand -hex 16) ROWHOUSE_TOKEN=$(openssl rand -hex 32)
-#   docker compose -f ops/docker/compose.yaml up --build
+#   docker compose -p rowhouse -f ops/docker/compose.yaml up --build
 # SQL is then on 127.0.0.1:7401, and the console at https://127.0.0.1:7402.
-name: rowhouse
 
 x-image: &image
   build: { context: ../.., dockerfile: ops/docker/Dockerfile }
@@ -35,22 +34,22 @@ services:
   certificates:
     <<: *image
     command: certificates /secrets node1 node2 node3
-    volumes: ["secrets:/secrets"]
+    volumes: ["secrets:/secrets", "tls:/secrets/node"]
 
   node1:
     <<: *node
     command: node --advertise node1:7400
     ports: ["127.0.0.1:7401:7401", "127.0.0.1:7402:7402"]
-    volumes: ["secrets:/secrets:ro", "node1:/data"]
+    volumes: ["tls:/secrets/node:ro", "node1:/data"]
 
   node2:
     <<: *node
     command: node --advertise node2:7400 --join node1:7400,node3:7400
-    volumes: ["secrets:/secrets:ro", "node2:/data"]
+    volumes: ["tls:/secrets/node:ro", "node2:/data"]
 
   node3:
     <<: *node
     command: node --advertise node3:7400 --join node1:7400,node2:7400
-    volumes: ["secrets:/secrets:ro", "node3:/data"]
+    volumes: ["tls:/secrets/node:ro", "node3:/data"]
 
-volumes: { origin: {}, secrets: {}, node1: {}, node2: {}, node3: {} }
+volumes: { origin: {}, secrets: {}, tls: {}, node1: {}, node2: {}, node3: {} }

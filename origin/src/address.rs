@@ -119,7 +119,11 @@ mod tests {
             assert_eq!(format!("{address:?}"), "postgres://app@db:5432/shop");
             assert_eq!(address.shareable(), None);
         }
-        for url in ["mysql://app:s3cret@db", "postgres://app:s3cret@db:port/shop"] {
+        for url in [
+            "mysql://app:s3cret@db",
+            "postgres://app:s3cret@db:port/shop",
+            "postgres://app:p@s3cret@db/shop",
+        ] {
             assert!(!Address::parse(url).unwrap_err().message().contains("s3cret"));
         }
     }

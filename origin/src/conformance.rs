@@ -9,7 +9,9 @@ use rowhouse_proto::{
     Change, ClusterId, CommitId, ErrorKind, Key, Result, Row, Schema, TableName, Value,
 };
 
-use crate::{Action, Batch, Begin, ChangeStream, Claim, Followed, Lookup, Origin, Write, Written};
+use crate::{
+    Action, Batch, Begin, ChangeStream, Claim, Followed, Lookup, Origin, Receipt, Write, Written,
+};
 
 const CLAIM: Claim = Claim { cluster: ClusterId(1), max_staleness: Duration::from_secs(2) };
 
@@ -43,6 +45,7 @@ macro_rules! conformance_tests {
             an_invalidation_travels_in_the_stream,
             a_transaction_is_all_or_nothing,
             a_commit_is_decided_once,
+            a_convoy_leaves_a_receipt_for_each_commit,
             a_snapshot_does_not_move,
             what_a_writer_has_read_stays_until_it_ends,
             keys_are_listed_in_pages,
@@ -209,6 +212,28 @@ impl<'a> Case<'a> {
         assert_eq!(self.load("a", 0, &[1]).await, [[row(1, 5)]]);
     }
 
+    pub async fn a_convoy_leaves_a_receipt_for_each_commit(self) {
+        let (kind, length) = if self.origin.takes_convoys(&name("a")).await.unwrap() {
+            (Begin::Convoy, 3)
+        } else {
+            (Begin::Write, 1)
+        };
+        let write = |(action, id): (Action, i64)| {
+            let (columns, values) = ([0, 1][..].into(), vec![id.into(), 5.into()]);
+            Write { schema: self.schema("a"), action, columns, values }
+        };
+        let writes = [(Action::Put, 1), (Action::Update, 2), (Action::Update, 1)].map(write);
+        let receipts = [1, 2, 3].map(|id| Receipt { commit: CommitId(id.into()), removed: id });
+        let mut writer = self.origin.writer().await.unwrap();
+        let counts = writer.begin_with(kind, &writes.each_ref()[..length]).await.unwrap();
+        assert_eq!(counts, [1, 0, 1][..length]);
+        writer.commit(&receipts[..length]).await.unwrap();
+        for Receipt { commit, removed } in &receipts[..length] {
+            assert_eq!(self.origin.resolve(*commit).await, Ok(Some(*removed)));
+        }
+        assert_eq!(self.load("a", 0, &[1, 2]).await, [vec![row(1, 5)], vec![]]);
+    }
+
     pub async fn a_snapshot_does_not_move(self) {
         self.subject.write(&[("a", 1, Some(7))]).await;
         let mut reader = self.origin.writer().await.unwrap();
@@ -292,7 +317,7 @@ impl<'a> Case<'a> {
                     Written::TooEarly(error) => return Err(error),
                 }
             }
-            writer.commit(CommitId(id), 42).await.map(|()| counts)
+            writer.commit(&[Receipt { commit: CommitId(id), removed: 42 }]).await.map(|()| counts)
         }
         .await;
         writer.rollback().await?;

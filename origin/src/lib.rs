@@ -113,6 +113,11 @@ pub trait Origin: Send + Sync + 'static {
     /// How many rows a table has.
     async fn count(&self, schema: &Arc<Schema>) -> Result<u64>;
 
+    /// Whether writes to a table do in a [`Begin::Convoy`] just what each would do by itself.
+    async fn takes_convoys(&self, _table: &TableName) -> Result<bool> {
+        Ok(false)
+    }
+
     /// A connection for one transaction.
     async fn writer(&self) -> Result<Box<dyn Writer>>;
 
@@ -174,6 +179,19 @@ pub trait Writer: Send {
     /// Starts the transaction.
     async fn begin(&mut self, kind: Begin) -> Result<()>;
 
+    /// Starts a transaction with these writes, and returns how many rows each matched.
+    async fn begin_with(&mut self, kind: Begin, writes: &[&Write]) -> Result<Vec<u64>> {
+        self.begin(kind).await?;
+        let mut counts = Vec::new();
+        for write in writes {
+            match self.write(write, false).await? {
+                Written::Rows(count) => counts.push(count),
+                Written::TooEarly(refusal) => return Err(refusal),
+            }
+        }
+        Ok(counts)
+    }
+
     /// As [`Origin::load`], within the transaction. In one that writes, nobody else can change the
     /// rows of a stored table that it finds until the transaction ends.
     async fn read(&mut self, lookup: &Lookup) -> Result<Vec<Vec<Row>>>;
@@ -185,9 +203,9 @@ pub trait Writer: Send {
     /// As [`Origin::invalidate`], within the transaction.
     async fn invalidate(&mut self, schema: &Schema, key: Option<&Key>) -> Result<()>;
 
-    /// Commits, with a receipt for [`Origin::resolve`]. The error is `OutcomeUnknown` if the
-    /// commit may have happened, now or earlier under the same id.
-    async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()>;
+    /// Commits, with receipts for [`Origin::resolve`]. The error is `OutcomeUnknown` if the
+    /// commit may have happened, or if one of the ids has been decided before.
+    async fn commit(&mut self, receipts: &[Receipt]) -> Result<()>;
 
     /// Undoes the transaction, if one is open.
     async fn rollback(&mut self) -> Result<()>;
@@ -284,6 +302,18 @@ pub enum Begin {
     Snapshot,
     /// Each statement sees what has been committed.
     Write,
+    /// As `Write`, where each write is a commit of its own that can be tried again by itself. It must
+    /// meet every constraint without the later ones, and should not wait long for a lock.
+    Convoy,
+}
+
+/// The origin's record that a commit was applied.
+#[derive(Debug, Clone, Copy)]
+pub struct Receipt {
+    /// The commit.
+    pub commit: CommitId,
+    /// How many rows it removed.
+    pub removed: u64,
 }
 
 /// What became of a [`Write`].

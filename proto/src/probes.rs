@@ -26,6 +26,8 @@ macro_rules! described {
 described! {
     /// A place where a node can be crashed, frozen or held up.
     Point {
+        /// A convoy is about to share a transaction, or a lock on its whole table.
+        CommitShared,
         /// A commit has asked one table's log for its locks, and may have others to ask.
         CommitLocking,
         /// A commit has its locks, and has not begun in the origin.
@@ -77,8 +79,8 @@ described! {
         /// A node that has missed marks goes on without their changes.
         SkipCatchUp,
         /// A node gives its cache groups the changes to only one table in each mark.
-SkipGroupChanges,
-/// Cached rows outlive a restart of the origin, or the loss of its slot.
+        SkipGroupChanges,
+        /// Cached rows outlive a restart of the origin, or the loss of its slot.
         SkipEpoch,
         /// A client joins sets from several nodes that are not of one moment.
         SkipSpanCheck,

@@ -7,14 +7,17 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, Config, EmptyNode, ReadPolicy, SnapshotPolicy};
+use parking_lot::Mutex;
 use rowhouse_proto::{Error, NodeId, Result, codec, cramped, error};
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use crate::Peers;
 use crate::log_store::LogStore;
 use crate::machine::{Machine, Replica};
 use crate::network::Sender;
 use crate::records::{Encoded, Types};
+use crate::rest::{Rest, Role};
 
 pub(crate) type Raft = openraft::Raft<Types, Replica>;
 
@@ -29,6 +32,7 @@ pub struct Group<M> {
     pub(crate) raft: Raft,
     state: watch::Sender<M>,
     log_bytes: Arc<AtomicUsize>,
+    rest: Arc<Mutex<Rest>>,
 }
 
 impl<M> Clone for Group<M> {
@@ -37,6 +41,7 @@ impl<M> Clone for Group<M> {
             raft: self.raft.clone(),
             state: self.state.clone(),
             log_bytes: self.log_bytes.clone(),
+            rest: self.rest.clone(),
         }
     }
 }
@@ -87,6 +92,7 @@ impl<M: Machine> Group<M> {
         Ok(Self {
             log_bytes: replica.log_bytes.clone(),
             raft: start(store, peers, replica).await?,
+            rest: Mutex::new(Rest::new(Instant::now())).into(),
             state,
         })
     }
@@ -205,6 +211,29 @@ impl<M> Group<M> {
         let silence_max = u128::from(self.raft.config().election_timeout_min);
         matched.is_some_and(|id| Some(id.index + CAUGHT_UP_ENTRIES) >= metrics.last_log_index)
             && heard.is_some_and(|at| openraft::Instant::elapsed(&*at).as_millis() < silence_max)
+    }
+
+    /// Stops the timers if the group is idle and all is well, or else starts them. A group on which
+    /// this is never called never rests.
+    pub fn rest_if_idle(&self, me: NodeId, is_alive: impl Fn(NodeId) -> bool) {
+        let role = match (self.leading_term(), self.leader()) {
+            (Some(term), _) if self.voters().into_iter().all(&is_alive) => Role::Leads(term),
+            (None, Some(leader)) if leader != me && is_alive(leader) => Role::Follows,
+            _ => Role::Troubled,
+        };
+        // Under the lock, so that it cannot undo a later `wake`.
+        let mut rest = self.rest.lock();
+        self.raft.runtime_config().tick(rest.needs_timers(role, Instant::now()));
+    }
+
+    /// Notes that the group is needed. A leader that was resting must hear from a quorum before it
+    /// can propose, so this waits for that, and says whether it had to.
+    pub async fn wake(&self) -> bool {
+        let was_resting = self.rest.lock().note_use(Instant::now());
+        let Some(term) = self.leading_term().filter(|_| was_resting) else { return false };
+        self.raft.runtime_config().tick(true);
+        drop(self.confirm_leadership(term).await);
+        true
     }
 
     /// Starts a snapshot if the log has grown large, after which its entries are deleted.

@@ -14,8 +14,8 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use crate::log_store::LogStore;
 use crate::table_log::Command as LogCommand;
 use crate::{
-    Append, Catalog, Commit, Disk, Following, Group, GroupId, Lock, Peers, TableLog, catalog,
-    network,
+    Append, Catalog, Commit, Disk, Following, Grant, Group, GroupId, Lock, Peers, TableLog,
+    catalog, network,
 };
 
 /// How long one node is given to answer before another is tried.
@@ -32,7 +32,7 @@ pub(crate) enum Request {
     Raft(network::Message),
     /// Answered with the command's output.
     Catalog(catalog::Command),
-    /// Answered with `Result<bool>`: whether the lock is granted yet.
+    /// Answered with `Result<Grant>`.
     Lock(Lock),
     /// Answered with `()`.
     Log(LogCommand),
@@ -155,14 +155,17 @@ impl Groups {
     }
 
     /// Queues a lock and waits until it is granted. After an error it may still be queued.
-    pub async fn lock(&self, route: &Route, lock: Lock, deadline: Instant) -> Result<()> {
+    pub async fn lock(&self, route: &Route, lock: Lock, deadline: Instant) -> Result<Grant> {
         let request = Request::Lock(lock);
-        while !self.ask::<Result<bool>>(route, &request, deadline).await?? {
-            if Instant::now() + POLL_WAIT >= deadline {
-                return Err(error!(Unavailable, "other writers held the lock for too long"));
+        loop {
+            match self.ask::<Result<Grant>>(route, &request, deadline).await?? {
+                Grant::Waiting if Instant::now() + POLL_WAIT >= deadline => {
+                    return Err(error!(Unavailable, "other writers held the lock for too long"));
+                }
+                Grant::Waiting => {}
+                grant => return Ok(grant),
             }
         }
-        Ok(())
     }
 
     /// Releases a lock, or takes it out of the queue.
@@ -241,18 +244,22 @@ impl Groups {
                 .await?;
             return ok(self.catalog.state().settings.version);
         }
-        let log = self.log(group).filter(|log| log.leading_term().is_some());
+        let log = self.log(group);
+        if let Some(log) = &log {
+            log.wake().await;
+        }
+        let log = log.filter(|log| log.leading_term().is_some());
         let log = log.ok_or_else(|| error!(Unavailable, "this node does not lead the log"))?;
         match request {
             Request::Lock(lock) => {
                 let owner = lock.owner;
-                let queued = log.state().is_granted(owner).is_some();
+                let queued = log.state().grant(owner).is_some();
                 if !queued && let Err(full) = log.propose(&LogCommand::Lock(lock)).await? {
-                    return ok(Result::<bool>::Err(full));
+                    return ok(Result::<Grant>::Err(full));
                 }
-                wait(&log, |state| state.is_granted(owner) != Some(false)).await;
-                let granted = log.state().is_granted(owner) == Some(true);
-                ok(Result::<bool>::Ok(granted))
+                wait(&log, |state| state.grant(owner) != Some(Grant::Waiting)).await;
+                let grant = log.state().grant(owner).unwrap_or(Grant::Waiting);
+                ok(Result::<Grant>::Ok(grant))
             }
             Request::Log(command) => ok(log.propose(&command).await??),
             Request::History { after, through } => {

@@ -6,11 +6,14 @@
 
 use std::collections::BTreeMap;
 
-use rowhouse_proto::{CommitId, ConnectionId, NodeId, Result, error};
+use rowhouse_proto::{CommitId, ConnectionId, NodeId, Result, cramped, error};
 use serde::{Deserialize, Serialize};
 
 /// Each request holds an origin connection, so a healthy cluster stays far below this.
 const QUEUE_MAX: usize = 1024;
+
+/// A node has a table to itself once this many locks in a row have been for its convoys.
+const UNRIVALLED_LOCKS: u32 = 32;
 
 /// How much a lock excludes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -28,6 +31,8 @@ pub struct Wanted {
     pub table: Option<Mode>,
     /// Locks on rows, by the hashes of their keys. A collision costs only a wait.
     pub rows: BTreeMap<u64, Mode>,
+    /// Whether it is for a convoy, and not a transaction.
+    pub is_convoy: bool,
 }
 
 /// One commit's place in a table's queue.
@@ -43,9 +48,22 @@ pub struct Lock {
     pub wanted: Wanted,
 }
 
+/// How a lock in the queue stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Grant {
+    /// An earlier one conflicts with it.
+    Waiting,
+    /// It is held.
+    Granted,
+    /// It is held, and lately only its coordinator's convoys have wanted the table.
+    Unrivalled,
+}
+
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Locks {
     queue: Vec<Lock>,
+    /// Whose convoys the latest locks have been for, and how many in a row.
+    streak: Option<(NodeId, u32)>,
 }
 
 impl Wanted {
@@ -87,6 +105,8 @@ impl Locks {
                 "{QUEUE_MAX} writers are already queued for the table"
             ));
         }
+        let before = self.streak.filter(|(node, _)| *node == lock.coordinator).map_or(0, |it| it.1);
+        self.streak = lock.wanted.is_convoy.then_some((lock.coordinator, before.saturating_add(1)));
         self.queue.push(lock);
         Ok(())
     }
@@ -95,10 +115,19 @@ impl Locks {
         self.queue.retain(|lock| lock.owner != owner);
     }
 
-    pub fn is_granted(&self, owner: CommitId) -> Option<bool> {
+    /// `None` if the lock is not in the queue.
+    pub fn grant(&self, owner: CommitId) -> Option<Grant> {
         let place = self.queue.iter().position(|lock| lock.owner == owner)?;
-        let wanted = &self.queue[place].wanted;
-        Some(!self.queue[..place].iter().any(|earlier| wanted.conflicts_with(&earlier.wanted)))
+        let Lock { wanted, coordinator, .. } = &self.queue[place];
+        let is_own = |(node, count)| node == *coordinator && count >= cramped!(UNRIVALLED_LOCKS, 2);
+        Some(if self.queue[..place].iter().any(|earlier| wanted.conflicts_with(&earlier.wanted)) {
+            Grant::Waiting
+        } else if self.streak.is_some_and(is_own) && self.queue.iter().all(|it| it.wanted.is_convoy)
+        {
+            Grant::Unrivalled
+        } else {
+            Grant::Granted
+        })
     }
 
     pub fn queue(&self) -> &[Lock] {
@@ -125,7 +154,10 @@ mod tests {
 
     fn granted(locks: &Locks) -> Vec<u128> {
         let owners = locks.queue.iter().map(|lock| lock.owner);
-        owners.filter(|&owner| locks.is_granted(owner) == Some(true)).map(|owner| owner.0).collect()
+        owners
+            .filter(|&owner| locks.grant(owner) > Some(Grant::Waiting))
+            .map(|owner| owner.0)
+            .collect()
     }
 
     #[test]
@@ -151,6 +183,22 @@ mod tests {
         }
         assert_eq!(granted(&locks), [0]);
         assert!(locks.lock(lock(u128::MAX, &[])).is_err());
+    }
+
+    #[test]
+    fn a_node_is_unrivalled_after_a_run_of_convoys_until_any_other_lock_comes() {
+        let mut locks = Locks::default();
+        let mut take = |owner: u32, is_convoy| {
+            let mut lock = lock(owner.into(), &[(Some(7), Exclusive)]);
+            lock.wanted.is_convoy = is_convoy;
+            locks.lock(lock).unwrap();
+            let grant = locks.grant(CommitId(owner.into()));
+            locks.unlock(CommitId(owner.into()));
+            grant.unwrap()
+        };
+        assert!((1..UNRIVALLED_LOCKS).all(|owner| take(owner, true) == Grant::Granted));
+        let grants = [take(100, true), take(101, false), take(102, true)];
+        assert_eq!(grants, [Grant::Unrivalled, Grant::Granted, Grant::Granted]);
     }
 
     fn any_parts() -> impl Strategy<Value = Vec<(Option<u64>, Mode)>> {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::history::History;
 use crate::locks::Locks;
 use crate::machine::Machine;
-use crate::{Append, Lock};
+use crate::{Append, Grant, Lock};
 
 /// One table's replicated state.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -29,9 +29,9 @@ impl TableLog {
         self.locks.queue()
     }
 
-    /// Whether a commit's lock is granted, or `None` if it is not in the queue.
-    pub(crate) fn is_granted(&self, owner: CommitId) -> Option<bool> {
-        self.locks.is_granted(owner)
+    /// How a commit's lock stands, or `None` if it is not in the queue.
+    pub(crate) fn grant(&self, owner: CommitId) -> Option<Grant> {
+        self.locks.grant(owner)
     }
 
     pub(crate) fn history(&self) -> &History {

@@ -94,8 +94,10 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let filter = EnvFilter::try_new(&arguments.log).context("--log cannot be read")?;
+    // At `debug`, the driver prints the values of rows.
     let log = tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::try_new(&arguments.log).context("--log cannot be read")?)
+        .with_env_filter(filter.add_directive("tokio_postgres=warn".parse()?))
         .with_writer(std::io::stderr)
         .with_target(false);
     let format = arguments.log_format;

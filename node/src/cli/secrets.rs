@@ -111,7 +111,7 @@ pub fn certificates(Certificates { folder, hosts }: Certificates) -> Result<()> 
             write_private(&folder.join(role).join(name), text)?;
         }
     }
-    let folder = folder.display();
+    let folder = folder.components().as_path().display();
     Ok(writeln!(
         std::io::stdout(),
         "{folder}/node    copy to every node, for --tls\n\

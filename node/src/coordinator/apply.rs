@@ -179,17 +179,13 @@ impl Transaction<'_> {
 
     /// Returns the foreign key's refusal if the write has to wait.
     async fn apply(&mut self, planned: &Planned) -> Result<Option<Error>> {
-        let Planned { write, key } = planned;
+        let write = &planned.write;
         if write.schema.loading != Loading::Stored {
             return self.apply_declared(planned).await;
         }
-        match (self.writer.write(write, self.may_wait).await?, write.action, key) {
-            (Written::TooEarly(refusal), ..) => return Ok(Some(refusal)),
-            (Written::Rows(0), Action::Update, Some(key)) => {
-                return Err(write.schema.no_such_row(key));
-            }
-            (Written::Rows(count), Action::Remove, _) => self.removed += count,
-            _ => {}
+        match self.writer.write(write, self.may_wait).await? {
+            Written::TooEarly(refusal) => return Ok(Some(refusal)),
+            Written::Rows(matched) => self.removed += planned.removed(matched)?,
         }
         Ok(None)
     }

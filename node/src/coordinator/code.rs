@@ -3,7 +3,7 @@
 //! The loader's write and the origin's receipt cannot be one transaction. So one receipt is left
 //! before the write and another after it. With only the first, the outcome is unknown.
 
-use rowhouse_origin::{Begin, Writer};
+use rowhouse_origin::{Begin, Receipt, Writer};
 use rowhouse_proto::{CommitId, ErrorKind, Key, Result, Row, error};
 use tokio::time::Instant;
 
@@ -38,9 +38,9 @@ pub(super) async fn write(
     };
     let edits = in_time(deadline, prepare).await?;
     if edits.is_empty() {
-        return finish(writer, id, 0).await.map(|()| 0);
+        return finish(writer, &[Receipt { commit: id, removed: 0 }]).await.map(|()| 0);
     }
-    finish(writer, started(id), 0).await?;
+    finish(writer, &[Receipt { commit: started(id), removed: 0 }]).await?;
 
     let written = context.code_loaders.write(schema, &edits).await;
     if written.as_ref().is_err_and(|error| error.kind() != ErrorKind::OutcomeUnknown) {
@@ -59,7 +59,7 @@ pub(super) async fn write(
         }
         written?;
         in_time(deadline, writer.begin(Begin::Write)).await?;
-        finish(writer, id, removed).await
+        finish(writer, &[Receipt { commit: id, removed }]).await
     };
     report.await.map(|()| removed).map_err(|cause| error!(OutcomeUnknown, "{cause}"))
 }

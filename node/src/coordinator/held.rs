@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rowhouse_origin::{Writer, check_claim};
 use rowhouse_proto::{CommitId, ConnectionId, Result, TableName, error, point};
-use rowhouse_raft::{Lock, Route, Wanted};
+use rowhouse_raft::{Grant, Lock, Route, Wanted};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout};
 
@@ -63,6 +63,8 @@ impl Running {
 pub(super) struct Held {
     wanted: BTreeMap<TableName, Wanted>,
     parts: Option<Parts>,
+    /// As of the last lock.
+    pub grant: Grant,
 }
 
 struct Parts {
@@ -103,7 +105,7 @@ impl Held {
         in_time(deadline, vet(context, &connection, deadline)).await?;
         let routes = wanted.keys().map(|name| route(context, name)).collect::<Result<Vec<_>>>()?;
         context.running.owners.lock().insert(owner);
-        let mut held = Self { wanted, parts: None };
+        let mut held = Self { wanted, parts: None, grant: Grant::Waiting };
         let parts = held.parts.insert(Parts {
             context: context.clone(),
             owner,
@@ -114,7 +116,7 @@ impl Held {
         for (route, wanted) in routes.into_iter().zip(held.wanted.values().cloned()) {
             parts.logs.push(route.clone());
             let lock = Lock { owner, coordinator, connection: connection.clone(), wanted };
-            context.groups.lock(&route, lock, deadline).await?;
+            held.grant = context.groups.lock(&route, lock, deadline).await?;
             point!(CommitLocking);
         }
         Ok(held)

@@ -9,6 +9,7 @@
 
 mod apply;
 mod code;
+mod convoy;
 mod held;
 mod plan;
 mod reservations;
@@ -16,7 +17,7 @@ mod reservations;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_origin::{Begin, Writer};
+use rowhouse_origin::{Begin, Receipt, Writer};
 use rowhouse_proto::{
     CommitId, Loading, Result, Row, TableName, error, limits, pb, planted, point,
 };
@@ -28,6 +29,7 @@ use crate::context::Context;
 use crate::reads::MARK_WAIT;
 use crate::schemas;
 
+pub(crate) use self::convoy::Convoys;
 pub(crate) use self::held::Running;
 pub(crate) use self::reservations::{Reservations, reserve};
 
@@ -117,6 +119,12 @@ async fn write(
     reserved: Option<Held>,
     deadline: Instant,
 ) -> Result<u64> {
+    if let ([planned], [], None) = (&plan.writes[..], &plan.reads[..], &reserved)
+        && planned.write.schema.loading == Loading::Stored
+    {
+        return convoy::write(context, convoy::Member { id, planned: planned.clone(), deadline })
+            .await;
+    }
     let wanted = plan.locks(context);
     let mut held = match reserved.filter(|held| held.covers(&wanted)) {
         Some(held) => held,
@@ -128,14 +136,14 @@ async fn write(
     }
     let removed = in_time(deadline, apply::transact(context, held.writer(), plan)).await?;
     point!(CommitChecked);
-    finish(held.writer(), id, removed).await?;
+    finish(held.writer(), &[Receipt { commit: id, removed }]).await?;
     point!(CommitDone);
     Ok(removed)
 }
 
-async fn finish(writer: &mut dyn Writer, id: CommitId, removed: u64) -> Result<()> {
+async fn finish(writer: &mut dyn Writer, receipts: &[Receipt]) -> Result<()> {
     let late = |_| error!(OutcomeUnknown, "the origin did not answer a commit");
-    timeout(COMMIT_WAIT, writer.commit(id, removed)).await.map_err(late)?
+    timeout(COMMIT_WAIT, writer.commit(receipts)).await.map_err(late)?
 }
 
 async fn acknowledge(context: &Context, removed: u64) -> pb::CommitReply {

@@ -29,6 +29,7 @@ pub(super) struct Checked {
 }
 
 /// A write that is ready for the origin.
+#[derive(Clone)]
 pub(super) struct Planned {
     pub write: Write,
     /// The one row that it can touch, if it names one.
@@ -131,6 +132,15 @@ impl Planned {
         }
         let write = Write { schema, action, columns: assigned.columns, values: assigned.values };
         Ok(Self { write, key: assigned.key })
+    }
+
+    /// For a stored table: how many rows it has removed, given how many it matched.
+    pub fn removed(&self, matched: u64) -> Result<u64> {
+        match (self.write.action, &self.key) {
+            (Action::Update, Some(key)) if matched == 0 => Err(self.write.schema.no_such_row(key)),
+            (Action::Remove, _) => Ok(matched),
+            _ => Ok(0),
+        }
     }
 
     /// For a table with a loader: the set of the rows that this may touch.

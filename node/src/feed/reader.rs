@@ -10,7 +10,7 @@ use rowhouse_origin::{Batch, ChangeStream, Followed, Opened};
 use rowhouse_proto::{Adoption, Cursor, ErrorKind, Position, Result, TableName, planted, point};
 use rowhouse_raft::catalog::{Caching, FeedCommand, Table};
 use tokio::sync::Semaphore;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::Feed;
 use super::followers::{Asks, News};
@@ -22,6 +22,11 @@ const REGISTER_WAIT: Duration = Duration::from_secs(5);
 
 /// The most tables that are adopted at once. Each uses one of the connections that loads need.
 const ADOPTIONS_MAX: usize = 4;
+
+/// The ask for a write comes just behind its changes. While asks are this close together, changes
+/// wait a moment for one, so that the origin has one mark to vouch for and not two.
+const BUSY_ASKS: Duration = Duration::from_millis(20);
+const ASK_WAIT: Duration = Duration::from_millis(1);
 
 /// A stream that fails this often at one place is given up for a new epoch.
 const OPENINGS_MAX: u32 = 8;
@@ -96,16 +101,25 @@ pub(super) async fn read(feed: &Feed, stuck: &mut Stuck) -> Result<Infallible> {
 
 impl Reader<'_> {
     async fn run(&mut self) -> Result<Infallible> {
-        let followers = &self.feed.followers;
+        let (followers, mut busy_until) = (&self.feed.followers, Instant::now());
         loop {
             followers.take_wanted().into_iter().for_each(|name| self.start_adopting(name));
             let is_adopted = tokio::select! {
                 biased;
                 Some((name, settings, adoption)) = self.adoptions.next() => self.finish_adopting(name, settings, adoption).await?,
                 () = followers.work.notified() => false,
-                ready = self.stream.ready() => ready.map(|()| false)?,
+                ready = self.stream.ready() => {
+                    ready?;
+                    if Instant::now() < busy_until {
+                        drop(timeout(ASK_WAIT, followers.work.notified()).await);
+                    }
+                    false
+                }
             };
             let asks = followers.take_asks();
+            if !asks.is_empty() {
+                busy_until = Instant::now() + BUSY_ASKS;
+            }
             if let Err(error) = self.mark(&asks, is_adopted).await {
                 followers.return_asks(asks);
                 return Err(error);

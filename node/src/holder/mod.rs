@@ -141,6 +141,13 @@ impl Holder {
                 .is_some_and(|table| session.answer(id, request, table, store.position(), now))
     }
 
+    /// Replies with those of the rows that are held, and returns how many they were.
+    pub fn peek(&self, session: &Session, id: u64, request: &pb::PeekRequest) -> u64 {
+        let state = self.state.read();
+        let (store, now) = (&state.store, Time::now());
+        session.peek(id, request, store.table(&request.table).filter(|_| store.is_leased(now)), now)
+    }
+
     /// Whether a read that is not answered now will be in a moment, with no load of its own.
     pub fn will_answer(&self, lookup: &Lookup, at_least: Option<pb::Position>) -> bool {
         let state = self.state.read();

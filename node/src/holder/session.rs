@@ -17,6 +17,9 @@ use super::interest::Interest;
 
 const READ_BACKLOG_BYTES: usize = outbox::QUEUED_BYTES_MAX / 4;
 
+/// The reply to a peek takes no further row once it is this large.
+const PEEK_BYTES: usize = 1 << 20;
+
 static LAST_ID: AtomicU64 = AtomicU64::new(0);
 
 pub(crate) struct Session {
@@ -134,6 +137,40 @@ impl Session {
             now,
         );
         reply.map(|reply| self.send(id, Kind::Read(reply))).is_some()
+    }
+
+    /// Returns how many of the keys it could answer for.
+    pub(super) fn peek(
+        &self,
+        id: u64,
+        request: &pb::PeekRequest,
+        table: Option<&Table>,
+        now: Time,
+    ) -> u64 {
+        let Some(table) = table.filter(|_| self.check_room().is_ok()) else {
+            self.send(id, Kind::Peek(pb::PeekReply::default()));
+            return 0;
+        };
+        let (mut keys, lengths) = (&request.keys[..], request.key_lengths.iter());
+        let keys = lengths.take(limits::READ_KEYS).map_while(|&n| keys.split_off(..n as usize));
+        // All are found before any is copied, so that their waits for memory overlap.
+        let found: Vec<_> =
+            keys.map(|key| Some(table.row(key, now)?.map_or(&[][..], Row::bytes))).collect();
+        let bytes: usize = found.iter().flatten().map(|row| row.len()).sum();
+        let mut rows = Vec::with_capacity(bytes.min(PEEK_BYTES));
+        let add = |row: Option<&[u8]>| match row.filter(|_| rows.len() < PEEK_BYTES) {
+            Some(row) => {
+                rows.extend_from_slice(row);
+                row.len() as i32
+            }
+            None => -1,
+        };
+        let row_lengths: Vec<_> = found.into_iter().map(add).collect();
+        let hits = row_lengths.iter().filter(|length| **length >= 0).count();
+        let mut sent = self.sent.lock();
+        let schema = sent.news_of(table.schema());
+        self.send(id, Kind::Peek(pb::PeekReply { schema, rows: rows.into(), row_lengths }));
+        hits as u64
     }
 
     /// Sends those of `keys` that `table` has come to hold, for the near cache to keep.

@@ -65,6 +65,7 @@ impl Calls {
         match call.request {
             Some(Request::Read(read))
                 if read.freshness() == pb::Freshness::Plain && self.hit(id, &read) => {}
+            Some(Request::Peek(peek)) => self.peek(id, &peek),
             Some(Request::Renew(_)) => holder.renew(session, id, self.renewal()),
             Some(Request::Applied(serial)) => holder.confirm(session, serial),
             Some(Request::Release(_)) => holder.release(session),
@@ -83,6 +84,14 @@ impl Calls {
             metrics.count_hit(&metrics.library, sample);
         }
         is_hit
+    }
+
+    fn peek(&self, id: u64, peek: &pb::PeekRequest) {
+        let (metrics, sample) = (&self.context.metrics, self.context.metrics.sample());
+        if let hits @ 1.. = self.context.holder.peek(&self.session, id, peek) {
+            metrics.count_hit(&metrics.library, sample);
+            metrics.library.hits.inc_by(hits - 1);
+        }
     }
 
     /// The task belongs to the node, so a commit runs to its end even if its client goes away.
@@ -177,7 +186,7 @@ async fn answer(
             status.tables.retain(|table| rights.read(&table.name).is_ok());
             Kind::Status(status)
         }
-        Request::Renew(_) | Request::Applied(_) | Request::Release(_) => {
+        Request::Peek(_) | Request::Renew(_) | Request::Applied(_) | Request::Release(_) => {
             unreachable!("these are answered without a task")
         }
     };

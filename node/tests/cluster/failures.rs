@@ -36,6 +36,22 @@ async fn writes_are_back_within_five_seconds_of_a_leaders_death(db: Database) {
     }
 }
 
+#[tokio::test]
+async fn an_idle_log_keeps_its_leader_and_replaces_one_that_dies() {
+    const UNTIL_IT_RESTS: Duration = Duration::from_secs(6);
+    let mut cluster = Cluster::start(Database::postgres().await, 3, ITEMS).await;
+    let items = cluster.table("item").await;
+    items.update(item(1, 1)).await.unwrap();
+    tokio::time::sleep(UNTIL_IT_RESTS).await;
+    let (leader, _) = cluster.leaders("item").await;
+    items.update(item(1, 2)).await.unwrap();
+    tokio::time::sleep(UNTIL_IT_RESTS).await;
+    assert_eq!(cluster.leaders("item").await.0, leader);
+    cluster.node(&leader).kill();
+    items.update(item(1, 3)).await.unwrap();
+    assert_eq!(v(&items, 1).await, Some(3));
+}
+
 async fn with_two_of_three_nodes_dead_reads_are_still_right(db: Database) {
     let sql = format!(
         "{ITEMS} create table unused (id int primary key, v int); insert into unused values (1, 4)"

@@ -5,6 +5,7 @@ mod bank;
 mod checkups;
 mod commands;
 mod configuring;
+mod convoys;
 mod disk_faults;
 mod eviction;
 mod failures;

@@ -255,3 +255,19 @@ async fn a_locked_table_holds_up_no_other() {
     cluster.db.run("commit").await;
     assert!(join_all(stuck).await.into_iter().all(|read| read.unwrap().is_none()));
 }
+
+#[tokio::test]
+async fn reads_that_travel_together_each_get_their_own_row() {
+    // Together they are larger than one reply to a peek.
+    let cluster = Cluster::start(Database::sqlite(), 1, &many_items(60, 40_000)).await;
+    let items = cluster.far_table("item").await;
+    for held in (1..=50).chain([70]) {
+        warm(&items, held, Source::Node).await;
+    }
+    let answers = futures_util::future::join_all((1..=80).map(|id| items.get_sourced(id))).await;
+    for (id, answer) in (1..).zip(answers) {
+        let answer = answer.unwrap();
+        assert_eq!(answer.value.map(|row| int(&row, "id")), (id <= 60).then_some(id));
+        assert_eq!(answer.source == Source::Node, id <= 50 || id == 70, "row {id}");
+    }
+}

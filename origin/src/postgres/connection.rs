@@ -41,6 +41,10 @@ pub(crate) fn parse_url(url: &str) -> Result<Config> {
     if config.get_hosts().len() != 1 {
         return Err(wrong("must name exactly one host"));
     }
+    // What follows a password's own `@` is taken for the host, which messages show.
+    if host_and_port(&config).0.contains('@') {
+        return Err(wrong("has an @ that is not written as %40"));
+    }
     if config.get_user().is_none() {
         return Err(wrong("names no user"));
     }

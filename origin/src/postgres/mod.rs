@@ -144,6 +144,10 @@ impl Origin for Postgres {
         self.run(writer::end_every_writer).await
     }
 
+    async fn takes_convoys(&self, table: &TableName) -> Result<bool> {
+        self.run(async |connection| writer::takes_convoys(connection, table).await).await
+    }
+
     async fn writer(&self) -> Result<Box<dyn Writer>> {
         Ok(Box::new(writer::PostgresWriter::new(self.writers.get().await?)))
     }

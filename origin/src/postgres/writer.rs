@@ -1,7 +1,10 @@
 //! Transactions, their receipts, and the ending of a writer's connection from outside.
 
 use async_trait::async_trait;
-use rowhouse_proto::{CommitId, ConnectionId, ErrorKind, Key, Loading, Result, Row, Schema, error};
+use futures_util::future::{join, try_join_all};
+use rowhouse_proto::{
+    CommitId, ConnectionId, ErrorKind, Key, Loading, Result, Row, Schema, TableName, error,
+};
 use tokio_postgres::error::SqlState;
 
 use super::connection::{BACKEND_ID, Connection, Connector, failure};
@@ -9,11 +12,20 @@ use super::install::SCHEMA;
 use super::rows::{DIALECT, load, text};
 use super::stream::Message;
 use crate::pool::Loan;
-use crate::{Begin, Lookup, RECEIPT_LIFE, Write, Writer, Written};
+use crate::{Begin, Lookup, RECEIPT_LIFE, Receipt, Write, Writer, Written};
 
 /// Every writer's connection holds this lock, by which any node can find them all. The numbers
 /// spell "rowh" and "ouse".
 pub(super) const GREETING: &str = "select pg_advisory_lock_shared(1919907688, 1869968229)";
+
+fn begin_sql(kind: Begin) -> &'static str {
+    match kind {
+        Begin::Snapshot => "begin isolation level repeatable read read only",
+        Begin::Write => "begin",
+        // The limit is far below `deadlock_timeout`, so that a convoy is the one to give way.
+        Begin::Convoy => "begin; set constraints all immediate; set local lock_timeout = '50ms'",
+    }
+}
 
 pub(super) struct PostgresWriter {
     loan: Loan<Connector>,
@@ -35,12 +47,23 @@ impl Writer for PostgresWriter {
 
     async fn begin(&mut self, kind: Begin) -> Result<()> {
         (self.loan.idle, self.kind) = (false, kind);
-        match kind {
-            Begin::Snapshot => {
-                self.loan.script("begin isolation level repeatable read read only").await
-            }
-            Begin::Write => self.loan.script("begin").await,
+        self.loan.script(begin_sql(kind)).await
+    }
+
+    async fn begin_with(&mut self, kind: Begin, writes: &[&Write]) -> Result<Vec<u64>> {
+        self.begin(kind).await?;
+        let mut calls = Vec::new();
+        for write in writes {
+            let (sql, values) = DIALECT.write(write)?;
+            let values: Vec<_> = values.iter().map(|value| text(value.as_ref())).collect();
+            calls.push((self.loan.prepare(&sql).await?, values));
         }
+
+        let client = &self.loan.client;
+        let counts = calls.iter().map(|(statement, values)| async move {
+            client.execute_raw(statement, values).await.map_err(failure)
+        });
+        try_join_all(counts).await
     }
 
     async fn read(&mut self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
@@ -78,14 +101,26 @@ impl Writer for PostgresWriter {
             .await
     }
 
-    async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()> {
+    async fn commit(&mut self, receipts: &[Receipt]) -> Result<()> {
         let sql = format!(
-            "insert into {SCHEMA}.receipts values ($1::text::uuid, $2) on conflict do nothing"
+            "insert into {SCHEMA}.receipts select * from unnest($1::text[]::uuid[], $2::bigint[])"
         );
-        if self.loan.execute(&sql, &[&commit.to_string(), &(removed as i64)]).await? == 0 {
-            return Err(error!(OutcomeUnknown, "commit {commit} has been decided before"));
+        let insert = self.loan.prepare(&sql).await?;
+        let (ids, removed): (Vec<_>, Vec<_>) =
+            receipts.iter().map(|it| (it.commit.to_string(), it.removed as i64)).unzip();
+        // If the insert fails, the `commit` behind it rolls back.
+        let (inserted, committed) =
+            join(self.loan.client.execute(&insert, &[&ids, &removed]), self.loan.script("commit"))
+                .await;
+        match inserted {
+            Err(error) if error.code() == Some(&SqlState::UNIQUE_VIOLATION) => {
+                return Err(error!(OutcomeUnknown, "the commit has been decided before"));
+            }
+            Err(error) if error.code().is_some() => return Err(failure(error)),
+            Err(error) => return Err(error!(OutcomeUnknown, "{}", failure(error))),
+            Ok(_) => {}
         }
-        match self.loan.script("commit").await {
+        match committed {
             Err(error) if error.kind() == ErrorKind::Unavailable => {
                 Err(error!(OutcomeUnknown, "{error}"))
             }
@@ -104,6 +139,21 @@ impl Writer for PostgresWriter {
         }
         Ok(())
     }
+}
+
+/// A trigger could keep state for the rest of its transaction, or count on being alone in it. So none
+/// may be on the table, on its partitions, or on a table that its cascades reach, and no rule either.
+pub(super) async fn takes_convoys(connection: &mut Connection, table: &TableName) -> Result<bool> {
+    let sql = "with recursive reached(id) as (
+            select $1::text::regclass::oid
+            union select next from reached, lateral (
+                select conrelid from pg_constraint
+                where confrelid = id and not (confdeltype in ('a', 'r') and confupdtype in ('a', 'r'))
+                union all select inhrelid from pg_inherits where inhparent = id) further(next))
+        select not exists (select from reached where
+            exists (select from pg_trigger where tgrelid = id and not tgisinternal)
+            or exists (select from pg_rewrite where ev_class = id))";
+    Ok(connection.one(sql, &[&(DIALECT.table)(table)]).await?.get(0))
 }
 
 /// It waits for an open transaction that has the same receipt. A receipt that is there already is

@@ -11,7 +11,7 @@ use super::connection::{Fallible, Opener};
 use super::rows::{DIALECT, load, parameter};
 use super::stream::invalidate;
 use crate::pool::Loan;
-use crate::{Begin, Lookup, RECEIPT_LIFE, Write, Writer, Written};
+use crate::{Begin, Lookup, RECEIPT_LIFE, Receipt, Write, Writer, Written};
 
 pub(super) struct SqliteWriter {
     loan: Loan<Opener>,
@@ -71,12 +71,15 @@ impl Writer for SqliteWriter {
         self.loan.run(move |connection| invalidate(connection, &table, key.as_ref())).await
     }
 
-    async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()> {
+    async fn commit(&mut self, receipts: &[Receipt]) -> Result<()> {
+        let receipts = receipts.to_vec();
         let finish = move |connection: &mut Connection| {
-            if !insert_receipt(connection, commit, Some(removed as i64))? {
-                return Err(
-                    error!(OutcomeUnknown, "commit {commit} has been decided before").into()
-                );
+            for Receipt { commit, removed } in receipts {
+                if !insert_receipt(connection, commit, Some(removed as i64))? {
+                    return Err(
+                        error!(OutcomeUnknown, "commit {commit} has been decided before").into()
+                    );
+                }
             }
             Ok(connection.execute_batch("commit")?)
         };

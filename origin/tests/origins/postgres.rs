@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use rowhouse_origin::conformance::Subject;
-use rowhouse_origin::{Action, Address, Begin, Origin, Write};
+use rowhouse_origin::{Action, Address, Begin, Origin, Receipt, Write};
 use rowhouse_proto::{Change, CommitId, ErrorKind, TableName, Value};
 use rowhouse_scratch::Postgres;
 use tokio::time::timeout;
@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use crate::{CLAIM, Follower, put, transaction};
 
 /// Long enough that something which was going to finish would have.
+const RECEIPT: Receipt = Receipt { commit: CommitId(1), removed: 0 };
 const A_WHILE: Duration = Duration::from_millis(400);
 
 struct Server {
@@ -129,7 +130,7 @@ async fn every_type_is_the_same_from_a_load_from_the_stream_and_after_writing_it
         )
         .await
         .unwrap();
-    writer.commit(CommitId(1), 0).await.unwrap();
+    writer.commit(&[RECEIPT]).await.unwrap();
     assert_eq!(follower.changes().await, [Change::Put(loaded)]);
 }
 
@@ -357,7 +358,7 @@ async fn an_ended_connection_cannot_commit() {
         .await
         .unwrap();
     server.origin().end_connection(&writer.connection()).await.unwrap();
-    assert_eq!(writer.commit(CommitId(1), 0).await.unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(writer.commit(&[RECEIPT]).await.unwrap_err().kind(), ErrorKind::Unavailable);
     assert_eq!(follower.load("1").await, None);
 
     let mut other = follower.origin.writer().await.unwrap();
@@ -386,7 +387,7 @@ async fn a_commit_is_not_reported_applied_before_a_synchronous_standby_has_it() 
     origin.claim(CLAIM, false).await.unwrap();
     let mut writer = origin.writer().await.unwrap();
     writer.begin(Begin::Write).await.unwrap();
-    writer.commit(CommitId(1), 0).await.unwrap();
+    writer.commit(&[RECEIPT]).await.unwrap();
     server.run("alter system set synchronous_standby_names = absent").await;
     server.postgres.crash();
     server.postgres.resume();

@@ -55,6 +55,8 @@ pub struct Transaction {
     /// Given at its first lock.
     pub xid: Option<Xid>,
     pub edits: Edits,
+    /// In a convoy, the edits of each commit.
+    pub parts: Option<Vec<Edits>>,
     /// What one that only reads sees.
     pub snapshot: Option<Tables>,
 }
@@ -62,9 +64,9 @@ pub struct Transaction {
 struct Flushed {
     xid: Xid,
     seen_at: Duration,
-    edits: Edits,
-    /// `None` for an outside writer.
-    receipt: Option<CommitId>,
+    parts: Vec<Edits>,
+    /// An outside writer has none.
+    receipts: Vec<CommitId>,
     connection: Option<u64>,
 }
 
@@ -129,19 +131,22 @@ impl Database {
 
     /// Waits while a commit with this id is flushed and not seen.
     pub fn settle(&self, commit: CommitId) -> Poll<()> {
-        self.wait_for(|flushed| flushed.receipt == Some(commit))
+        self.wait_for(|flushed| flushed.receipts.contains(&commit))
     }
 
-    /// Commits a transaction that has locked its rows. Rowhouse's give their connection and id.
-    pub fn flush(&mut self, xid: Xid, mut edits: Edits, by: Option<(u64, CommitId)>) {
+    /// Commits a transaction that has locked its rows, given the edits of each commit in it.
+    /// Rowhouse's give their connection and ids.
+    pub fn flush(&mut self, xid: Xid, parts: Vec<Edits>, by: Option<(u64, Vec<CommitId>)>) {
+        let mut edits: Edits = parts.iter().flatten().map(|(row, cells)| (*row, *cells)).collect();
         edits.retain(|row, cells| cells.is_some() || self.tables.get(*row).is_some());
         let changes = edits.iter().map(|(row, cells)| self.tables.change(*row, *cells));
         self.log.append(xid, changes.collect());
         let is_late = self.trouble.is_seen_late && random_ratio(1, 2);
         let lateness = Duration::from_millis(if is_late { random_range(20..400) } else { 0 });
-        let (connection, receipt) = by.unzip();
+        let (connection, receipts) = by.unzip();
+        let receipts = receipts.unwrap_or_default();
         let seen_at = crate::clock::elapsed() + lateness;
-        self.unseen.push_back(Flushed { xid, seen_at, edits, receipt, connection });
+        self.unseen.push_back(Flushed { xid, seen_at, parts, receipts, connection });
         self.see_until(crate::clock::elapsed());
     }
 
@@ -155,7 +160,9 @@ impl Database {
     pub fn see_until(&mut self, time: Duration) {
         while let Some(flushed) = self.unseen.pop_front_if(|flushed| flushed.seen_at <= time) {
             self.unlock(flushed.xid);
-            self.apply(flushed.edits, flushed.receipt.is_none());
+            for edits in flushed.parts {
+                self.apply(edits, flushed.receipts.is_empty());
+            }
         }
     }
 
@@ -179,7 +186,8 @@ impl Database {
         self.log.restart();
     }
 
-    fn apply(&mut self, edits: Edits, is_outside: bool) {
+    fn apply(&mut self, mut edits: Edits, is_outside: bool) {
+        edits.retain(|row, cells| cells.is_some() || self.tables.get(*row).is_some());
         if !edits.is_empty() {
             self.tables.apply(&edits);
             let now = crate::clock::reading();

@@ -38,7 +38,7 @@ impl Line {
             if flushed.is_none() {
                 let xid = database.new_xid();
                 ready!(database.lock(xid, &rows, Access::Write));
-                database.flush(xid, edits.clone(), None);
+                database.flush(xid, vec![edits.clone()], None);
                 flushed = Some(xid);
             }
             let is_seen = flushed.is_some_and(|xid| !database.running().contains(&xid));
@@ -132,6 +132,10 @@ impl Origin for Line {
 
     async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {
         Ok(self.keys(schema, &schema.key, None, usize::MAX).await?.len() as u64)
+    }
+
+    async fn takes_convoys(&self, _: &TableName) -> Result<bool> {
+        Ok(true)
     }
 
     fn dialect(&self) -> Dialect {

@@ -5,7 +5,7 @@ use std::task::{Poll, ready};
 use async_trait::async_trait;
 use rand::random_ratio;
 use rowhouse_history::{Cells, RowId};
-use rowhouse_origin::{Action, Begin, Lookup, Write, Writer, Written};
+use rowhouse_origin::{Action, Begin, Lookup, Receipt, Write, Writer, Written};
 use rowhouse_proto::{CommitId, ConnectionId, Error, ErrorKind, Key, Result, Row, Schema, error};
 
 use super::database::{Access, Database, Transaction, Xid};
@@ -53,6 +53,20 @@ impl Writer for SimWriter {
         self.line.ask(begin).await
     }
 
+    async fn begin_with(&mut self, _: Begin, writes: &[&Write]) -> Result<Vec<u64>> {
+        let (connection, mut counts) = (self.connection, Vec::new());
+        let writes: Vec<Write> = writes.iter().copied().cloned().collect();
+        self.is_idle = false;
+        let work = move |database: &mut Database| {
+            database.session(connection)?.parts.get_or_insert_default();
+            while let Some(write) = writes.get(counts.len()) {
+                counts.push(ready!(apply(database, connection, write))?);
+            }
+            Poll::Ready(Ok(counts.clone()))
+        };
+        self.line.wait(work).await
+    }
+
     async fn read(&mut self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
         let (connection, lookup) = (self.connection, lookup.clone());
         let read = move |database: &mut Database| {
@@ -72,15 +86,16 @@ impl Writer for SimWriter {
 
     async fn write(&mut self, write: &Write, _: bool) -> Result<Written> {
         let (connection, write) = (self.connection, write.clone());
-        self.line.wait(move |database| apply(database, connection, &write)).await
+        self.line.wait(move |database| apply(database, connection, &write)).await.map(Written::Rows)
     }
 
     async fn invalidate(&mut self, schema: &Schema, _: Option<&Key>) -> Result<()> {
         Err(super::no_loaders(schema))
     }
 
-    async fn commit(&mut self, commit: CommitId, removed: u64) -> Result<()> {
-        let (connection, mut is_flushed) = (self.connection, false);
+    async fn commit(&mut self, receipts: &[Receipt]) -> Result<()> {
+        let (connection, receipts, mut is_flushed) = (self.connection, receipts.to_vec(), false);
+        let ids: Vec<CommitId> = receipts.iter().map(|receipt| receipt.commit).collect();
         let work = move |database: &mut Database| {
             let break_sometimes = |database: &mut Database| {
                 if database.trouble.loses_replies && random_ratio(1, 3) {
@@ -89,19 +104,22 @@ impl Writer for SimWriter {
                 database.session(connection).map(drop)
             };
             if !is_flushed {
-                ready!(database.settle(commit));
+                for id in &ids {
+                    ready!(database.settle(*id));
+                }
                 break_sometimes(database)?;
-                if database.receipts.contains_key(&commit) {
-                    return Poll::Ready(Err(error!(OutcomeUnknown, "{commit} has been decided")));
+                if let Some(id) = ids.iter().find(|id| database.receipts.contains_key(id)) {
+                    return Poll::Ready(Err(error!(OutcomeUnknown, "{id} has been decided")));
                 }
                 let xid = xid(database, connection)?;
-                let edits = std::mem::take(database.session(connection)?).edits;
-                database.receipts.insert(commit, Some(removed));
-                database.flush(xid, edits, Some((connection, commit)));
+                let Transaction { edits, parts, .. } =
+                    std::mem::take(database.session(connection)?);
+                database.receipts.extend(receipts.iter().map(|it| (it.commit, Some(it.removed))));
+                database.flush(xid, parts.unwrap_or(vec![edits]), Some((connection, ids.clone())));
                 is_flushed = true;
                 break_sometimes(database)?;
             }
-            database.settle(commit).map(Ok)
+            database.settle(ids[0]).map(Ok)
         };
         let in_doubt = |error: Error| Error::new(ErrorKind::OutcomeUnknown, error.message());
         self.line.wait(work).await.map_err(in_doubt)?;
@@ -141,7 +159,7 @@ fn xid(database: &mut Database, connection: u64) -> Result<Xid> {
     Ok(*database.session(connection)?.xid.insert(xid))
 }
 
-fn apply(database: &mut Database, connection: u64, write: &Write) -> Poll<Result<Written>> {
+fn apply(database: &mut Database, connection: u64, write: &Write) -> Poll<Result<u64>> {
     let given =
         |column| write.values[write.columns.iter().position(|c| *c == column)?].as_ref().as_int();
     let (table, id, shelf) = (database.tables.index_of(&write.schema.name)?, given(0), given(1));
@@ -160,6 +178,10 @@ fn apply(database: &mut Database, connection: u64, write: &Write) -> Poll<Result
     ready!(database.lock(xid, &rows, Access::Write));
     let cells = Cells { shelf: shelf.unwrap_or_default(), stamp: given(2).unwrap_or_default() };
     let cells = (write.action != Action::Remove).then_some(cells);
-    database.session(connection)?.edits.extend(rows.iter().map(|row| (*row, cells)));
-    Poll::Ready(Ok(Written::Rows(rows.len() as u64)))
+    let (made, transaction) = (rows.iter().map(|row| (*row, cells)), database.session(connection)?);
+    transaction.edits.extend(made.clone());
+    if let Some(parts) = &mut transaction.parts {
+        parts.push(made.collect());
+    }
+    Poll::Ready(Ok(rows.len() as u64))
 }

@@ -51,7 +51,7 @@ impl Plan {
                 rows: pick(rng, &[2, 4, 8]),
                 reads: pick(rng, &[40, 80, 120]),
                 joins: 0,
-                writes: pick(rng, &[2, 4, 8]),
+                writes: pick(rng, &[2, 2, 4, 4, 8, 8, 30]),
                 transactions: pick(rng, &[1, 4, 10]),
                 sql_writes: pick(rng, &[0, 1, 3]),
                 outside_writes: pick(rng, &[0, 3, 8, 20]),

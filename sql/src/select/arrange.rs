@@ -31,7 +31,12 @@ impl Query {
             .collect();
         let mut add = |group: &[Tuple], budget: &mut Budget| {
             row(risky.iter().copied(), group, budget)?;
-            if Term::all_hold(&self.having, group, budget)? {
+            // The origin tests them in an order of its own, and any could fail.
+            let mut is_kept = true;
+            for condition in self.having.chunks(1) {
+                is_kept &= Term::all_hold(condition, group, budget)?;
+            }
+            if is_kept {
                 let outputs = row(&self.outputs, group, budget)?;
                 bytes =
                     limits::count_reply(bytes, &outputs).map_err(|_| "its result is too large")?;

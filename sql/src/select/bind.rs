@@ -67,7 +67,10 @@ impl Plan {
     fn check(&self, query: &Query) -> Result<(), Unsure> {
         let (keys, distinct) =
             (query.grouping.iter().flatten(), query.outputs.iter().filter(|_| query.is_distinct));
-        if keys.clone().chain(distinct).any(|term| !term.has_equality) {
+        // A type that has no order is an error even with one row.
+        if keys.clone().chain(distinct).any(|term| !term.has_equality)
+            || query.order.iter().any(|sort| !sort.key.of.is_comparable())
+        {
             return Err(UNKNOWN_ORDER);
         }
         let is_sound = !keys.clone().any(Term::has_aggregate)
@@ -150,6 +153,9 @@ impl Binder<'_> {
             Op::And | Op::Or | Op::Not => self.conditions(arguments)?,
             Op::Compare(orders) => self.comparison(orders, arguments)?,
             Op::Like => self.comparison(EQUAL, arguments)?,
+            Op::Arithmetic(_) | Op::Round if expression.may_be_constant() => {
+                return Err(UNKNOWN_WORK);
+            }
             Op::Round if arguments.len() == 2 => {
                 vec![self.term(&arguments[0])?, self.beside(&arguments[1], Type::Int(4))?]
             }

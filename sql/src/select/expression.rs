@@ -74,6 +74,7 @@ pub(super) enum Aggregate {
 
 #[derive(Debug, Clone)]
 pub(super) struct Name {
+    pub schema: Option<String>,
     pub table: Option<String>,
     pub column: String,
 }
@@ -127,6 +128,16 @@ impl<C> Expr<C> {
         operands
             .iter()
             .filter_map(|it| if let Self::Column(column) = it { Some(column) } else { None })
+    }
+
+    /// Whether PostgreSQL may work it out while planning, and so even for no rows.
+    pub fn may_be_constant(&self) -> bool {
+        match self {
+            Self::Value(_) => true,
+            Self::Column(_) | Self::Call(Op::Aggregate(_), _) => false,
+            Self::Call(Op::Coalesce, arguments) => arguments[0].may_be_constant(),
+            Self::Call(_, arguments) => arguments.iter().all(Self::may_be_constant),
+        }
     }
 
     fn negated_if(self, is_negated: bool) -> Self {
@@ -241,12 +252,24 @@ impl Parser<'_> {
             return self.operand().map(Expr::Value);
         }
         let mut parts = self.dotted().filter(|parts| parts.len() <= 3)?;
-        Some(Expr::Column(Name { column: parts.pop()?, table: parts.pop() }))
+        Some(Expr::Column(Name { column: parts.pop()?, table: parts.pop(), schema: parts.pop() }))
     }
 
     fn array(&mut self) -> Option<Vec<Operand>> {
         if self.eat(&["array", "["]) {
-            return self.list(",", Self::operand).filter(|_| self.eat(&["]"]));
+            let mut all = self.list(",", Self::operand).filter(|_| self.eat(&["]"]))?;
+            // Unlike those of an `IN`, values with no type do not take that of what they meet.
+            let is_untyped = |it: &Operand| {
+                it.cast.is_none()
+                    && matches!(
+                        it.source,
+                        Source::Literal(_, Class::String) | Source::Parameter(_) | Source::Null
+                    )
+            };
+            if all.iter().all(is_untyped) {
+                all.iter_mut().for_each(|operand| operand.cast = Some(Type::Text));
+            }
+            return Some(all);
         }
         let operand = Operand { is_array: true, ..self.operand()? };
         (operand.cast.is_some() == self.eat(&["[", "]"])).then(|| vec![operand])

@@ -1,6 +1,6 @@
 //! Reads one execution's literals and parameters as values of the types that they meet.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use rowhouse_proto::{Kind, Row, Value, ValueRef};
 
@@ -9,6 +9,9 @@ use crate::lexer::Class;
 use crate::statement::Literals;
 use crate::types::{Type, array_elements, read_array};
 use crate::wire::Bind;
+
+/// A parameter is copied at each use, up to this many bytes in all.
+const COPIED_BYTES_MAX: usize = 4 << 20;
 
 /// The parameters of one execution.
 #[derive(Debug, Clone, Copy)]
@@ -24,6 +27,7 @@ pub(super) struct Reader<'a> {
     literals: Vec<&'a str>,
     /// What each parameter has first been read as. PostgreSQL checks even one that is not used.
     read_as: RefCell<Vec<Option<Type>>>,
+    room: Cell<usize>,
 }
 
 impl<'a> Reader<'a> {
@@ -34,7 +38,22 @@ impl<'a> Reader<'a> {
             .then_some(types.len())?,
             Arguments::Values(values) => values.values().count(),
         };
-        Some(Self { arguments, literals: literals.values(), read_as: vec![None; count].into() })
+        let (read_as, room) = (vec![None; count].into(), COPIED_BYTES_MAX.into());
+        Some(Self { arguments, literals: literals.values(), read_as, room })
+    }
+
+    /// Notes a use of a parameter, and returns the type that it was first read as.
+    fn note_use(&self, index: usize, of: Type) -> Option<Type> {
+        let first = *self.read_as.borrow_mut().get_mut(index)?.get_or_insert(of);
+        let bytes = match self.arguments {
+            Arguments::Wire(bind, _) => bind.values[index].as_ref().map_or(0, |it| it.len()),
+            Arguments::Values(values) => match values.value(index) {
+                ValueRef::Bytes(bytes) => bytes.len(),
+                other => other.as_str().map_or(0, str::len),
+            },
+        };
+        self.room.set(self.room.get().checked_sub(bytes)?);
+        Some(first)
     }
 
     pub fn has_read_all(&self) -> bool {
@@ -94,7 +113,7 @@ impl<'a> Reader<'a> {
         let value = match (operand.source, self.arguments) {
             _ if operand.cast.is_some() || operand.is_array => return None,
             (Source::Parameter(index), Arguments::Values(values)) => {
-                *self.read_as.borrow_mut().get_mut(index)? = Some(Type::Loose);
+                self.note_use(index, Type::Loose)?;
                 values.value(index).into()
             }
             (Source::Literal(index, Class::String), _) => {
@@ -143,7 +162,7 @@ impl<'a> Reader<'a> {
     }
 
     fn parameter(&self, index: usize, is_array: bool, context: Type) -> Option<(Type, Vec<Value>)> {
-        let first_context = *self.read_as.borrow_mut().get_mut(index)?.get_or_insert(context);
+        let first_context = self.note_use(index, context)?;
         let (bind, types) = match self.arguments {
             Arguments::Wire(bind, types) => (bind, types),
             // PostgreSQL gives it one type for all of its uses.

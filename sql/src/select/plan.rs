@@ -15,6 +15,9 @@ use crate::{Environment, Shape};
 
 const UNPARSED: Unsure = "it is more than a plain query of tables that equalities join";
 
+/// As in PostgreSQL.
+const OUTPUTS_MAX: usize = 1664;
+
 /// How to answer a shape from sets.
 #[derive(Debug)]
 pub struct Plan {
@@ -155,6 +158,9 @@ impl Plan {
         // SQLite does not know an output by a label that it has only by default.
         let (mut outputs, mut unlabelled) = (Vec::new(), Vec::new());
         for output in &select.outputs {
+            if outputs.len() >= OUTPUTS_MAX {
+                return Err("it has too many outputs".into());
+            }
             match output {
                 Output::All(table) => {
                     let labelled = |place| (scope.name_of(place).to_owned(), Expr::Column(place));
@@ -172,7 +178,7 @@ impl Plan {
             }
         }
         let labelled = |key: &Expr<Name>| {
-            let Expr::Column(Name { table: None, column }) = key else { return None };
+            let Expr::Column(Name { table: None, column, .. }) = key else { return None };
             let known = outputs.iter().enumerate().filter(|(at, _)| !unlabelled.contains(at));
             let mut found = known.map(|(_, output)| output).filter(|(label, _)| label == column);
             let first = &found.next()?.1;

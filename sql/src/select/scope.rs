@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use rowhouse_proto::survey::Relation;
-use rowhouse_proto::{Dialect, Equality, Kind, Schema};
+use rowhouse_proto::{Dialect, Equality, Kind, Schema, TableName};
 use serde::{Deserialize, Serialize};
 
 use super::Unsure;
@@ -94,7 +94,15 @@ impl<'a> Scope<'a> {
     }
 
     pub fn place(&self, name: &Name) -> Result<Place, Unplanned> {
-        self.only(&self.star(name.table.as_deref())?, &name.column)
+        let place = self.only(&self.star(name.table.as_deref())?, &name.column)?;
+        match name.schema.as_ref().zip(name.table.as_ref()) {
+            Some((schema, table))
+                if TableName::new(schema, table) != self.schemas[place.table].name =>
+            {
+                Err(Unplanned::of("it names a table that is not in its FROM", schema))
+            }
+            _ => Ok(place),
+        }
     }
 
     /// Makes an inner join of each outer one whose missing rows a condition would reject anyway.
@@ -135,9 +143,9 @@ impl<'a> Scope<'a> {
                 left.retain(|place| *place != both[0]);
                 self.visible.push(both[usize::from(side == Side::Right)]);
             }
-            // Which side's spelling it takes can depend on their lengths. On the port, PostgreSQL says.
-            let is_in_doubt =
-                self.relations.is_empty() && matches!(both[0].of, Type::Numeric | Type::Padded);
+            // Which side's spelling and collation it takes can depend on their lengths.
+            let is_in_doubt = matches!(both[0].of, Type::Numeric | Type::Padded)
+                || both[0].collation != both[1].collation;
             if both[0].of != both[1].of || is_in_doubt {
                 return Err(Unplanned::of(
                     "it merges columns that may differ in type, which ON would not",

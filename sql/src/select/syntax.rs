@@ -9,6 +9,9 @@ use crate::lexer::Token;
 
 const TABLES_MAX: usize = 16;
 
+/// In a `GROUP BY` or an `ORDER BY`. Each may be a copy of a large output.
+const KEYS_MAX: usize = 32;
+
 /// The words that are never taken for a name unless they are quoted, or follow a dot or `AS`.
 const RESERVED: &str = "all and any array as asc between case cast collate cross desc distinct \
     else end except exists false fetch filter for from full group having ilike in inner intersect \
@@ -116,7 +119,10 @@ impl Parser<'_> {
     /// A clause that may be left out. Only one whose keyword has two words is a list.
     fn clause<T>(&mut self, keyword: &[&str], item: fn(&mut Self) -> Option<T>) -> Option<Vec<T>> {
         match self.eat(keyword) {
-            true => self.list(",", item).filter(|items| keyword.len() > 1 || items.len() == 1),
+            true => {
+                let most = if keyword.len() > 1 { KEYS_MAX } else { 1 };
+                self.list(",", item).filter(|items| items.len() <= most)
+            }
             false => Some(Vec::new()),
         }
     }

@@ -285,7 +285,7 @@ fn test(
         (_, ValueRef::Text(text), ValueRef::Text(pattern))
             if !pattern.contains(['\\', '\0']) && !text.contains('\0') =>
         {
-            budget.spend(text.len() * pattern.len() / 16)?;
+            budget.spend((text.len() + 1) * (pattern.len() + 1) / 16)?;
             let fold = |c: char| if of == Type::Loose { c.to_ascii_lowercase() } else { c };
             let [text, pattern] =
                 [text, pattern].map(|it| it.chars().map(fold).collect::<Vec<_>>());

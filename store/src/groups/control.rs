@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Condition, Groups, Runaway, SetId, Staged};
 
+/// A longer value starts no fill, since its copies in the bookkeeping are not counted.
+const KEY_BYTES_MAX: usize = 256;
+
 /// While this many values wait for their sets, no further one is taken.
 const WAITING_MAX: usize = 4096;
 /// What a value, and each of its claims, costs in bookkeeping.
@@ -109,7 +112,8 @@ impl<C: Condition> Groups<C> {
             let leads_there = |&(from, to): &(_, _)| from == fill.end && is_given(to);
             (is_given(fill.end) || group.links.iter().any(leads_there)).then_some(())?;
             let key = self.parts[fill.end.0].schema.key_from(&[fill.end.1], [value].into_iter());
-            let key = key.ok().filter(|key| fill.allows(key))?;
+            let key =
+                key.ok().filter(|key| key.as_bytes().len() <= KEY_BYTES_MAX && fill.allows(key))?;
             Some(Named { group: group.name.clone(), column: fill.name.clone(), key })
         })
     }

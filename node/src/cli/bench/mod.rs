@@ -120,7 +120,7 @@ async fn measure(database: &Database, folder: &Path, effort: &Effort) -> Result<
         progress("joining through the SQL port");
         joins = joins::measure(database, &cluster, effort.directors).await?;
     }
-    Ok(Report::new(database.kind(), reads, writes, effort.pass_keys, passes, joins))
+    Ok(Report::new(database.kind(), reads, writes, effort, passes, joins))
 }
 
 struct Writer(Table);

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::joins::Run;
 use super::measure::Rate;
-use super::{CALLERS, PASSES, ROUNDS, ROWS, WRITERS};
+use super::{CALLERS, Effort, PASSES, ROWS, WRITERS};
 use crate::cli::output::table;
 
 #[derive(Serialize)]
@@ -38,11 +38,11 @@ pub struct Report {
 }
 
 impl Report {
-    pub fn new(
+    pub(super) fn new(
         origin: &'static str,
         reads: Vec<Rate>,
         writes: Vec<Rate>,
-        pass_keys: usize,
+        effort: &Effort,
         passes: [Duration; PASSES],
         joins: Vec<Run>,
     ) -> Self {
@@ -72,8 +72,8 @@ impl Report {
             rows: ROWS,
             reads,
             writes,
-            pass_keys,
-            rounds: ROUNDS,
+            pass_keys: effort.pass_keys,
+            rounds: effort.pass_rounds,
             pass_ms,
         }
     }

@@ -141,3 +141,32 @@ async fn a_column_that_is_no_longer_unique_is_no_entry_point() {
     scene.cached(&seconds_of(1));
     assert_eq!(scene.cached(by_name), "4");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_postgresql_spells_otherwise_or_refuses_is_left_to_it() {
+    let mut scene = Scene::start(
+        "create table a (id int primary key, k numeric(10, 2), doc json);
+         create table b (k numeric primary key);
+         insert into a values (1, 1.5, '{}'); insert into b values (1.5)",
+    )
+    .await;
+    let group = "[groups.all]\nfill = ['a.id']\ntables.b.whole = true";
+    let client = configure(&scene.cluster, group).await;
+    scene.both("select id, doc from a where id = 1 order by 1");
+    scene.both("select id from a where id = 2");
+    filled(&client, 2).await;
+    for sql in [
+        "select sum(k) from a join b using (k) where id = 1",
+        "select id, doc from a where id = 1 order by 2",
+        "select id from a where id = any(array['1'])",
+        "select nowhere.a.id from a where id = 1",
+        "select round(1.5) / 0 from a where id = 2",
+        "select coalesce(1, id) / 0 from a where id = 2",
+        "select count(*) from a where id = 2 having count(k) + 0 + 0 > 0 and 10 / count(k) > 1",
+    ] {
+        scene.both(sql);
+        scene.both(sql);
+        let answered = client.query(sql, &[]).await;
+        assert!(answered.is_err() || sql.contains("using"), "{sql}: {answered:?}");
+    }
+}

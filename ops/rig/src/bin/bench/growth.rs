@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use futures_util::future::join_all;
 use rowhouse_client::{Source, Table};
 use rowhouse_rig::{Cluster, EVENTUALLY, until, v};
 use tokio::task::JoinSet;
@@ -15,6 +16,8 @@ use crate::{Arguments, cluster_with_items};
 
 /// Every near cache holds these rows, and they are written in turn.
 const WATCHED: i64 = 100;
+/// Each row has one of these connections, so that its writes keep their order.
+const WRITERS: i64 = 4;
 const FOLLOWED_ONE_IN: i64 = 7;
 
 pub async fn lag(run: &Arguments, report: &mut Report) {
@@ -59,10 +62,10 @@ async fn near_caches(cluster: &Cluster, count: usize) -> Vec<Table> {
     caches
 }
 
-/// Writes to the origin 1,000 times a second, or as fast as it allows. Returns the times from a
+/// Writes to the origin 1,000 times a second. Returns the times from a
 /// commit's reply until a near cache shows it, and all bytes on loopback for each write.
 async fn spread(run: &Arguments, cluster: &Cluster, caches: &[Table]) -> (Sample, f64) {
-    let origin = Prepared::connect(&cluster.db).await;
+    let origins = join_all((0..WRITERS).map(|_| Prepared::connect(&cluster.db))).await;
     let (mut samples, mut traffic, mut stamp) = (Vec::new(), Vec::new(), 0);
     for _ in 0..run.rounds {
         let (began, first, bytes) = (Instant::now(), stamp, loopback_bytes());
@@ -71,14 +74,19 @@ async fn spread(run: &Arguments, cluster: &Cluster, caches: &[Table]) -> (Sample
             pace.tick().await;
             stamp += 1;
             let id = 1 + stamp % WATCHED;
-            origin.write(id, stamp).await;
-            if stamp % FOLLOWED_ONE_IN == 0 {
-                let cache = caches[rand::random_range(..caches.len())].clone();
-                followed.spawn(until_shown(cache, id, stamp, Instant::now()));
-            }
+            let origin = origins[(id % WRITERS) as usize].clone();
+            let cache = caches[rand::random_range(..caches.len())].clone();
+            followed.spawn(async move {
+                origin.write(id, stamp).await;
+                match stamp % FOLLOWED_ONE_IN {
+                    0 => Some(until_shown(cache, id, stamp, Instant::now()).await),
+                    _ => None,
+                }
+            });
         }
+        let lags = followed.join_all().await.into_iter().flatten().collect();
         let (writes, seconds) = ((stamp - first) as f64, began.elapsed().as_secs_f64());
-        samples.push(Sample::timed(writes / seconds, followed.join_all().await));
+        samples.push(Sample::timed(writes / seconds, lags));
         traffic.push((loopback_bytes() - bytes) / writes);
     }
     (Sample::median(&samples), median(traffic))

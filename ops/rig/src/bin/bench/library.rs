@@ -84,7 +84,7 @@ pub async fn mixes(run: &Arguments, report: &mut Report) {
         let works = sides.each_ref().map(|_| Work::new(true, writes).counting_stale_reads());
         let mut rounds = Rounds::default();
         for _ in 0..run.rounds {
-            for ((side, callers), work) in sides.iter().zip(&works) {
+            for ((side, callers), work) in run.sides(&sides).iter().zip(&works) {
                 rounds.add(side, work.run(callers, run.time()).await);
             }
         }
@@ -95,7 +95,7 @@ pub async fn mixes(run: &Arguments, report: &mut Report) {
 async fn compare(run: &Arguments, work: &Work, sides: &[(&'static str, Vec<Caller>)]) -> Rounds {
     let mut rounds = Rounds::default();
     for _ in 0..run.rounds {
-        for (side, callers) in sides {
+        for (side, callers) in run.sides(sides) {
             rounds.add(side, work.run(callers, run.time()).await);
         }
     }

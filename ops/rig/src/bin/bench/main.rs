@@ -38,6 +38,9 @@ struct Arguments {
     /// A folder with Chinook's schema.sql and a CSV file for each table [default: generated rows]
     #[arg(long, value_name = "FOLDER")]
     chinook: Option<PathBuf>,
+    /// Measures no peer, as suits a profiler
+    #[arg(long)]
+    alone: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -55,6 +58,11 @@ enum Part {
 }
 
 impl Arguments {
+    /// The sides to measure, given all with Rowhouse first.
+    fn sides<'a, T>(&self, all: &'a [T]) -> &'a [T] {
+        if self.alone { &all[..1] } else { all }
+    }
+
     fn time(&self) -> Duration {
         Duration::from_secs(self.seconds.into())
     }

@@ -81,7 +81,7 @@ impl Peer {
         let config = format!(
             "[databases]\npostgres = host=127.0.0.1 port={origin} user=postgres\n\
              [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
-             auth_type = any\n"
+             auth_type = any\nlog_connections = 0\nlog_disconnections = 0\n"
         );
         let user = if Uid::effective().is_root() { "-u nobody" } else { "" };
         Self::start(port, &format!("pgbouncer {user} config"), &config).await
