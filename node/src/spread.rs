@@ -100,7 +100,9 @@ pub(crate) async fn keep_balanced(context: Arc<Context>) {
         sleep(BALANCE_PERIOD).await;
         let (owners, version) =
             (Owners::now(&context), context.groups.catalog().state().settings.version);
+        // A node that leaves moves its own sets. A second pass would drop those that the first has offered.
         if (&owners, version) != (&balanced, settings)
+            && owners.0.contains(&context.identity.node)
             && *context.ready.borrow()
             && !*context.is_draining.borrow()
         {
