@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rowhouse_origin::Lookup;
-use rowhouse_proto::{Columns, Loading, Result, Row, Schema, TableName, error, pb};
+use rowhouse_proto::{Columns, Loading, Result, Row, Schema, TableName, error, limits, pb};
+use tokio::time::Instant;
 
 use crate::context::Context;
 use crate::spread::{self, Owners};
@@ -123,7 +124,7 @@ pub(crate) async fn warm(
             "the loader of {name} cannot list its rows; read them to load them"
         ));
     }
-    if context.holder.schema(&name).is_none() {
+    if schemas::adopted(context, &name, Instant::now() + limits::TIMEOUT_DEFAULT).await.is_none() {
         return Err(error!(
             Unavailable,
             "{name} is not being cached just now; see rowhouse status"

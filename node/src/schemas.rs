@@ -33,6 +33,15 @@ pub(crate) async fn current(context: &Context, name: &TableName) -> Result<Arc<S
         return Ok(schema);
     }
     let (schema, patience_ends) = describe(context, name, context.renewal_period()).await?;
+    Ok(adopted(context, name, patience_ends).await.unwrap_or(schema))
+}
+
+/// Waits for a table that has been asked for to be adopted, unless it cannot be.
+pub(crate) async fn adopted(
+    context: &Context,
+    name: &TableName,
+    patience_ends: Instant,
+) -> Option<Arc<Schema>> {
     let is_refused = || {
         let catalog = context.groups.catalog().state();
         catalog.tables.get(name).is_some_and(|table| matches!(table.caching, Caching::Refused(_)))
@@ -41,13 +50,13 @@ pub(crate) async fn current(context: &Context, name: &TableName) -> Result<Arc<S
     while context.holder.is_leased() && !is_refused() {
         if let Some(schema) = context.holder.schema(name) {
             context.schemas.0.lock().remove(name);
-            return Ok(schema);
+            return Some(schema);
         }
         if timeout_at(patience_ends, changed.changed()).await.is_err() {
             break;
         }
     }
-    Ok(schema)
+    None
 }
 
 /// The schema as the origin has it now.

@@ -74,6 +74,11 @@ pub trait Origin: Send + Sync + 'static {
     /// Whether anything of Rowhouse's is in the database.
     async fn is_installed(&self) -> Result<bool>;
 
+    /// Whether the database can tell that someone is reading its change stream.
+    async fn is_followed(&self) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Removes all that Rowhouse put in the database.
     async fn uninstall(&self) -> Result<()>;
 

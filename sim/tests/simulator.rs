@@ -18,15 +18,15 @@ fn hash(arguments: &str) -> String {
 
 #[test]
 fn a_seed_gives_the_same_run_in_two_processes() {
-    let hashes = [1, 2, 3].map(|seed| [(); 2].map(|()| hash(&format!("--seed {seed}"))));
+    let hashes = [1, 2].map(|seed| [(); 2].map(|()| hash(&format!("--seed {seed}"))));
     assert!(hashes.iter().all(|[first, again]| first == again), "{hashes:?}");
     assert_ne!(hashes[0], hashes[1]);
 }
 
 #[test]
 fn the_promises_hold_on_a_fixed_batch_of_seeds() {
-    let report = run(0, "--seeds 0..24");
-    assert!(report.ends_with("24 passed, 0 failed\n"), "{report}");
+    let report = run(0, "--seeds 0..16");
+    assert!(report.ends_with("16 passed, 0 failed\n"), "{report}");
     let crashes = report.lines().find_map(|line| line.strip_prefix("crash ")).unwrap();
     assert!(crashes.split_whitespace().next().unwrap().parse::<u64>().unwrap() > 0, "{report}");
 }

@@ -81,6 +81,14 @@ pub async fn recover(Recover { data_dir, origin }: Recover) -> anyhow::Result<()
 pub async fn uninstall(Uninstall { origin }: Uninstall) -> anyhow::Result<()> {
     let address = Address::parse(&origin)?;
     let origin = address.open(false)?;
+    if origin.is_followed().await? {
+        // The origin may not yet have noticed that the last node has stopped.
+        tokio::time::sleep(REINSTALL_WAIT).await;
+        ensure!(
+            !origin.is_followed().await?,
+            "a node is reading its changes; stop every node first"
+        );
+    }
     origin.uninstall().await?;
     tokio::time::sleep(REINSTALL_WAIT).await;
     ensure!(

@@ -87,6 +87,10 @@ impl Origin for Postgres {
         Ok(self.run(install::recorded_claim).await?.is_some())
     }
 
+    async fn is_followed(&self) -> Result<bool> {
+        self.run(slot::is_active).await
+    }
+
     async fn uninstall(&self) -> Result<()> {
         self.run(install::uninstall).await
     }

@@ -110,6 +110,11 @@ pub(super) async fn remove(control: &mut Connection) -> Result<()> {
     control.script(&sql).await
 }
 
+pub(super) async fn is_active(control: &mut Connection) -> Result<bool> {
+    let sql = format!("select from pg_replication_slots where slot_name = {NAME} and active");
+    Ok(!control.rows(&sql, &[]).await?.is_empty())
+}
+
 async fn recreate(control: &mut Connection) -> Result<u64> {
     limited(remove(control)).await?;
     tracing::info!("creating the replication slot, once the origin's open transactions end");

@@ -13,7 +13,7 @@ use super::adopt::{PART_HASHES, fingerprint};
 use super::connection::{Connection, limited};
 use super::install::{PUBLICATION, SCHEMA, unfit_published};
 use super::pgoutput::Decoder;
-use super::slot::NAME as SLOT;
+use super::slot;
 use super::survey::DEFINITIONS_HASH;
 use crate::collector::Collector;
 use crate::{Batch, ChangeStream, Followed, check_claim, is_visible};
@@ -93,9 +93,7 @@ impl PostgresStream {
             if let Ok(event) = tokio::time::timeout(SENDER_CHECK_PERIOD, self.next_event()).await {
                 return event;
             }
-            let sql =
-                format!("select from pg_replication_slots where slot_name = {SLOT} and active");
-            if limited(self.control.rows(&sql, &[])).await?.is_empty() {
+            if !limited(slot::is_active(&mut self.control)).await? {
                 return Err(error!(
                     Unavailable,
                     "the origin has stopped sending the change stream"
