@@ -251,7 +251,8 @@ async fn tend_log(context: Arc<Context>, table: Table, may_found: bool) -> Resul
         return Ok(());
     }
     if !is_settled(&log, &table) {
-        context.groups.propose(Command::Settle(table.log, log.voters()), deadline()).await?;
+        // Not `log.voters()`, which can still be empty just after the log is founded.
+        context.groups.propose(Command::Settle(table.log, voters), deadline()).await?;
     }
     if let Some(&preferred) = table.placement.first().filter(|node| **node != context.identity.node)
         && hand_over(&context, &log, preferred).await
