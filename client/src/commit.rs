@@ -14,6 +14,10 @@ use tokio::time::{Instant, timeout_at};
 use crate::cluster::{Backoff, Cluster};
 use crate::link::{Link, Lost, Reply};
 
+/// A commit that read nothing can conflict only by losing a deadlock in the origin. It goes again
+/// until it has had this many tries.
+const DEADLOCK_TRIES_MAX: usize = 4;
+
 /// Commits `request`, whose id and time limit are filled in here. `first` gives the link and the
 /// id for the first attempt. Returns the number of rows removed.
 pub(crate) async fn commit(
@@ -52,10 +56,12 @@ pub(crate) async fn commit(
         .await;
         // An attempt with next to no time left could only end in doubt.
         let has_time = Instant::now() + 2 * Backoff::PAUSE_MAX < deadline;
+        let may_pass = |kind| match kind {
+            ErrorKind::Conflict => request.reads.is_empty() && tries + 1 < DEADLOCK_TRIES_MAX,
+            kind => kind == ErrorKind::Unavailable,
+        };
         match outcome {
-            Err(error) if error.kind() == ErrorKind::Unavailable && has_time => {
-                backoff.pause().await
-            }
+            Err(error) if may_pass(error.kind()) && has_time => backoff.pause().await,
             outcome => return outcome.map(|reply| reply.removed),
         }
         tries += 1;

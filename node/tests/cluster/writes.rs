@@ -190,3 +190,24 @@ async fn a_row_too_large_to_cache_is_still_right(db: Database) {
     }
     warm(&items, 1, Source::Near).await;
 }
+
+#[tokio::test]
+async fn a_write_that_loses_a_deadlock_in_the_origin_goes_again() {
+    let sql = format!(
+        "{ITEMS} create function follow() returns trigger language plpgsql
+           as 'begin update item set v = new.v where id = 2; return null; end';
+         create trigger follow after update on item for each row when (new.id = 1)
+           execute function follow()"
+    );
+    let cluster = Cluster::start(Database::postgres().await, 1, &sql).await;
+    let (items, outsider) = (cluster.table("item").await, cluster.db.server().connect().await);
+    let hold = "set deadlock_timeout = '1min'; begin; update item set v = 7 where id = 2";
+    outsider.batch_execute(hold).await.unwrap();
+    let close_the_cycle = async {
+        let waiting = "select count(*) from pg_locks where not granted";
+        until("the write waits", EVENTUALLY, async || cluster.db.int(waiting).await > 0).await;
+        outsider.batch_execute("update item set v = 7 where id = 1; commit").await.unwrap();
+    };
+    tokio::join!(items.update(item(1, 5)), close_the_cycle).0.unwrap();
+    assert_eq!([v(&items, 1).await, v(&items, 2).await], [Some(5); 2]);
+}
