@@ -173,7 +173,7 @@ async fn install(connection: &mut Connection) -> Result<()> {
 
 /// A published table whose key is dropped refuses updates and deletes. The guard takes it out of
 /// the publication in the same transaction, whether or not any node is running. Only a superuser
-/// may install it; without it, the feed does the same at its next mark.
+/// may install it; without it, the feed does the same once the table is outdated.
 async fn install_guard(connection: &mut Connection) -> Result<()> {
     let unfit = unfit_published();
     let guard = format!(

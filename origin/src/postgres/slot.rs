@@ -18,6 +18,11 @@ pub(super) const NAME: &str =
 /// The server makes a slot only once the transactions then open have ended.
 const CREATION_WAIT: Duration = Duration::from_secs(65);
 
+/// Keeps the check of each table from scanning whole catalogs. The scans that remain then seem
+/// so costly that they would be compiled and run in parallel, which takes ten times as long.
+const PLANNING: &str =
+    "set enable_seqscan = off; set jit = off; set max_parallel_workers_per_gather = 0";
+
 pub(super) async fn open(
     connector: &Connector,
     cluster: ClusterId,
@@ -28,6 +33,7 @@ pub(super) async fn open(
     let (name, witness, confirmed) = limited(async {
         // A barrier must be flushed to be streamed, but has no need to reach a standby.
         control.script("set synchronous_commit = local; set lock_timeout = 0").await?;
+        control.script(PLANNING).await?;
         check_claim(recorded_claim(&mut control).await?.map(|claim| claim.cluster), cluster)?;
         end_reader(&mut control).await?;
         let name: String = control.one(&format!("select {NAME}"), &[]).await?.get(0);

@@ -4,13 +4,16 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::FutureExt;
+use futures_util::future::try_join;
 use pgwire_replication::{Lsn, PgWireError, ReplicationClient, ReplicationEvent};
 use rowhouse_proto::survey::DEFINITIONS;
 use rowhouse_proto::{Change, ClusterId, Cursor, Error, Key, Result, TableName, codec, error};
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+use tokio_postgres::{Row, Statement};
 
 use super::adopt::{PART_HASHES, fingerprint};
-use super::connection::{Connection, limited};
+use super::connection::{Connection, failure, limited};
 use super::install::{PUBLICATION, SCHEMA, unfit_published};
 use super::pgoutput::Decoder;
 use super::slot;
@@ -20,6 +23,9 @@ use crate::{Batch, ChangeStream, Followed, check_claim, is_visible};
 
 const MESSAGE_PREFIX: &str = "rowhouse";
 const SENDER_CHECK_PERIOD: Duration = Duration::from_secs(3);
+
+/// How often unfit tables are looked for when none is outdated.
+const UNFIT_CHECK_PERIOD: Duration = Duration::from_secs(1);
 
 /// A batch takes no further transaction once it has this many bytes, or this many transactions.
 const BATCH_BYTES: usize = 4 << 20;
@@ -38,8 +44,18 @@ pub(super) enum Message {
 
 impl Message {
     pub async fn emit(&self, connection: &mut Connection) -> Result<()> {
+        let emit = Self::prepare(connection).await?;
+        self.emit_by(connection, &emit).await
+    }
+
+    async fn prepare(connection: &mut Connection) -> Result<Statement> {
         let sql = format!("select pg_logical_emit_message(true, '{MESSAGE_PREFIX}', $1::bytea)");
-        connection.execute(&sql, &[&&codec::encode(self)[..]]).await.map(drop)
+        connection.prepare(&sql).await
+    }
+
+    async fn emit_by(&self, connection: &Connection, emit: &Statement) -> Result<()> {
+        let bytes = codec::encode(self);
+        connection.client.execute(emit, &[&&bytes[..]]).await.map(drop).map_err(failure)
     }
 }
 
@@ -53,6 +69,7 @@ pub(super) struct PostgresStream {
     begun: Option<u32>,
     /// Without the hash of the definitions, and with it.
     vouch_sql: [String; 2],
+    unfit_check_due: Instant,
 }
 
 impl PostgresStream {
@@ -65,8 +82,7 @@ impl PostgresStream {
         let vouch_sql = ["null::bigint", DEFINITIONS_HASH].map(|definitions| {
             format!(
                 "select pg_current_snapshot()::text, (select id from {SCHEMA}.cluster),
-                    {PART_HASHES}, array({}), {definitions}",
-                unfit_published()
+                    {PART_HASHES}, {definitions}"
             )
         });
         Self {
@@ -77,6 +93,7 @@ impl PostgresStream {
             decoder: Decoder::default(),
             begun: None,
             vouch_sql,
+            unfit_check_due: Instant::now(),
         }
     }
 
@@ -140,49 +157,77 @@ impl PostgresStream {
         }
     }
 
+    /// Takes a snapshot, and in it the claim and the hashes. A barrier goes just ahead of it.
+    async fn look(
+        &mut self,
+        tables: &Followed,
+        barrier: Option<u64>,
+        is_fresh: bool,
+    ) -> Result<Row> {
+        // Only leases and acknowledgements depend on the definitions, and they rest on fresh marks.
+        let sql = &self.vouch_sql[usize::from(is_fresh && tables.contains_key(DEFINITIONS))];
+        let parts: Vec<u32> = tables.values().flat_map(|table| &table.parts).copied().collect();
+        let Some(barrier) = barrier.map(Message::Barrier) else {
+            return self.control.one(sql, &[&parts]).await;
+        };
+        let (emit, vouch) =
+            (Message::prepare(&mut self.control).await?, self.control.prepare(sql).await?);
+        let look =
+            async { self.control.client.query_one(&vouch, &[&parts]).await.map_err(failure) };
+        Ok(try_join(barrier.emit_by(&self.control, &emit), look).await?.1)
+    }
+
     /// Waits until new snapshots see the transactions, and returns the tables that are outdated.
+    /// An `early` look will do if it saw them all.
     async fn vouch(
         &mut self,
         tables: &Followed,
         xids: &[u32],
         is_fresh: bool,
+        mut early: Option<Row>,
     ) -> Result<Vec<TableName>> {
-        // Only leases and acknowledgements depend on the definitions, and they rest on fresh marks.
-        let sql = &self.vouch_sql[usize::from(is_fresh && tables.contains_key(DEFINITIONS))];
-        let parts: Vec<u32> = tables.values().flat_map(|table| &table.parts).copied().collect();
         let found = loop {
-            let found = self.control.one(sql, &[&parts]).await?;
+            let found = match early.take() {
+                Some(found) => found,
+                None => self.look(tables, None, is_fresh).await?,
+            };
             if is_visible(found.get(0), xids).await {
                 break found;
             }
         };
         let recorded = found.get::<_, Option<i64>>(1).map(|id| ClusterId(id as u64));
         check_claim(recorded, self.cluster)?;
-        for unfit in found.get::<_, Vec<String>>(3) {
-            self.unpublish(&unfit).await;
-        }
 
         let hashes: Vec<Option<i64>> = found.get(2);
         let mut hashes = &hashes[..];
-        let definitions: Option<i64> = found.get(4);
+        let definitions: Option<i64> = found.get(3);
         let outdated = tables.iter().filter(|(name, table)| match name.as_str() {
             DEFINITIONS => {
                 definitions.is_some() && fingerprint(&[definitions]) != table.fingerprint
             }
             _ => hashes.split_off(..table.parts.len()).map(fingerprint) != Some(table.fingerprint),
         });
-        Ok(outdated.map(|(name, _)| name.clone()).collect())
+        let outdated: Vec<_> = outdated.map(|(name, _)| name.clone()).collect();
+        if !outdated.is_empty() || self.unfit_check_due <= Instant::now() {
+            self.unpublish_unfit().await?;
+        }
+        Ok(outdated)
     }
 
-    /// Makes a table that has lost its key writable again. If it is locked, the next mark retries.
-    async fn unpublish(&mut self, table: &str) {
-        let sql = format!(
-            "set local lock_timeout = '100ms';
-             alter publication {PUBLICATION} drop table only {table}"
-        );
-        if let Err(error) = self.control.script(&sql).await {
-            tracing::warn!(table, %error, "cannot unpublish a table that lost its key");
+    /// Makes the tables that have lost their keys writable again. One that is locked is left for next time.
+    async fn unpublish_unfit(&mut self) -> Result<()> {
+        for unfit in self.control.rows(&unfit_published(), &[]).await? {
+            let table: &str = unfit.get(0);
+            let sql = format!(
+                "set local lock_timeout = '100ms';
+                 alter publication {PUBLICATION} drop table only {table}"
+            );
+            if let Err(error) = self.control.script(&sql).await {
+                tracing::warn!(table, %error, "cannot unpublish a table that lost its key");
+            }
         }
+        self.unfit_check_due = Instant::now() + UNFIT_CHECK_PERIOD;
+        Ok(())
     }
 }
 
@@ -197,12 +242,13 @@ impl ChangeStream for PostgresStream {
 
     async fn read(&mut self, tables: &Followed, fresh: bool) -> Result<Batch> {
         let barrier = fresh.then(rand::random);
-        if let Some(token) = barrier {
-            limited(Message::Barrier(token).emit(&mut self.control)).await?;
-        }
+        let early = match barrier {
+            Some(_) => Some(limited(self.look(tables, barrier, true)).await?),
+            None => None,
+        };
         let (mut batch, mut xids, mut bytes) = (Batch::default(), Vec::new(), 0);
-        while bytes < BATCH_BYTES && xids.len() < BATCH_TRANSACTIONS {
-            if fresh && !batch.fresh {
+        while !batch.fresh && bytes < BATCH_BYTES && xids.len() < BATCH_TRANSACTIONS {
+            if fresh {
                 while self.begun.is_none() {
                     self.begun = begun_by(&self.owed_event().await?);
                 }
@@ -211,10 +257,10 @@ impl ChangeStream for PostgresStream {
             }
             xids.extend(self.begun.take());
             let before = batch.changes.len();
-            batch.fresh |= self.read_transaction(tables, barrier, &mut batch).await?;
+            batch.fresh = self.read_transaction(tables, barrier, &mut batch).await?;
             bytes += batch.changes[before..].iter().map(|changes| changes.size()).sum::<usize>();
         }
-        batch.outdated = limited(self.vouch(tables, &xids, batch.fresh)).await?;
+        batch.outdated = limited(self.vouch(tables, &xids, batch.fresh, early)).await?;
         batch.cursor = self.cursor.clone();
         Ok(batch)
     }

@@ -14,13 +14,14 @@ use super::connection::Connection;
 use super::install::{FIT, SCHEMA};
 
 /// A hash of the users' definitions. Tables have their own fingerprints besides, so only their
-/// names count here. Temporary objects are each session's own affair.
+/// names count here. Temporary objects are each session's own affair. Every fresh mark pays for this,
+/// so it reads no column of the thousands of functions that are as transaction 1 installed them.
 pub(super) const DEFINITIONS_HASH: &str = "hashtextextended(concat_ws('|',
     (select sum(hashtext(concat_ws('/', oid, relnamespace, relname, relrowsecurity)))
         from pg_class where oid >= 16384 and relpersistence <> 't' and relkind not in ('i', 'I', 't')),
     (select sum(hashtext(concat(oid, '/', xmin))) from (
         select oid, xmin from pg_namespace where nspname not like 'pg\\_%temp\\_%'
-        union all select oid, xmin from pg_proc where oid >= 16384 or proacl is not null
+        union all select oid, xmin from pg_proc where xmin <> '1'
         union all select oid, xmin from pg_type where oid >= 16384 and typtype <> 'c' and typelem = 0
         union all select oid, xmin from pg_operator where oid >= 16384
         union all select oid, xmin from pg_cast where oid >= 16384
@@ -29,8 +30,9 @@ pub(super) const DEFINITIONS_HASH: &str = "hashtextextended(concat_ws('|',
         union all select oid, xmin from pg_policy
         union all select oid, xmin from pg_enum
         union all select oid, xmin from pg_ts_dict
-        union all select mapcfg, xmin from pg_ts_config_map
         union all select roleid, xmin from pg_auth_members) as objects),
+    (select sum(hashtext(concat(xmin, '/', count))) from (
+        select xmin, count(*) from pg_ts_config_map group by xmin) as mappings),
     (select sum(hashtext(concat_ws('/', oid, rolname, rolsuper, rolinherit))) from pg_roles),
     (select datdba from pg_database where datname = current_database())), 0)";
 
