@@ -3,8 +3,6 @@
 //! Those that come for a table while its last convoy is under way form the next. Each still has a
 //! receipt of its own. If anything stops a convoy short of its commit, each goes again by itself,
 //! so none fails or waits long on another's account.
-//!
-//! While nobody else wants the table, a convoy locks all of it and leaves that lock for the next few.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,13 +12,14 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use rowhouse_origin::{Action, Begin, Receipt};
 use rowhouse_proto::config::Locking;
-use rowhouse_proto::{CommitId, ErrorKind, Result, Row, TableName, Value, error, point};
-use rowhouse_raft::{Grant, Mode, Wanted};
+use rowhouse_proto::{CommitId, ErrorKind, Result, TableName, error, point};
+
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
 use super::held::Held;
-use super::plan::{Plan, Planned};
+use super::plan::{Planned, locks};
+use super::way::Way;
 use super::{finish, in_time};
 use crate::context::Context;
 
@@ -38,10 +37,7 @@ const HEADWAY_MAX: Duration = Duration::from_millis(25);
 /// A convoy that has not reached its commit in this time is broken up.
 const TRIP_MAX: Duration = Duration::from_millis(500);
 
-/// A lock on the whole table is passed on for this long, which a transaction may then have to wait.
-const TENURE: Duration = Duration::from_millis(50);
-
-/// When no write has come for this long, that lock is given up.
+/// When no write has come for this long, a lock on the whole table is given up.
 const KEPT_IDLE_MAX: Duration = Duration::from_millis(15);
 
 /// And for this long, the lane closes.
@@ -52,9 +48,8 @@ const LEAVE_LIFE: Duration = Duration::from_secs(1);
 
 /// The lanes in which commits wait for the next convoy.
 #[derive(Default)]
-pub(crate) struct Convoys(Mutex<BTreeMap<TableName, mpsc::Sender<(Member, Reply)>>>);
+pub(crate) struct Convoys(Mutex<BTreeMap<TableName, mpsc::Sender<Arrival>>>);
 
-#[derive(Clone)]
 pub(super) struct Member {
     pub id: CommitId,
     pub planned: Planned,
@@ -64,34 +59,30 @@ pub(super) struct Member {
 /// Takes the number of rows removed, or `None` if the commit must go by itself.
 type Reply = oneshot::Sender<Option<Result<u64>>>;
 
-/// What a convoy locks.
-enum Way {
-    Rows,
-    Table,
-    /// Nothing more, until this time.
-    Kept(Held, Instant),
-}
+type Arrival = (Arc<Member>, Reply);
 
 /// Returns the number of rows removed.
 pub(super) async fn write(context: &Arc<Context>, member: Member) -> Result<u64> {
+    let member = Arc::new(member);
     if may_share(context, &member.planned) {
         let stopping = |_| error!(OutcomeUnknown, "the node is stopping");
         if let Some(outcome) = join(context, member.clone()).await.map_err(stopping)? {
             return outcome;
         }
     }
-    let mut held = Held::acquire(context, rows(context, &[&member]), member.deadline).await?;
+    let wanted = locks(context, [&member.planned], &[]);
+    let mut held = Held::acquire(context, wanted, member.deadline).await?;
     Ok(transact(&mut held, Begin::Write, &[&member], member.deadline).await?[0].removed)
 }
 
-fn may_share(context: &Context, Planned { write, key }: &Planned) -> bool {
+fn may_share(context: &Context, Planned { write, key, bytes }: &Planned) -> bool {
     (key.is_some() || write.action == Action::Insert)
-        && write.values.iter().map(Value::as_ref).collect::<Row>().size() <= WRITE_BYTES_MAX
+        && *bytes <= WRITE_BYTES_MAX
         && context.groups.catalog().state().settings.table(&write.schema.name).locking
             == Locking::Row
 }
 
-fn join(context: &Arc<Context>, member: Member) -> oneshot::Receiver<Option<Result<u64>>> {
+fn join(context: &Arc<Context>, member: Arc<Member>) -> oneshot::Receiver<Option<Result<u64>>> {
     let (table, (reply, replied)) = (member.planned.write.schema.name.clone(), oneshot::channel());
     let open = |table: &TableName| {
         let (lane, arrivals) = mpsc::channel(WAITING_MAX);
@@ -107,11 +98,7 @@ fn join(context: &Arc<Context>, member: Member) -> oneshot::Receiver<Option<Resu
 }
 
 /// Sends off one table's convoys, until its lane is idle.
-async fn dispatch(
-    context: Arc<Context>,
-    table: TableName,
-    mut arrivals: mpsc::Receiver<(Member, Reply)>,
-) {
+async fn dispatch(context: Arc<Context>, table: TableName, mut arrivals: mpsc::Receiver<Arrival>) {
     let (mut way, mut leave) = (Way::Rows, None::<(bool, Instant)>);
     // Each trip that is late has a clone. A lock on the whole table would wait behind its locks.
     let late_trips = Arc::new(());
@@ -161,8 +148,8 @@ async fn has_leave(
 }
 
 /// Returns the way for the next.
-async fn lead(context: Arc<Context>, convoy: Vec<(Member, Reply)>, way: Way) -> Way {
-    let members: Vec<_> = convoy.iter().map(|(member, _)| member).collect();
+async fn lead(context: Arc<Context>, convoy: Vec<Arrival>, way: Way) -> Way {
+    let members: Vec<_> = convoy.iter().map(|(member, _)| &**member).collect();
     let (mut kind, mut deadline) = (Begin::Write, members[0].deadline);
     if way.is_shared(members.len()) {
         point!(CommitShared);
@@ -170,14 +157,10 @@ async fn lead(context: Arc<Context>, convoy: Vec<(Member, Reply)>, way: Way) -> 
         deadline = members.iter().map(|it| it.deadline).fold(Instant::now() + TRIP_MAX, Ord::min);
     }
     let trip = async {
-        let (mut held, kept_until) = way.lock(&context, &members, deadline).await?;
+        let writes: Vec<_> = members.iter().map(|member| &member.planned).collect();
+        let (mut held, kept_until) = way.lock(&context, &writes, deadline).await?;
         let receipts = transact(&mut held, kind, &members, deadline).await?;
-        let next = match kept_until {
-            _ if held.grant != Grant::Unrivalled => Way::Rows,
-            Some(end) if Instant::now() < end => Way::Kept(held, end),
-            _ => Way::Table,
-        };
-        Ok((receipts, next))
+        Ok((receipts, Way::after(held, kept_until)))
     };
     let outcome: Result<_> = trip.await;
     for (place, (_, reply)) in convoy.into_iter().enumerate() {
@@ -190,38 +173,6 @@ async fn lead(context: Arc<Context>, convoy: Vec<(Member, Reply)>, way: Way) -> 
         }));
     }
     outcome.map_or(Way::Rows, |(_, next)| next)
-}
-
-impl Way {
-    /// Whether a convoy of this length could hold up any commit but its own.
-    fn is_shared(&self, length: usize) -> bool {
-        length > 1 || !matches!(self, Self::Rows)
-    }
-
-    /// Also says until when a lock on the whole table may be passed on.
-    async fn lock(
-        self,
-        context: &Arc<Context>,
-        members: &[&Member],
-        deadline: Instant,
-    ) -> Result<(Held, Option<Instant>)> {
-        let (mut wanted, is_whole) = match self {
-            Self::Kept(held, end) => return Ok((held, Some(end))),
-            Self::Rows => (rows(context, members), false),
-            Self::Table => {
-                let whole = Wanted { table: Some(Mode::Exclusive), ..Wanted::default() };
-                ([(members[0].planned.write.schema.name.clone(), whole)].into(), true)
-            }
-        };
-        wanted.values_mut().for_each(|wanted| wanted.is_convoy = true);
-        let held = Held::acquire(context, wanted, deadline).await?;
-        Ok((held, is_whole.then(|| Instant::now() + TENURE)))
-    }
-}
-
-fn rows(context: &Context, members: &[&Member]) -> BTreeMap<TableName, Wanted> {
-    let writes = members.iter().map(|member| member.planned.clone()).collect();
-    Plan { reads: Vec::new(), writes }.locks(context)
 }
 
 /// Commits all of them or none.

@@ -13,6 +13,7 @@ mod convoy;
 mod held;
 mod plan;
 mod reservations;
+mod way;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -47,7 +48,7 @@ pub(crate) async fn commit(
         let plan = Plan::new(request, schemas)?;
         match plan.writes.is_empty() {
             true => in_time(deadline, check_snapshot(context, &plan)).await.map(|()| None),
-            false => write(context, id, &plan, reserved.take(), deadline).await.map(Some),
+            false => write(context, id, plan, reserved.take(), deadline).await.map(Some),
         }
     };
     let removed = match attempt(known.clone()).await {
@@ -115,15 +116,15 @@ async fn check_snapshot(context: &Context, plan: &Plan) -> Result<()> {
 async fn write(
     context: &Arc<Context>,
     id: CommitId,
-    plan: &Plan,
+    mut plan: Plan,
     reserved: Option<Held>,
     deadline: Instant,
 ) -> Result<u64> {
     if let ([planned], [], None) = (&plan.writes[..], &plan.reads[..], &reserved)
         && planned.write.schema.loading == Loading::Stored
     {
-        return convoy::write(context, convoy::Member { id, planned: planned.clone(), deadline })
-            .await;
+        let planned = plan.writes.remove(0);
+        return convoy::write(context, convoy::Member { id, planned, deadline }).await;
     }
     let wanted = plan.locks(context);
     let mut held = match reserved.filter(|held| held.covers(&wanted)) {
@@ -132,9 +133,9 @@ async fn write(
     };
     point!(CommitLocked);
     if plan.writes[0].write.schema.loading == Loading::Code {
-        return code::write(context, held.writer(), id, plan, deadline).await;
+        return code::write(context, held.writer(), id, &plan, deadline).await;
     }
-    let removed = in_time(deadline, apply::transact(context, held.writer(), plan)).await?;
+    let removed = in_time(deadline, apply::transact(context, held.writer(), &plan)).await?;
     point!(CommitChecked);
     finish(held.writer(), &[Receipt { commit: id, removed }]).await?;
     point!(CommitDone);

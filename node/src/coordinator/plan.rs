@@ -29,11 +29,12 @@ pub(super) struct Checked {
 }
 
 /// A write that is ready for the origin.
-#[derive(Clone)]
 pub(super) struct Planned {
     pub write: Write,
     /// The one row that it can touch, if it names one.
     pub key: Option<Key>,
+    /// The size of its values.
+    pub bytes: usize,
 }
 
 pub(super) async fn schemas(
@@ -92,28 +93,36 @@ impl Plan {
         Ok(Self { reads: reads.into_values().collect(), writes })
     }
 
-    /// What to ask of each table's log. A set that is not a key locks its whole table, so that no
-    /// row can join it.
     pub fn locks(&self, context: &Context) -> BTreeMap<TableName, Wanted> {
-        let catalog = context.groups.catalog().state();
-        let mut wanted = BTreeMap::<TableName, Wanted>::new();
-        let mut add = |schema: &Schema, key: Option<&Key>, mode| {
-            // Two spellings of an inexact key would take different locks.
-            let by_row = schema.is_exact(&schema.key)
-                && catalog.settings.table(&schema.name).locking == Locking::Row;
-            let row = key.filter(|_| by_row).map(|key| xxh3_64(key.as_bytes()));
-            wanted.entry(schema.name.clone()).or_default().add(row, mode);
-        };
-        for Planned { write, key } in &self.writes {
-            add(&write.schema, key.as_ref(), Mode::Exclusive);
-        }
-        for read in self.reads.iter().filter(|_| !planted!(SkipReadLocks)) {
-            let Lookup { schema, columns, keys } = &read.lookup;
-            keys.iter()
-                .for_each(|key| add(schema, (*columns == schema.key).then_some(key), Mode::Shared));
-        }
-        wanted
+        locks(context, &self.writes, &self.reads)
     }
+}
+
+/// What to ask of each table's log. A set that is not a key locks its whole table, so that no
+/// row can join it.
+pub(super) fn locks<'a>(
+    context: &Context,
+    writes: impl IntoIterator<Item = &'a Planned>,
+    reads: &[Checked],
+) -> BTreeMap<TableName, Wanted> {
+    let catalog = context.groups.catalog().state();
+    let mut wanted = BTreeMap::<TableName, Wanted>::new();
+    let mut add = |schema: &Schema, key: Option<&Key>, mode| {
+        // Two spellings of an inexact key would take different locks.
+        let by_row = schema.is_exact(&schema.key)
+            && catalog.settings.table(&schema.name).locking == Locking::Row;
+        let row = key.filter(|_| by_row).map(|key| xxh3_64(key.as_bytes()));
+        wanted.entry(schema.name.clone()).or_default().add(row, mode);
+    };
+    for Planned { write, key, .. } in writes {
+        add(&write.schema, key.as_ref(), Mode::Exclusive);
+    }
+    for read in reads.iter().filter(|_| !planted!(SkipReadLocks)) {
+        let Lookup { schema, columns, keys } = &read.lookup;
+        keys.iter()
+            .for_each(|key| add(schema, (*columns == schema.key).then_some(key), Mode::Shared));
+    }
+    wanted
 }
 
 impl Planned {
@@ -131,7 +140,7 @@ impl Planned {
             return Err(schema.key_missing());
         }
         let write = Write { schema, action, columns: assigned.columns, values: assigned.values };
-        Ok(Self { write, key: assigned.key })
+        Ok(Self { write, key: assigned.key, bytes: request.values.len() })
     }
 
     /// For a stored table: how many rows it has removed, given how many it matched.

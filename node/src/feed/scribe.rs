@@ -22,7 +22,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::Feed;
 
 /// Appends are this far apart at least, so that a busy table's commits share an entry.
-const APPEND_PERIOD: Duration = Duration::from_millis(25);
+const APPEND_PERIOD: Duration = Duration::from_millis(100);
 const APPEND_WAIT: Duration = Duration::from_secs(2);
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(1);
 
