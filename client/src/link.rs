@@ -148,9 +148,11 @@ impl Link {
 
     pub fn peek(&self, table: &TableName, key: &[u8]) -> Option<Peeked> {
         let peeks = &mut self.waiting.lock().peeks;
-        if !peeks.has_unsent() {
+        match peeks.unsent_keys() {
             // An empty call only starts a batch, which then takes all the peeks that there are.
-            self.calls.push(pb::Call::default(), 0).ok()?;
+            0 => self.calls.push(pb::Call::default(), 0).ok()?,
+            1 => self.calls.note_shared(),
+            _ => {}
         }
         peeks.add(table, key)
     }

@@ -29,8 +29,8 @@ pub(crate) struct Peek {
 }
 
 impl Peeks {
-    pub fn has_unsent(&self) -> bool {
-        !self.unsent.is_empty()
+    pub fn unsent_keys(&self) -> usize {
+        self.unsent_keys
     }
 
     pub fn add(&mut self, table: &TableName, key: &[u8]) -> Option<Peeked> {

@@ -29,6 +29,7 @@ pub mod probes;
 pub mod routing;
 mod row;
 mod schema;
+mod strand;
 pub mod survey;
 pub mod tasks;
 pub mod tls;

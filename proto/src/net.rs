@@ -12,6 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tonic::transport::{Channel, Endpoint};
 
+use crate::strand::Strand;
 use crate::token::Token;
 use crate::{Result, error};
 
@@ -98,6 +99,7 @@ pub async fn connect(network: &Arc<dyn Network>, address: &str) -> Result<Channe
         }
     };
     let endpoint = Endpoint::from_static("http://rowhouse")
+        .executor(Strand::spawn())
         .http2_keep_alive_interval(KEEP_ALIVE)
         .keep_alive_timeout(KEEP_ALIVE)
         .initial_stream_window_size(WINDOW_BYTES)

@@ -16,6 +16,9 @@ pub const QUEUED_BYTES_MAX: usize = 64 << 20;
 /// A batch ends with the item that takes it past this size.
 const BATCH_BYTES: usize = 256 << 10;
 
+/// After this many batches from one sender each, only one batch in as many waits for others.
+const LONE_BATCHES: u64 = 16;
+
 /// Why an item was not queued.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Refused {
@@ -32,20 +35,24 @@ pub struct Outbox<T>(Arc<Mutex<Queue<T>>>);
 pub struct Batches<T> {
     queue: Arc<Mutex<Queue<T>>>,
     yielded: bool,
+    /// How many batches in a row have had one sender.
+    lone: u64,
 }
 
 struct Queue<T> {
     items: VecDeque<(T, usize)>,
     bytes: usize,
     reader: Option<Waker>,
+    is_shared: bool,
     closed: bool,
 }
 
 /// A new outbox and its reader.
 pub fn channel<T>() -> (Outbox<T>, Batches<T>) {
-    let queue = Queue { items: VecDeque::new(), bytes: 0, reader: None, closed: false };
+    let queue =
+        Queue { items: VecDeque::new(), bytes: 0, reader: None, is_shared: false, closed: false };
     let queue = Arc::new(Mutex::new(queue));
-    (Outbox(queue.clone()), Batches { queue, yielded: false })
+    (Outbox(queue.clone()), Batches { queue, yielded: false, lone: 0 })
 }
 
 impl<T> Outbox<T> {
@@ -67,6 +74,11 @@ impl<T> Outbox<T> {
             reader.wake();
         }
         Ok(())
+    }
+
+    /// Says that the item which is waiting stands for several senders.
+    pub fn note_shared(&self) {
+        self.0.lock().is_shared = true;
     }
 
     /// Queues an item on a stream that must have no gaps: if it does not fit, the stream ends.
@@ -116,12 +128,16 @@ impl<T> Stream for Batches<T> {
             return Poll::Pending;
         }
         // Tokio runs a woken task next, ahead of the others that are about to push. Going to the
-        // back of its queue once lets them all into this batch.
-        if !std::mem::replace(&mut this.yielded, true) {
+        // back of its queue once lets them all into this batch. That also wakes another thread,
+        // which a lone sender should not pay for.
+        let may_gain = this.lone < LONE_BATCHES || this.lone.is_multiple_of(LONE_BATCHES);
+        if may_gain && !std::mem::replace(&mut this.yielded, true) {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
         this.yielded = false;
+        let is_shared = std::mem::take(&mut queue.is_shared) || queue.items.len() > 1;
+        this.lone = if is_shared { 0 } else { this.lone + 1 };
         let mut batch = Vec::with_capacity(queue.items.len().min(1024));
         let mut taken = 0;
         while taken < BATCH_BYTES
@@ -145,7 +161,7 @@ impl<T> Drop for Batches<T> {
 
 #[cfg(test)]
 mod tests {
-    use futures_util::StreamExt;
+    use futures_util::{FutureExt, StreamExt};
 
     use super::*;
 
@@ -157,6 +173,20 @@ mod tests {
         }
         drop(outbox);
         assert_eq!(batches.collect::<Vec<_>>().await, [vec![1, 2], vec![3]]);
+    }
+
+    #[test]
+    fn a_lone_sender_seldom_waits_for_others_until_one_comes() {
+        let (outbox, mut batches) = channel();
+        let mut waits = |items| {
+            (0..items).for_each(|item| outbox.push(item, 1).unwrap());
+            let has_waited = batches.next().now_or_never().is_none();
+            assert!(!has_waited || batches.next().now_or_never().is_some());
+            has_waited
+        };
+        assert_eq!((0..10 * LONE_BATCHES).filter(|_| waits(1)).count() as u64, LONE_BATCHES + 9);
+        waits(2);
+        assert!(waits(1));
     }
 
     #[tokio::test]
