@@ -124,7 +124,12 @@ pub(crate) async fn warm(
             "the loader of {name} cannot list its rows; read them to load them"
         ));
     }
-    if schemas::adopted(context, &name, Instant::now() + limits::TIMEOUT_DEFAULT).await.is_none() {
+    let deadline = Instant::now() + limits::TIMEOUT_DEFAULT;
+    // A long load must not end because one renewal was late.
+    while !context.holder.is_leased() && Instant::now() < deadline {
+        context.asks.next_mark(deadline - Instant::now()).await;
+    }
+    if schemas::adopted(context, &name, deadline).await.is_none() {
         return Err(error!(
             Unavailable,
             "{name} is not being cached just now; see rowhouse status"

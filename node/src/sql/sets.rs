@@ -65,7 +65,10 @@ impl Port {
             let context = &port.context;
             if loads::load(context, lookup.clone(), None).await.is_ok() {
                 spread::loaded(context, &lookup);
-                context.asks.next_mark(MARK_WAIT).await;
+                // A mark that is late says nothing about the sets.
+                if !context.asks.next_mark(MARK_WAIT).await {
+                    return;
+                }
             }
             context.holder.retain_missing(&mut lookup);
             let until = Time::now() + UNFIT_LIFE;
