@@ -71,7 +71,7 @@ pub(crate) async fn drain(context: &Context) {
     if context.members().alive.iter().any(|node| *node != context.identity.node) {
         let logs = context.groups.logs();
         let hand_over = async {
-            join_all(logs.iter().map(|(_, log)| steward::step_down(context, log))).await;
+            join_all(logs.iter().map(|(_, log)| steward::wake_and_step_down(context, log))).await;
             steward::step_down(context, context.groups.catalog()).await;
         };
         drop(tokio::join!(timeout(STEP_WAIT, hand_over), sleep(REROUTE_WAIT)));

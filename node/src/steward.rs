@@ -304,10 +304,6 @@ pub(crate) fn has_votes(context: &Context, node: NodeId) -> bool {
 /// If this node leads the group, hands it to any voter that can take it, and waits a moment for
 /// that to happen.
 pub(crate) async fn step_down<M>(context: &Context, group: &Group<M>) {
-    if group.wake().await {
-        // Only heartbeats show who has caught up.
-        tokio::time::sleep(PERIOD).await;
-    }
     for voter in group.voters().into_iter().filter(|voter| *voter != context.identity.node) {
         if group.leading_term().is_some() && hand_over(context, group, voter).await {
             let has_moved = |group: &Group<M>| {
@@ -316,6 +312,15 @@ pub(crate) async fn step_down<M>(context: &Context, group: &Group<M>) {
             return drop(timeout(HAND_OVER_PAUSE, group.until(has_moved)).await);
         }
     }
+}
+
+/// As [`step_down`], for a log that may be at rest.
+pub(crate) async fn wake_and_step_down(context: &Context, log: &Group<TableLog>) {
+    if log.wake().await {
+        // Only heartbeats show who has caught up.
+        tokio::time::sleep(PERIOD).await;
+    }
+    step_down(context, log).await;
 }
 
 /// Says whether the hand-over has begun.
