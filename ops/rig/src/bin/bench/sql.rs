@@ -69,9 +69,10 @@ pub async fn statements(run: &Arguments, report: &mut Report) {
     for (name, keys, statement, floor) in WORKS {
         let script = format!("\\set id random(1, {keys})\n{statement};\n");
         let mut rounds = Rounds::default();
+        // Rounds are twice as long here, since each starts 16 sessions and prepares in them.
         for round in 0..=run.rounds {
             for (side, port) in run.sides(&sides) {
-                match pgbench(*port, &script, if round == 0 { 2 } else { run.seconds }) {
+                match pgbench(*port, &script, 2 * u16::from(run.seconds)) {
                     // The first round warms the caches.
                     Ok(sample) if round > 0 => rounds.add(side, sample),
                     Err(cause) if *side != "Pgpool-II" => {
@@ -107,7 +108,7 @@ async fn chinook(folder: Option<&Path>) -> Database {
     db
 }
 
-fn pgbench(port: u16, script: &str, seconds: u8) -> Result<Sample, String> {
+fn pgbench(port: u16, script: &str, seconds: u16) -> Result<Sample, String> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("script"), script).unwrap();
     let arguments = format!(
