@@ -28,6 +28,10 @@ async fn the_shell_answers_each_line_with_one_line_of_json(db: Database) {
         let reply = shell.ask(line);
         assert_eq!(reply.get(key), Some(&expected), "{line}: {reply}");
     }
+    until("it is adopted", EVENTUALLY, async || {
+        shell.ask("status")["ok"]["tables"][0]["uncached"].is_null()
+    })
+    .await;
     let address = cluster.addresses();
     let table = json!({"name": r#"public."My Prices""#, "leader": address, "voters": [address], "uncached": null});
     let status = json!({"nodes": [{"address": address, "alive": true, "leaving": false, "sets": 0, "bytes": 0}], "tables": [table], "feed": address});

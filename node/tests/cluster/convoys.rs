@@ -18,7 +18,7 @@ async fn update_all(items: &Table, v: i64) {
 #[tokio::test]
 async fn writes_that_come_together_share_transactions_unless_the_table_locks_as_a_whole() {
     let cluster = Cluster::start(Database::postgres().await, 1, ITEMS).await;
-    let items = cluster.table("item").await;
+    let items = cluster.client().await.with_timeout(EVENTUALLY).table("item").unwrap();
 
     until("writes share transactions", EVENTUALLY, async || {
         update_all(&items, 1).await;

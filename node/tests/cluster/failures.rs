@@ -168,7 +168,8 @@ async fn a_node_with_a_wiped_disk_replaces_its_old_self() {
         status.nodes.len() == 3 && status.tables[0].voters.len() == 3
     })
     .await;
-    tokio::time::sleep(Duration::from_secs(1)).await;
+    // No report shows when the catalog's own voters have changed.
+    tokio::time::sleep(Duration::from_secs(3)).await;
     cluster.nodes[0].kill();
     items.update(item(1, 2)).await.unwrap();
 }

@@ -84,7 +84,8 @@ async fn a_node_that_stays_dead_has_its_votes_replaced_and_can_be_removed() {
     cluster.nodes[dead].kill();
     until_all_vote(&cluster).await;
     cluster.remove(dead).await;
-    assert_eq!(cluster.client().await.status().await.unwrap().nodes.len(), 3);
+    let members = async || cluster.client().await.status().await.unwrap().nodes.len();
+    until("it is gone", EVENTUALLY, async || members().await == 3).await;
     cluster.nodes[0].kill();
     cluster.table("item").await.update(item(1, 1)).await.unwrap();
 }

@@ -72,8 +72,10 @@ async fn a_watch_is_told_what_it_cannot_be_given(db: Database) {
     assert_eq!(next_v(&mut watch).await, 1);
 
     // More than the log keeps, while the watcher is not asking.
+    let mut prompt = items.watch_after(watch.position()).await.unwrap();
     for value in 2..=8 {
         items.put(item(1, value).set("note", value.to_string().repeat(900_000))).await.unwrap();
+        assert_eq!(next_v(&mut prompt).await, value);
     }
     let mut slow = items.watch_after(watch.position()).await.unwrap();
     until("the log has moved on", EVENTUALLY, async || {

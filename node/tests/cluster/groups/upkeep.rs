@@ -85,7 +85,7 @@ async fn values_move_to_a_new_node_and_restart_warm() {
     filled(&client, 30).await;
 
     // Nothing past the feed's checkpoint is replayed, and that moves once a second.
-    tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+    tokio::time::sleep(std::time::Duration::from_secs(4)).await;
     cluster.nodes.iter_mut().for_each(Node::kill);
     cluster.db.run("update track set seconds = seconds + 6 where track_id = 1; update track set seconds = seconds - 6 where track_id = 31").await;
     cluster.start_all().await;
