@@ -14,9 +14,9 @@ use tokio::time::{Instant, timeout_at};
 use crate::cluster::{Backoff, Cluster};
 use crate::link::{Link, Lost, Reply};
 
-/// A commit that read nothing can conflict only by losing a deadlock in the origin. It goes again
-/// until it has had this many tries.
-const DEADLOCK_TRIES_MAX: usize = 4;
+/// A commit that read nothing rests on nothing that could be outdated. So after a conflict, such as
+/// a deadlock in the origin, it goes again, this many times at most.
+const CONFLICT_RETRIES_MAX: usize = 3;
 
 /// Commits `request`, whose id and time limit are filled in here. `first` gives the link and the
 /// id for the first attempt. Returns the number of rows removed.
@@ -31,7 +31,7 @@ pub(crate) async fn commit(
         ([write], []) => routing::hash_next(0, ValueRef::Text(&write.table)),
         _ => rand::random(),
     };
-    let (mut backoff, mut tries) = (Backoff::new(), 0);
+    let (mut backoff, mut tries, mut conflicts) = (Backoff::new(), 0, 0);
     loop {
         let outcome = async {
             let (link, id) = first
@@ -56,8 +56,11 @@ pub(crate) async fn commit(
         .await;
         // An attempt with next to no time left could only end in doubt.
         let has_time = Instant::now() + 2 * Backoff::PAUSE_MAX < deadline;
-        let may_pass = |kind| match kind {
-            ErrorKind::Conflict => request.reads.is_empty() && tries + 1 < DEADLOCK_TRIES_MAX,
+        let mut may_pass = |kind| match kind {
+            ErrorKind::Conflict => {
+                conflicts += 1;
+                request.reads.is_empty() && conflicts <= CONFLICT_RETRIES_MAX
+            }
             kind => kind == ErrorKind::Unavailable,
         };
         match outcome {

@@ -17,23 +17,27 @@ use rowhouse_proto::{
 use rowhouse_raft::catalog::FeedCommand;
 use rowhouse_raft::{Append, Commit};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout};
 
 use super::Feed;
 
-/// Appends are this far apart at least, so that a busy table's commits share an entry.
+/// Appends are this far apart, so that a busy table's commits share an entry, unless much is waiting.
 const APPEND_PERIOD: Duration = Duration::from_millis(100);
 const APPEND_WAIT: Duration = Duration::from_secs(2);
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(1);
 
 /// Past this size, the changes that are waiting for one log become a reset.
-const WAITING_BYTES_MAX: usize = 4 << 20;
+fn waiting_bytes_max() -> usize {
+    cramped!(4 << 20, 2048)
+}
 
 pub(super) struct Scribe {
     /// Where the stream was opened.
     start: Position,
     state: Mutex<State>,
     wake: Notify,
+    /// Cuts the pause between appends short.
+    hurry: Notify,
 }
 
 struct State {
@@ -63,7 +67,7 @@ impl Tail {
 
     fn push(&mut self, commit: Commit) {
         (self.is_owed, self.waiting_bytes) = (true, self.waiting_bytes + commit.bytes());
-        if self.waiting_bytes <= cramped!(WAITING_BYTES_MAX, 2048) {
+        if self.waiting_bytes <= waiting_bytes_max() {
             return self.waiting.push(commit);
         }
         (self.waiting, self.waiting_bytes) =
@@ -74,7 +78,7 @@ impl Tail {
 impl Scribe {
     pub fn new(start: Position, cursor: Cursor) -> Self {
         let state = State { tables: BTreeMap::new(), checkpoint: cursor.clone(), cursor };
-        Self { start, state: Mutex::new(state), wake: Notify::new() }
+        Self { start, state: Mutex::new(state), wake: Notify::new(), hurry: Notify::new() }
     }
 
     /// The offset of a table's last change. For a version that is new here, that is `recorded`.
@@ -107,6 +111,9 @@ impl Scribe {
                 changes: commit.changes.clone(),
             });
             self.wake.notify_one();
+            if tail.waiting_bytes > waiting_bytes_max() / 4 {
+                self.hurry.notify_one();
+            }
         }
     }
 
@@ -135,7 +142,7 @@ impl Scribe {
                 feed.record(FeedCommand::Checkpoint(cursor.clone(), lasts)).await?;
                 (self.state.lock().checkpoint, checkpointed) = (cursor, Instant::now());
             }
-            sleep(APPEND_PERIOD).await;
+            drop(timeout(APPEND_PERIOD, self.hurry.notified()).await);
         }
     }
 

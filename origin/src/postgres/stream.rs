@@ -214,8 +214,9 @@ impl PostgresStream {
         Ok(outdated)
     }
 
-    /// Makes the tables that have lost their keys writable again. One that is locked is left for next time.
+    /// Makes the tables that have lost their keys writable again. If one is locked, the next mark retries.
     async fn unpublish_unfit(&mut self) -> Result<()> {
+        self.unfit_check_due = Instant::now() + UNFIT_CHECK_PERIOD;
         for unfit in self.control.rows(&unfit_published(), &[]).await? {
             let table: &str = unfit.get(0);
             let sql = format!(
@@ -224,9 +225,9 @@ impl PostgresStream {
             );
             if let Err(error) = self.control.script(&sql).await {
                 tracing::warn!(table, %error, "cannot unpublish a table that lost its key");
+                self.unfit_check_due = Instant::now();
             }
         }
-        self.unfit_check_due = Instant::now() + UNFIT_CHECK_PERIOD;
         Ok(())
     }
 }
