@@ -127,7 +127,7 @@ async fn a_narrow_token_gets_only_its_share_until_it_is_revoked() {
         });
     let operator = connect(&cluster, TOKEN).await.unwrap();
     operator.apply(&Config::parse(&toml).unwrap()).await.unwrap();
-    warm(&operator.table("secret").unwrap(), 1, Source::Node).await;
+    warm(&operator.table("secret").unwrap(), 1, Source::Near).await;
     let denied = |result: Result<()>| assert_eq!(result.unwrap_err().kind(), ErrorKind::Denied);
 
     let (reads, clerks) =
