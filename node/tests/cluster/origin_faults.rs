@@ -72,7 +72,12 @@ async fn a_stalled_stream_means_misses_and_not_stale_rows() {
     cluster.db.run("update item set v = 1 where id = 1").await;
     items.update(item(2, 2)).await.unwrap();
     assert_eq!((v(&items, 1).await, v(&items, 2).await), (Some(1), Some(2)));
-    drop(sender);
+    // `warm` waits for the lease to come back.
+    let thaw = async {
+        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        drop(sender);
+    };
+    tokio::join!(items.warm(drop), thaw).0.unwrap();
     warm(&items, 1, Source::Near).await;
     assert_eq!((v(&items, 1).await, v(&items, 2).await), (Some(1), Some(2)));
 }

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use futures_util::stream;
+use futures_util::stream::{self, StreamExt};
 use rowhouse_client::{Client, Config, ErrorKind, Record, Result, Source};
 use rowhouse_proto::net::{self, Dialer, Network, Tcp};
+use rowhouse_proto::pb;
 use rowhouse_proto::token::Token;
 use rowhouse_rig::*;
 use tonic::Code;
@@ -177,13 +178,24 @@ async fn a_narrow_token_gets_only_its_share_until_it_is_revoked() {
     denied(clerks.queries().await.map(drop));
     denied(clerks.groups().await.map(drop));
     let network: Arc<dyn Network> = Arc::new(Tcp);
-    let mut node = rowhouse_proto::pb::cache_client::CacheClient::new(
+    let mut node = pb::cache_client::CacheClient::new(
         net::connect(&network, &cluster.nodes[0].address).await.unwrap(),
     );
-    let scan = rowhouse_proto::pb::ReadRequest { table: "secret".into(), ..Default::default() };
-    let scanned =
-        node.scan(Dialer { network, token: Token::new(&clerk).unwrap() }.request(scan)).await;
+    let dialer = |token| Dialer { network: network.clone(), token: Token::new(token).unwrap() };
+    let scan = pb::ReadRequest { table: "secret".into(), ..Default::default() };
+    let scanned = node.scan(dialer(&clerk).request(scan)).await;
     denied(scanned.map(drop).map_err(Into::into));
+    let reserve = pb::ReserveRequest {
+        id: vec![0; 16].into(),
+        read: vec!["item".into()],
+        ..Default::default()
+    };
+    let calls = vec![pb::Call { id: 1, request: Some(pb::call::Request::Reserve(reserve)) }];
+    let calls = stream::iter([pb::Calls { calls }]).chain(stream::pending());
+    let mut events = node.session(dialer(&reader).request(calls)).await.unwrap().into_inner();
+    let reply = events.message().await.unwrap().unwrap().events.remove(0).kind;
+    let Some(pb::event::Kind::Error(refusal)) = reply else { panic!("{reply:?}") };
+    denied(Err(refusal.into()));
     assert_eq!(
         clerks.status().await.unwrap().tables.iter().map(|it| &*it.name).collect::<Vec<_>>(),
         ["public.item"]
