@@ -31,6 +31,8 @@ const REFUSALS_MAX: usize = 10_000;
 const SENDS_MAX: usize = 256;
 const SEND_WAIT: Duration = Duration::from_secs(1);
 
+const NO_ROOM: &str = "finds no room; raise --memory, or pin less";
+
 struct Daemon {
     context: Arc<Context>,
     /// The owners and the groups' generation, when values were last shared out, and when that is due again.
@@ -45,6 +47,11 @@ struct Daemon {
 /// The groups may take half of a node's memory. That is the high-water mark.
 fn high_water(memory_bytes: usize) -> usize {
     memory_bytes / 2
+}
+
+/// Past this, even pinned values and whole tables go, so that other sets keep some room.
+fn ceiling(memory_bytes: usize) -> usize {
+    memory_bytes / 4 * 3
 }
 
 fn low_water(high: usize) -> usize {
@@ -112,9 +119,7 @@ impl Daemon {
         if has_room {
             self.fill(generation, group, values).await;
         } else {
-            values
-                .into_iter()
-                .for_each(|value| self.refuse(value, "finds no room; raise --memory, or pin less"));
+            values.into_iter().for_each(|value| self.refuse(value, NO_ROOM));
         }
         true
     }
@@ -281,9 +286,9 @@ impl Daemon {
     /// The garbage collector. It takes the lock for one value at a time, so readers hardly wait.
     /// Says whether there is room to fill.
     async fn collect(&mut self) -> bool {
-        let holder = &self.context.holder;
-        let (high, bytes) =
-            (high_water(holder.share_memory()), || holder.with_groups(|groups| groups.bytes()));
+        let context = self.context.clone();
+        let (holder, memory) = (&context.holder, context.holder.share_memory());
+        let (high, bytes) = (high_water(memory), || holder.with_groups(|groups| groups.bytes()));
         let mut evict = async |value| {
             self.fills.remove(&value);
             holder.edit_groups(|groups| {
@@ -301,6 +306,16 @@ impl Daemon {
                     break;
                 }
                 evict(value).await;
+            }
+        }
+        if bytes() > ceiling(memory) {
+            for value in holder.with_groups(|groups| groups.by_size()) {
+                if bytes() <= ceiling(memory) {
+                    break;
+                }
+                self.refuse(value, NO_ROOM);
+                holder.edit_groups(|groups| groups.sweep());
+                tokio::task::coop::consume_budget().await;
             }
         }
         bytes() <= high

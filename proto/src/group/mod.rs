@@ -41,7 +41,7 @@ pub struct FillConfig {
     /// If given, no value but these and the pinned ones brings rows in.
     #[serde(default, deserialize_with = "some_values")]
     pub values: Option<Vec<String>>,
-    /// These are loaded at once, and never evicted.
+    /// These are loaded at once, and stay while they fit.
     #[serde(default, deserialize_with = "values", skip_serializing_if = "is_default")]
     pub pinned: Vec<String>,
 }

@@ -259,6 +259,18 @@ impl<C: Condition> Groups<C> {
         self.by_use().into_iter().filter(|(_, value)| !value.is_pinned).map(|(id, _)| id).collect()
     }
 
+    /// Every value and whole table, pinned or not, from that which claims the most bytes of rows.
+    pub fn by_size(&self) -> Vec<ValueId> {
+        let size = |id: &ValueId| {
+            let sets = self.control.values[id].claims.iter();
+            let rows = sets.filter_map(|set| self.parts[set.part].rows(set)).flatten();
+            std::cmp::Reverse(rows.map(|row| row.size()).sum::<usize>())
+        };
+        let mut values: Vec<_> = self.control.values.keys().copied().collect();
+        values.sort_by_cached_key(size);
+        values
+    }
+
     /// For each group that is over its `max_values`, the victims that take it to `low_water` of that.
     pub fn surplus(&self, low_water: impl Fn(usize) -> usize) -> Vec<ValueId> {
         let mut surplus = Vec::new();
