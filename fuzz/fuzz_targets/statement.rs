@@ -67,7 +67,7 @@ static TABLE: LazyLock<(Survey, Arc<Schema>, Environment, [Row; 2])> = LazyLock:
         "UTF8",
     ];
     let environment = (0..64).find_map(|_| {
-        Environment::read(&cells).or_else(|| {
+        Environment::read(&[&cells[..], &["{}"]].concat()).or_else(|| {
             cells.push("");
             None
         })

@@ -17,6 +17,8 @@ pub struct Names {
     pub operators: Vec<String>,
     /// Those that values are cast to.
     pub types: Vec<String>,
+    /// Those of them that could be a table's row type, which a call or a field cannot name.
+    pub row_types: Vec<String>,
     /// Those that come before a dot.
     pub qualifiers: Vec<String>,
 }
@@ -32,7 +34,8 @@ pub struct Survey {
     pub functions: Vec<Function>,
     /// An operator or a cast that runs a user's code, and so could do anything.
     pub user_code: Option<String>,
-    /// An operator that is not built in, and whose result depends on more than its arguments.
+    /// An operator that is not built in, and whose result depends on more than its arguments, or one
+    /// that an extension's kind of index may answer roughly.
     pub stable_operator: Option<String>,
     /// A type whose values are checked or looked up by rules that are not known, such as a domain.
     pub user_type: Option<String>,

@@ -3,31 +3,14 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use crate::settings::{UNDERSTOOD, is_unknown};
 use crate::types::array_elements;
 
-/// The settings that can change an answer.
-const SETTINGS: [&str; 20] = [
-    "TimeZone",
-    "DateStyle",
-    "IntervalStyle",
-    "extra_float_digits",
-    "bytea_output",
-    "client_encoding",
-    "server_encoding",
-    "transform_null_equals",
-    "array_nulls",
-    "standard_conforming_strings",
-    "backslash_quote",
-    "escape_string_warning",
-    "lc_monetary",
-    "lc_numeric",
-    "lc_time",
-    "timezone_abbreviations",
-    "default_text_search_config",
-    "xmlbinary",
-    "xmloption",
-    "quote_all_identifiers",
-];
+/// The settings that a session has from elsewhere than the server's configuration, as `name=value`.
+/// The rest are the same for all sessions, and a reload of them outdates the definitions.
+const OWN_SETTINGS: &str = "array(select pg_catalog.concat(name, '=', setting) \
+    from pg_catalog.pg_settings where source operator(pg_catalog.<>) all (\
+    '{default,environment variable,configuration file,command line,override}'))";
 
 /// How one session resolves names and spells values. Sessions with equal ones share results.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -36,7 +19,10 @@ pub struct Environment {
     pub role: String,
     /// The schemas that are searched, in order, but for the session's temporary one.
     pub search_path: Vec<String>,
+    /// The value of each setting that is understood.
     settings: Vec<String>,
+    /// As `name=value`, its own settings that are neither understood nor known to be harmless.
+    unknown_settings: Vec<String>,
 }
 
 /// What is a session's own, and decides only whether it uses the cache.
@@ -57,7 +43,7 @@ impl Environment {
     /// that a session cannot forge the answer by its search path.
     pub fn probe() -> &'static str {
         static SQL: LazyLock<String> = LazyLock::new(|| {
-            let settings = SETTINGS.map(|name| format!("pg_catalog.current_setting('{name}')"));
+            let settings = UNDERSTOOD.map(|name| format!("pg_catalog.current_setting('{name}')"));
             format!(
                 "select current_user, pg_catalog.current_schemas(true), \
                  case when pg_catalog.oidne(pg_catalog.pg_my_temp_schema(), '0') then array(\
@@ -70,7 +56,7 @@ impl Environment {
                  pg_catalog.current_setting('idle_session_timeout'), \
                  pg_catalog.current_setting('idle_in_transaction_session_timeout'), \
                  pg_catalog.current_setting('rowhouse.cache', true), \
-                 pg_catalog.current_setting('rowhouse.max_staleness', true), {}",
+                 pg_catalog.current_setting('rowhouse.max_staleness', true), {}, {OWN_SETTINGS}",
                 settings.join(", ")
             )
         });
@@ -82,13 +68,17 @@ impl Environment {
         let ([role, search_path, temporary], cells) = cells.split_first_chunk()?;
         let (isolations, cells) = cells.split_first_chunk::<2>()?;
         let (timeouts, cells) = cells.split_first_chunk::<2>()?;
-        let ([cache, staleness], settings) = cells.split_first_chunk()?;
+        let ([cache, staleness], cells) = cells.split_first_chunk()?;
+        let (own_settings, settings) = cells.split_last()?;
         let names = |array| array_elements(array)?.into_iter().collect::<Option<Vec<_>>>();
         let mut search_path = names(search_path)?;
         search_path.retain(|schema| !schema.starts_with("pg_temp_"));
-        let settings = Some(settings).filter(|settings| settings.len() == SETTINGS.len())?;
+        let settings = Some(settings).filter(|settings| settings.len() == UNDERSTOOD.len())?;
         let settings = settings.iter().map(|setting| (*setting).to_owned()).collect();
-        let environment = Self { role: (*role).to_owned(), search_path, settings };
+        let mut unknown_settings = names(own_settings)?;
+        unknown_settings.retain(|it| it.split('=').next().is_none_or(is_unknown));
+        let environment =
+            Self { role: (*role).to_owned(), search_path, settings, unknown_settings };
         let (is_on, max_staleness) = (read_switch(cache), read_duration(staleness));
         let objection = match () {
             () if is_on == Some(false) => Some("rowhouse.cache is off"),
@@ -122,6 +112,11 @@ impl Environment {
         }
     }
 
+    /// Whether only PostgreSQL can tell what this session's answers are.
+    pub(crate) fn has_unknown_settings(&self) -> bool {
+        !self.unknown_settings.is_empty()
+    }
+
     /// Whether text travels as it is stored, in UTF-8.
     pub(crate) fn is_utf8(&self) -> bool {
         self.get("server_encoding") == "UTF8"
@@ -140,7 +135,7 @@ impl Environment {
     }
 
     fn get(&self, name: &str) -> &str {
-        SETTINGS
+        UNDERSTOOD
             .iter()
             .position(|setting| *setting == name)
             .map_or("", |index| &self.settings[index])

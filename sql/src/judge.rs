@@ -76,7 +76,7 @@ const HARMLESS_FUNCTIONS: &[&str] = &[
 /// Stable built-in functions that run a query of their caller's making.
 const QUERYING_PREFIXES: [&str; 3] = ["table_to_xml", "schema_to_xml", "database_to_xml"];
 
-/// Text becomes these by rules in which `now` and `today` are the time.
+/// Text becomes these, and their arrays, by rules in which `now` and `today` are the time.
 const TIME_TYPES: &[&str] = &[
     "date",
     "datemultirange",
@@ -88,10 +88,6 @@ const TIME_TYPES: &[&str] = &[
     "tsrange",
     "tstzmultirange",
     "tstzrange",
-    "_date",
-    "_time",
-    "_timestamp",
-    "_timestamptz",
 ];
 
 /// What may be done with a query.
@@ -173,12 +169,14 @@ fn objection(shape: &Shape, functions: &[&Function], survey: &Survey) -> Option<
 fn dependence_on_time(shape: &Shape, survey: &Survey) -> Option<String> {
     let columns = || survey.relations.iter().flat_map(|relation| &relation.columns);
     // The offset of a time with no date is that of today.
-    let is_zoned_time = |column: &Attribute| column.type_name.starts_with("time with time zone");
-    if shape.mentions("timetz")
-        || shape.casts.iter().any(|cast| cast.to == "time") && shape.mentions("zone")
-        || columns().any(|column| is_zoned_time(column) && shape.mentions(&column.name))
-        || columns().any(|column| Type::of(column) == Type::Time && shape.mentions(&column.name))
-            && shape.mentions("zone")
+    let names_one = |type_name| {
+        columns().any(|it| it.type_name.starts_with(type_name) && shape.mentions(&it.name))
+    };
+    let has_time = names_one("time without time zone")
+        || shape.casts.iter().any(|cast| matches!(&*cast.to, "time" | "_time" | "make_time"));
+    if names_one("time with time zone")
+        || ["timetz", "_timetz"].iter().any(|word| shape.mentions(word))
+        || has_time && ["zone", "timezone", "local"].iter().any(|word| shape.mentions(word))
     {
         return Some(
             "it may use a time with a zone and no date, which depends on today's".to_owned(),
@@ -193,8 +191,11 @@ fn dependence_on_time(shape: &Shape, survey: &Survey) -> Option<String> {
         Source::Column(name) => !is_time(name),
         Source::Expression => true,
     };
-    let cast =
-        shape.casts.iter().filter(|cast| TIME_TYPES.contains(&&*cast.to)).find(may_be_text)?;
+    let cast = shape
+        .casts
+        .iter()
+        .filter(|cast| TIME_TYPES.contains(&cast.to.trim_start_matches('_')))
+        .find(may_be_text)?;
     Some(format!("it may convert text to {}, and text such as 'now' depends on the time", cast.to))
 }
 

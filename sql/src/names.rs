@@ -5,29 +5,17 @@
 
 use rowhouse_proto::survey::Names;
 
-use crate::lexer::Token;
+use crate::lexer::{Class, Literal, Token};
+use crate::place::Place;
 
 /// What `IN`, `LIKE`, `BETWEEN`, `CASE`, joins and sorts use without a sign.
 const IMPLIED_OPERATORS: [&str; 12] =
     ["=", "<>", "<", "<=", ">", ">=", "~", "!~", "~~", "!~~", "~~*", "!~~*"];
 
-/// The reserved words that end a `FROM` list.
-const CLAUSES: &[&str] = &[
-    "select",
-    "where",
-    "group",
-    "having",
-    "window",
-    "order",
-    "limit",
-    "offset",
-    "fetch",
-    "union",
-    "intersect",
-    "except",
-];
+/// The keywords that a string often follows, and that a table may well be named after.
+const STRING_TAKERS: &[&str] = &["case", "escape", "ilike", "like", "limit", "offset", "zone"];
 
-/// A conversion to a type, in any of its three spellings.
+/// A conversion to a type, in any of its spellings: `x::t`, `cast(x as t)`, `t 'x'`, `t(x)` or `(x).t`.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Cast {
     pub to: String,
@@ -42,22 +30,23 @@ pub(crate) enum Source {
     Expression,
 }
 
-/// One level of brackets.
-#[derive(Clone, Copy, Default)]
-struct Level {
-    is_in_from: bool,
-    is_cast: bool,
+/// What [`find`] found.
+pub(crate) struct Found {
+    pub names: Names,
+    pub casts: Vec<Cast>,
+    /// As [`Place::has_renaming`].
+    pub has_renaming: bool,
 }
 
-pub(crate) fn find(tokens: &[Token<'_>]) -> (Names, Vec<Cast>) {
-    let (mut names, mut casts) = (Names::default(), Vec::new());
-    let (mut level, mut outer, mut expects_relation) = (Level::default(), Vec::new(), false);
+pub(crate) fn find(tokens: &[Token<'_>]) -> Found {
+    let (mut names, mut casts, mut place) = (Names::default(), Vec::new(), Place::default());
+    let mut fields = Vec::new();
     for (at, token) in tokens.iter().enumerate() {
         let (before, after) = (&tokens[..at], &tokens[at + 1..]);
         let follows = |words: &[&str]| before.last().is_some_and(|last| last.is_any(words));
         if let Some(name) = token.name() {
             let (qualifier, last, rest) = dotted(name, after);
-            if expects_relation {
+            if place.expects_relation {
                 names.relations.push((qualifier.map(str::to_owned), last.to_owned()));
             }
             let is_call = after.first().is_some_and(|next| next.is("("));
@@ -65,45 +54,52 @@ pub(crate) fn find(tokens: &[Token<'_>]) -> (Names, Vec<Cast>) {
             names
                 .qualifiers
                 .extend(after.first().filter(|next| next.is(".")).map(|_| name.to_owned()));
-            let source = match rest {
-                _ if follows(&["::"]) || level.is_cast && follows(&["as"]) => {
-                    Some(source(&before[..at - 1]))
+            let (source, may_be_row) = match (rest, place.cast_start()) {
+                _ if follows(&["::"]) => (Some(source(&before[..at - 1])), true),
+                (_, Some(start)) if follows(&["as"]) => {
+                    (Some(operand(&before[start..at - 1])), true)
                 }
-                [Token::Literal(_), ..] => Some(Source::Value),
-                [open, inside @ ..] if open.is("(") => Some(sole_argument(inside)),
-                _ => None,
+                ([Token::Literal(Literal { class, .. }), ..], _) => {
+                    let is_string = matches!(class, Class::String | Class::Other);
+                    (Some(Source::Value), is_string && !token.is_any(STRING_TAKERS))
+                }
+                ([open, inside @ ..], _) if open.is("(") => (Some(sole_argument(inside)), false),
+                _ => (None, false),
             };
             casts.extend(source.map(|from| Cast { to: last.to_owned(), from }));
+            names.row_types.extend(may_be_row.then(|| last.to_owned()));
+            fields.extend(follows(&["."]).then(|| (name, is_of_expression(before))));
         }
         if let Token::Operator(operator) = token {
             names.operators.push((*operator).to_owned());
         }
-        // Any word can be a label after these.
-        let is_keyword = |words| token.is_any(words) && !follows(&[".", "as"]);
-        if token.is_any(&["(", "["]) {
-            outer.push(level);
-            level = Level { is_in_from: expects_relation, is_cast: follows(&["cast", "treat"]) };
-        } else if token.is_any(&[")", "]"]) {
-            (level, expects_relation) = (outer.pop().unwrap_or_default(), false);
-        } else if token.is_any(&["from", "join", "table"]) {
-            (level.is_in_from, expects_relation) = (true, true);
-        } else if is_keyword(CLAUSES) {
-            (level.is_in_from, expects_relation) = (false, false);
-        } else if !token.is_any(&["only", "lateral"]) {
-            expects_relation = level.is_in_from && token.is(",");
-        }
+        place.pass(tokens, at);
     }
+    // `x.t` converts `x` unless `x` is a row, as every relation is that is not a function.
+    let fields = fields.into_iter().filter(|(_, is_cast)| *is_cast || place.has_renaming);
+    casts.extend(fields.map(|(to, _)| Cast { to: to.to_owned(), from: Source::Expression }));
     names.types = casts.iter().map(|cast| cast.to.clone()).collect();
     names
         .operators
         .extend(IMPLIED_OPERATORS.iter().filter(|_| !tokens.is_empty()).map(|it| (*it).to_owned()));
-    for list in
-        [&mut names.functions, &mut names.operators, &mut names.types, &mut names.qualifiers]
-    {
+    for list in [
+        &mut names.functions,
+        &mut names.operators,
+        &mut names.types,
+        &mut names.row_types,
+        &mut names.qualifiers,
+    ] {
         list.sort_unstable();
         list.dedup();
     }
-    (names, casts)
+    Found { names, casts, has_renaming: place.has_renaming }
+}
+
+/// Whether these tokens end in dots and names that select from an expression, as in `(x).a.`.
+fn is_of_expression(before: &[Token<'_>]) -> bool {
+    let mut steps = before.rchunks_exact(2).take_while(|step| step[1].is("."));
+    // No relation's name has more than three parts, so the search is short.
+    steps.by_ref().take(4).any(|step| step[0].name().is_none()) || steps.next().is_some()
 }
 
 /// The last two parts of a name with dots in it, and the tokens after it.
@@ -142,10 +138,27 @@ fn source(before: &[Token<'_>]) -> Source {
         [.., joint, _] if is_joined(joint) => Source::Expression,
         [.., joint, _, dot, _] if is_joined(joint) && dot.is(".") => Source::Expression,
         [.., Token::Literal(_) | Token::Parameter(_)] => Source::Value,
+        [start @ .., last] if last.is("end") || is_of_expression(start) => Source::Expression,
         [.., last] => {
             last.name().map_or(Source::Expression, |name| Source::Column(name.to_owned()))
         }
         [] => Source::Expression,
+    }
+}
+
+/// What all of these tokens are, as the operand of a `CAST`.
+fn operand(tokens: &[Token<'_>]) -> Source {
+    match tokens {
+        [_] => source(tokens),
+        [_, dot, _] if dot.is(".") => source(tokens),
+        // A column in another zone is a time if the column is.
+        [column @ .., at, time, zone, _]
+            if at.is("at") && time.is("time") && zone.is("zone") && column.len() <= 3 =>
+        {
+            operand(column)
+        }
+        [open, _, _, _, _, _, _, _, _] if open.is("(") => source(tokens),
+        _ => Source::Expression,
     }
 }
 
@@ -176,7 +189,7 @@ mod tests {
             ),
             ("with c as (table t) select array[a, b] from c union select d, e from u", "t c u"),
         ] {
-            let relations = find(&tokens(text).unwrap()).0.relations.into_iter();
+            let relations = find(&tokens(text).unwrap()).names.relations.into_iter();
             let spelled = relations
                 .map(|(schema, name)| schema.map_or(name.clone(), |it| format!("{it}.{name}")));
             assert_eq!(spelled.collect::<Vec<_>>().join(" "), found, "{text}");
@@ -196,8 +209,14 @@ mod tests {
             ("a::text::date", Source::Expression),
             ("cast('no' || 'w' as date)", Source::Expression),
             ("(a)::date", Source::Expression),
+            ("cast(h -> 'k' as date)", Source::Expression),
+            ("case when a then b end::date", Source::Expression),
+            ("(t.r).a::date", Source::Expression),
+            ("(a).date", Source::Expression),
+            ("(a).text.date", Source::Expression),
+            ("select x.date from t, lower(t.a) x", Source::Expression),
         ] {
-            let (_, casts) = find(&tokens(text).unwrap());
+            let casts = find(&tokens(text).unwrap()).casts;
             assert_eq!(
                 casts.into_iter().find(|cast| cast.to == "date").unwrap().from,
                 from,

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use rowhouse_proto::survey::Names;
 
 use crate::lexer::Token;
-use crate::names::{self, Cast};
+use crate::names::{self, Cast, Found};
 use crate::select::Select;
 use crate::statement::Statement;
 
@@ -83,6 +83,9 @@ const CHANGING_WORDS: &[&str] = &[
     "user",
 ];
 
+/// Calls that are in no catalog, and that convert text to any type, a time included.
+const CONVERTING_CALLS: &[&str] = &["json_query", "json_table", "json_value", "xmltable"];
+
 /// They change with no change in the stream.
 const SYSTEM_COLUMNS: &[&str] = &["cmax", "cmin", "ctid", "xmax", "xmin"];
 
@@ -94,7 +97,7 @@ impl Shape {
         let number =
             |token: &Token<'_>| if let Token::Parameter(index) = token { index + 1 } else { 0 };
         let query = if kind == Kind::Query { tokens } else { &[] };
-        let (names, casts) = names::find(query);
+        let Found { names, casts, has_renaming } = names::find(query);
         let beside = |word, side: usize| {
             let pairs = query.windows(2).filter(|pair| pair[side].is(word));
             pairs.filter_map(|pair| pair[1 - side].name()).map(str::to_owned).collect()
@@ -110,11 +113,12 @@ impl Shape {
             called: beside("(", 1),
             labels: beside("as", 0),
             has_star: query.windows(2).any(is_star) || query.iter().any(|token| token.is("table")),
-            is_flat: query
-                .iter()
-                .filter(|token| token.is_any(&["select", "values", "table", "unnest"]))
-                .count()
-                == 1,
+            is_flat: !has_renaming
+                && query
+                    .iter()
+                    .filter(|token| token.is_any(&["select", "values", "table", "unnest"]))
+                    .count()
+                    == 1,
             casts,
             select: Select::parse(query),
         }
@@ -203,7 +207,9 @@ fn changing_word(tokens: &[Token<'_>]) -> Option<String> {
         token.is_any(CHANGING_WORDS)
             || token.name().is_some_and(|name| SYSTEM_COLUMNS.contains(&name))
     };
-    let word = tokens.iter().find(is_changing)?.name()?;
+    let converts = |pair: &&[Token<'_>]| pair[0].is_any(CONVERTING_CALLS) && pair[1].is("(");
+    let call = || tokens.windows(2).find(converts)?.first();
+    let word = tokens.iter().find(is_changing).or_else(call)?.name()?;
     Some(format!("it uses {word}, which can change while the rows do not"))
 }
 

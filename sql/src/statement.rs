@@ -5,6 +5,7 @@ use std::fmt::Write;
 use rowhouse_proto::Dialect;
 
 use crate::lexer::{Class, Literal, Token, tokens};
+use crate::place::Place;
 use crate::types::names_the_time;
 
 /// A longer statement is passed on unread.
@@ -60,7 +61,8 @@ impl<'a> Statement<'a> {
         Self { shape, tokens }
     }
 
-    /// A parsed query's text for the origin: with no comments, and with only built-in functions.
+    /// A parsed query's text for the origin: with no comments, with only built-in functions, and in
+    /// PostgreSQL with every table's schema.
     /// `None` if it has a literal with no plain spelling, or something that the dialect lacks.
     pub fn plain_text(&self, dialect: Dialect) -> Option<String> {
         let (has, mut words) =
@@ -70,11 +72,14 @@ impl<'a> Statement<'a> {
         {
             return None;
         }
+        let mut place = Place::default();
         for (at, token) in self.tokens.iter().enumerate() {
             let precedes = |mark| self.tokens.get(at + 1).is_some_and(|next| next.is(mark));
             let is_call =
                 token.is_any(&["count", "sum", "min", "max", "avg", "round"]) && precedes("(");
-            let is_table = at > 0 && self.tokens[at - 1].is_any(&["from", "join", ","]);
+            let is_table = place.expects_relation && token.name().is_some();
+            place.pass(&self.tokens, at);
+            let spelled = || Self::of(vec![token.clone()], 0).shape;
             words.push(match (token, dialect) {
                 (Token::Literal(Literal { class: Class::Other, .. }), _) => return None,
                 (Token::Literal(Literal { class: Class::String, text }), _) => {
@@ -82,12 +87,15 @@ impl<'a> Statement<'a> {
                 }
                 (Token::Literal(Literal { text, .. }), _) => text.to_string(),
                 (_, Dialect::Postgres) if is_call => format!("pg_catalog.{}", token.name()?),
+                (_, Dialect::Postgres) if is_table && !precedes(".") => {
+                    format!("public.{}", spelled())
+                }
                 (_, Dialect::Sqlite)
                     if is_table && token.name() == Some("public") && precedes(".") =>
                 {
                     "main".to_owned()
                 }
-                _ => Self::of(vec![token.clone()], 0).shape,
+                _ => spelled(),
             });
         }
         Some(words.join(" "))
@@ -209,7 +217,11 @@ mod tests {
     #[test]
     fn a_string_that_could_be_the_time_is_noticed() {
         let may = |text| Statement::read(text).unwrap().literals().may_name_the_time;
-        assert!(["'NOW'", "'[today,)'", "'tomorrow 10:00'", r"e'\x6eow'"].into_iter().all(may));
+        assert!(
+            ["'NOW'", "'[today,)'", "'tomorrow 10:00'", r"e'\x6eow'", r"'{n\ow}'"]
+                .into_iter()
+                .all(may)
+        );
         assert!(!["'snow'", "'unknown'", r"e'a\\b'", "now"].into_iter().any(may));
     }
 }

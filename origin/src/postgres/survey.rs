@@ -9,8 +9,10 @@ use rowhouse_proto::survey::{
 use rowhouse_proto::{Adoption, Column, Equality, Kind, Result, Schema, TableName};
 use tokio_postgres::Row;
 
-use super::adopt::{self, fingerprint};
+use super::adopt;
 use super::connection::Connection;
+use super::dialect::type_name;
+use super::fingerprint::fingerprint;
 use super::install::{FIT, SCHEMA};
 
 /// A hash of the users' definitions. Tables have their own fingerprints besides, so only their
@@ -30,6 +32,8 @@ pub(super) const DEFINITIONS_HASH: &str = "hashtextextended(concat_ws('|',
         union all select oid, xmin from pg_policy
         union all select oid, xmin from pg_enum
         union all select oid, xmin from pg_ts_dict
+        union all select oid, xmin from pg_ts_config
+        union all select oid, xmin from pg_am where oid >= 16384
         union all select roleid, xmin from pg_auth_members) as objects),
     (select sum(hashtext(concat(xmin, '/', count))) from (
         select xmin, count(*) from pg_ts_config_map group by xmin) as mappings),
@@ -113,7 +117,11 @@ fn functions_sql() -> String {
     )
 }
 
-/// In `$1` are the schemas that could be meant, in `$2` the operators, and in `$3` the types.
+/// In `$1` are the schemas that could be meant, in `$2` the operators, in `$3` the types, and in `$4`
+/// those of them that could be a table's.
+///
+/// An extension's index can follow a setting that no session shows until its first scan has loaded
+/// the extension, as with `hnsw.ef_search`. Comparisons and `LIKE` are taken to be exact.
 fn rest_sql() -> String {
     format!(
         "select {DEFINITIONS_HASH},
@@ -130,14 +138,18 @@ fn rest_sql() -> String {
             (select t.typname::text from pg_type t join pg_namespace n on n.oid = t.typnamespace
                 where t.typname = any ($3::text[]::name[]) and n.nspname = any ($1::text[]::name[])
                     and (t.typtype = 'd' or t.oid >= 16384 and t.typtype not in ('e', 'b', 'c')
-                        or t.typname like 'reg%' and t.oid < 16384
+                        or t.typname ~ '^_?(reg|aclitem)' and t.oid < 16384
                         or t.typname like '\\_%' and t.oid >= 16384
-                        or t.typtype = 'c' and (select relkind = 'c' from pg_class where oid = t.typrelid))
+                        or t.typtype = 'c' and t.typname = any ($4::text[]::name[]))
                 limit 1),
             (select o.oprname::text from pg_operator o
                 join pg_namespace n on n.oid = o.oprnamespace join pg_proc p on p.oid = o.oprcode
                 where o.oid >= 16384 and o.oprname = any ($2::text[]::name[])
-                    and n.nspname = any ($1::text[]::name[]) and p.provolatile = 's' limit 1),
+                    and n.nspname = any ($1::text[]::name[]) and p.provolatile = 's'
+                union all select o.oprname::text from pg_operator o
+                where o.oprname = any ($2::text[]::name[]) and o.oprname !~ '^([<=>]|<>|[<>]=|!?~~?[*]?)$'
+                    and exists (select from pg_amop where amopopr = o.oid and amopmethod >= 16384)
+                limit 1),
             exists (select from pg_proc p
                 where p.proname in ('count', 'sum', 'min', 'max', 'avg', 'round') and p.oid >= 16384
                 and not exists (select from pg_depend
@@ -157,7 +169,9 @@ pub(super) async fn survey(
     let (schemas, tables): (Vec<_>, Vec<_>) = names.relations.iter().cloned().unzip();
     let reachable = [path, &names.qualifiers].concat();
     connection.script("begin isolation level repeatable read").await?;
-    let rest = connection.one(&rest_sql(), &[&reachable, &names.operators, &names.types]).await?;
+    let rest = connection
+        .one(&rest_sql(), &[&reachable, &names.operators, &names.types, &names.row_types])
+        .await?;
     let columns = connection.rows(&relations_sql(), &[&role, &path, &schemas, &tables]).await?;
     let functions = connection.rows(&functions_sql(), &[&reachable, &names.functions]).await?;
     connection.script("commit").await?;
@@ -189,7 +203,7 @@ fn relation(rows: &[Row]) -> Relation {
             name: row.get::<_, Option<_>>("attname")?,
             number: row.get("attnum"),
             type_oid: row.get("type_oid"),
-            type_name: row.get("type_name"),
+            type_name: type_name(row.get("type_name")).to_owned(),
             is_enum: row.get("is_enum"),
             is_readable: row.get("is_readable"),
         })

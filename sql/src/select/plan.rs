@@ -92,6 +92,9 @@ impl Plan {
         if !environment.is_utf8() {
             return Err("the client's or the server's encoding is not UTF-8".into());
         }
+        if environment.has_unknown_settings() {
+            return Err("the session has a setting that is not known to be harmless".into());
+        }
         if survey.has_overrides {
             return Err("a built-in aggregate or operator has been overloaded or restricted".into());
         }

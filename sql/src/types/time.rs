@@ -16,7 +16,12 @@ pub fn names_the_time(value: &[u8]) -> bool {
             .iter()
             .any(|name| word.eq_ignore_ascii_case(name.as_bytes()))
     };
-    value.split(|byte| !byte.is_ascii_alphabetic()).any(is_time)
+    let has_time = |text: &[u8]| text.split(|byte| !byte.is_ascii_alphabetic()).any(is_time);
+    // An array, a range or a row drops these from a word, so `{n\ow}` holds `now`.
+    let is_quoting = |byte: &u8| matches!(byte, b'\\' | b'"');
+    has_time(value)
+        || value.iter().any(is_quoting)
+            && has_time(&value.iter().copied().filter(|it| !is_quoting(it)).collect::<Vec<_>>())
 }
 
 /// Whether a stored date has a year of four digits, AD. Such dates are in order as text.

@@ -4,7 +4,9 @@ mod access;
 mod caching;
 mod connections;
 mod freshness;
+mod meaning;
 mod protocol;
+mod refusals;
 
 use rowhouse_rig::differential;
 
