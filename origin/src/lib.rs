@@ -123,6 +123,11 @@ pub trait Origin: Send + Sync + 'static {
         Ok(false)
     }
 
+    /// For each of these tables, the others that hold its rows too.
+    async fn aliases(&self, tables: &[TableName]) -> Result<Vec<Vec<Alias>>> {
+        Ok(vec![Vec::new(); tables.len()])
+    }
+
     /// A connection for one transaction.
     async fn writer(&self) -> Result<Box<dyn Writer>>;
 
@@ -208,6 +213,12 @@ pub trait Writer: Send {
     /// As [`Origin::invalidate`], within the transaction.
     async fn invalidate(&mut self, schema: &Schema, key: Option<&Key>) -> Result<()>;
 
+    /// As [`Origin::aliases`], within the transaction. No table that it has read or written can gain
+    /// an alias until it ends.
+    async fn aliases(&mut self, tables: &[TableName]) -> Result<Vec<Vec<Alias>>> {
+        Ok(vec![Vec::new(); tables.len()])
+    }
+
     /// Commits, with receipts for [`Origin::resolve`]. The error is `OutcomeUnknown` if the
     /// commit may have happened, or if one of the ids has been decided before.
     async fn commit(&mut self, receipts: &[Receipt]) -> Result<()>;
@@ -250,6 +261,15 @@ pub struct ForeignKey {
     pub child_rows: u64,
     pub parent: ColumnName,
     pub parent_rows: u64,
+}
+
+/// A table through which another's rows can be reached, as a partition's are through its parent.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Alias {
+    /// The table.
+    pub table: TableName,
+    /// Whether a row has the same key there.
+    pub has_same_key: bool,
 }
 
 /// A cluster's record in its origin.

@@ -7,16 +7,6 @@ use rowhouse_proto::{
 
 use crate::{Action, Write};
 
-/// What differs between the origins' SQL.
-pub(crate) struct Dialect {
-    /// The table, quoted.
-    pub table: fn(&TableName) -> String,
-    /// The parameter with this number, as a value for this column.
-    pub parameter: fn(usize, &Column) -> String,
-    /// What goes before `values` so that an identity column can be given.
-    pub overriding: &'static str,
-}
-
 pub(crate) fn quote(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
@@ -25,17 +15,37 @@ pub(crate) fn join(parts: impl IntoIterator<Item = String>, between: &str) -> St
     parts.into_iter().collect::<Vec<_>>().join(between)
 }
 
-impl Dialect {
+/// What differs between the origins' SQL, and the statements that are made of it.
+pub(crate) trait Dialect {
+    /// What goes before `values` so that an identity column can be given.
+    const OVERRIDING: &'static str = "";
+
+    /// The table, quoted.
+    fn table(&self, name: &TableName) -> String;
+
+    /// The parameter with this number, as a value for this column.
+    fn parameter(&self, number: usize, column: &Column) -> String;
+
+    /// The same in a user's statement, which may have it where a subquery cannot stand.
+    fn placeholder(&self, number: usize, column: &Column) -> String {
+        self.parameter(number, column)
+    }
+
+    /// A comparison operator for this column's values.
+    fn operator(&self, symbol: &str, _column: &Column) -> String {
+        symbol.to_owned()
+    }
+
     /// What to select a table's rows from, as `t`.
-    pub fn relation(&self, schema: &Schema) -> String {
+    fn relation(&self, schema: &Schema) -> String {
         match &schema.loading {
             Loading::Declared(declared) => format!("({}) t", self.select(declared)),
-            _ => format!("{} t", (self.table)(&schema.name)),
+            _ => format!("{} t", self.table(&schema.name)),
         }
     }
 
     /// A declared loader's rows. The user's SQL gets a line of its own, in case it ends in a comment.
-    pub fn select(&self, declared: &Declared) -> String {
+    fn select(&self, declared: &Declared) -> String {
         match &declared.rows {
             DeclaredRows::Query(select) => format!("{select}\n"),
             DeclaredRows::Table { from, columns, filter } => {
@@ -43,7 +53,7 @@ impl Dialect {
                 let columns = if named.is_empty() { "*" } else { &named };
                 format!(
                     "select {columns} from {} where {}\n",
-                    (self.table)(from),
+                    self.table(from),
                     filter.as_deref().unwrap_or("true")
                 )
             }
@@ -52,7 +62,7 @@ impl Dialect {
 
     /// The next page of the distinct values of `columns`, each spelled by `cell`. With `is_first`
     /// it has no parameters, and otherwise the last values of the page before.
-    pub fn keys(
+    fn keys(
         &self,
         schema: &Schema,
         columns: &[u16],
@@ -65,10 +75,7 @@ impl Dialect {
         let list = join(names(), ", ");
         let mut conditions: Vec<_> = names().map(|name| format!("{name} is not null")).collect();
         if !is_first {
-            let last = (1..)
-                .zip(columns)
-                .map(|(number, &index)| (self.parameter)(number, schema.column(index)));
-            conditions.push(format!("({list}) > ({})", join(last, ", ")));
+            conditions.push(self.follows(columns.iter().map(|&at| schema.column(at)).collect()));
         }
         format!(
             "select {} from {} where {} group by {list} order by {list} limit {limit}",
@@ -78,8 +85,25 @@ impl Dialect {
         )
     }
 
+    /// The condition that these columns of `t` sort after the parameters.
+    fn follows(&self, columns: Vec<&Column>) -> String {
+        let name = |at: usize| format!("t.{}", quote(&columns[at].name));
+        let last = |at: usize| self.parameter(at + 1, columns[at]);
+        let (all, greater) = (|| 0..columns.len(), self.operator(">", columns[0]));
+        if columns.iter().all(|column| self.operator(">", column) == greater) {
+            let (names, last) = (join(all().map(name), ", "), join(all().map(last), ", "));
+            return format!("({names}) {greater} ({last})");
+        }
+        // Rows are compared by one operator. The first term lets an index be used all the same.
+        let is = |symbol, at| {
+            format!("{} {} {}", name(at), self.operator(symbol, columns[at]), last(at))
+        };
+        let differs_at = |at| join((0..at).map(|tied| is("=", tied)).chain([is(">", at)]), " and ");
+        format!("{} and ({})", is(">=", 0), join(all().map(differs_at), " or "))
+    }
+
     /// The statement for a write, and its parameters.
-    pub fn write(&self, write: &Write) -> Result<(String, Vec<Value>)> {
+    fn write(&self, write: &Write) -> Result<(String, Vec<Value>)> {
         let Loading::Declared(declared) = &write.schema.loading else {
             return Ok((self.plain_write(write, &write.schema.name, None), write.values.clone()));
         };
@@ -101,13 +125,16 @@ impl Dialect {
     }
 
     fn plain_write(&self, write: &Write, table: &TableName, filter: Option<&str>) -> String {
-        let (schema, table) = (&*write.schema, (self.table)(table));
+        let (schema, table) = (&*write.schema, self.table(table));
         let name = |index: u16| quote(&schema.column(index).name);
         let given = || {
-            let parameter = |(at, &index)| (index, (self.parameter)(at + 1, schema.column(index)));
+            let parameter = |(at, &index)| (index, self.parameter(at + 1, schema.column(index)));
             write.columns.iter().enumerate().map(parameter)
         };
-        let equals = |(index, parameter): (u16, String)| format!("{} = {parameter}", name(index));
+        let assign = |(index, parameter): (u16, String)| format!("{} = {parameter}", name(index));
+        let equals = |(index, parameter): (u16, String)| {
+            format!("{} {} {parameter}", name(index), self.operator("=", schema.column(index)))
+        };
         let in_key = |(index, _): &(u16, String)| schema.key.contains(index);
         let filter = filter.map(|filter| format!("({filter}\n)"));
         let insert = || match write.columns.is_empty() {
@@ -115,7 +142,7 @@ impl Dialect {
             false => format!(
                 "insert into {table} ({}) {}values ({})",
                 join(given().map(|(index, _)| name(index)), ", "),
-                self.overriding,
+                Self::OVERRIDING,
                 join(given().map(|(_, parameter)| parameter), ", "),
             ),
         };
@@ -135,7 +162,7 @@ impl Dialect {
             }
             Action::Update => format!(
                 "update {table} set {} where {}",
-                join(given().filter(|column| !in_key(column)).map(equals), ", "),
+                join(given().filter(|column| !in_key(column)).map(assign), ", "),
                 join(given().filter(in_key).map(equals).chain(filter), " and "),
             ),
             Action::Remove => {
@@ -160,7 +187,7 @@ impl Dialect {
             values.push(given.map_or(Value::Null, |at| write.values[at].clone()));
             bound.push_str(&format!(
                 "({})",
-                (self.parameter)(values.len(), write.schema.column(index))
+                self.placeholder(values.len(), write.schema.column(index))
             ));
         }
         Ok((bound, values))

@@ -15,7 +15,7 @@ use tracing_subscriber::EnvFilter;
 use super::secrets::Credentials;
 
 /// Openraft reports every missed heartbeat as an error. What matters of that, the node logs.
-const DEFAULT_LOG: &str = "warn,rowhouse=info,openraft=off,chitchat=off,pgwire_replication=off";
+const DEFAULT_LOG: &str = "warn,rowhouse=info,openraft=off,chitchat=off";
 
 #[derive(clap::Args)]
 pub struct Arguments {

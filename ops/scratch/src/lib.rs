@@ -86,6 +86,11 @@ impl Postgres {
         self.run("pg_ctl", &["-w", "-m", "immediate", "stop"]);
     }
 
+    /// Stops the server as an operator does, which waits for its replication connections.
+    pub fn stop(&self) {
+        self.run("pg_ctl", &["-w", "-t", "20", "-m", "fast", "stop"]);
+    }
+
     /// Starts the server again.
     pub fn resume(&self) {
         self.run("pg_ctl", &["-w", "-l", "server.log", "-o", &self.settings, "start"]);

@@ -4,19 +4,32 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use deadpool::managed::{Manager, Metrics, RecycleError, RecycleResult};
-use pgwire_replication::ReplicationConfig;
 use rowhouse_proto::net::root_cause;
-use rowhouse_proto::{ConnectionId, Error, ErrorKind, Result, error};
+use rowhouse_proto::{ConnectionId, Error, ErrorKind, Result, Schema, error};
 use tokio::task::AbortHandle;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Config, NoTls, Row, Statement};
 
-use crate::address::{database, host_and_port};
+use super::dialect::Types;
+use crate::address::host_and_port;
 
 /// Loads and the stream must spell each value alike, whatever the server's defaults are.
 const SPELLING: &str = "-c client_encoding=UTF8 -c TimeZone=UTC -c DateStyle=ISO,MDY \
-    -c IntervalStyle=postgres -c extra_float_digits=3 -c bytea_output=hex";
+    -c IntervalStyle=postgres -c extra_float_digits=3 -c bytea_output=hex -c array_nulls=on";
+
+/// This setting has an index scan return only some of its rows.
+const WHOLE_ANSWERS: &str = "-c gin_fuzzy_search_limit=0";
+
+/// The settings that decide what a statement's text means, with the values that Rowhouse's own
+/// statements are written for. Any role may have made a function or an operator that fits one of
+/// them better than the built-in one, and would have it run with Rowhouse's rights.
+const PINNED: [(&str, &str); 4] = [
+    ("search_path", "pg_catalog, pg_temp"),
+    ("standard_conforming_strings", "on"),
+    ("transform_null_equals", "off"),
+    ("quote_all_identifiers", "off"),
+];
 
 /// The server's own bounds on a connection whose node has died or frozen.
 const SERVER_LIMITS: &str = "-c statement_timeout=60s -c idle_in_transaction_session_timeout=60s \
@@ -28,7 +41,8 @@ const WORK_TIMEOUT: Duration = Duration::from_secs(15);
 const STATEMENTS_MAX: usize = 256;
 
 /// A backend's process id and start time. Process ids alone are reused.
-pub(super) const BACKEND_ID: &str = "pid || '/' || extract(epoch from backend_start)";
+pub(super) const BACKEND_ID: &str =
+    "pg_catalog.concat(pid, '/', extract(epoch from backend_start))";
 
 pub(super) type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
 
@@ -69,7 +83,7 @@ impl Connector {
     pub fn new(config: &Config, shown: String, settings: &str) -> Self {
         let mut config = config.clone();
         let theirs = config.get_options().unwrap_or_default().to_owned();
-        config.options(format!("{theirs} {SPELLING} {SERVER_LIMITS} {settings}"));
+        config.options(format!("{theirs} {SPELLING} {WHOLE_ANSWERS} {SERVER_LIMITS} {settings}"));
         config.keepalives_idle(KEEP_ALIVE).tcp_user_timeout(WORK_TIMEOUT);
         if config.get_application_name().is_none() {
             config.application_name("rowhouse");
@@ -99,9 +113,13 @@ impl Connector {
             client,
             id: ConnectionId(String::new()),
             statements: HashMap::new(),
+            types: Types::default(),
+            names: Names::Users,
             driver: tokio::spawn(driver).abort_handle(),
         };
-        let sql = format!("select {BACKEND_ID} from pg_stat_get_activity(pg_backend_pid())");
+        let sql = format!(
+            "select {BACKEND_ID} from pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())"
+        );
         connection.id = ConnectionId(connection.one(&sql, &[]).await?.get(0));
         if let Some(greeting) = self.greeting {
             connection.script(greeting).await?;
@@ -109,14 +127,9 @@ impl Connector {
         Ok(connection)
     }
 
-    pub fn replication(&self, slot: &str, publication: &str) -> ReplicationConfig {
-        let (host, port) = host_and_port(&self.config);
-        let user = self.config.get_user().unwrap_or_default();
-        let password = String::from_utf8_lossy(self.config.get_password().unwrap_or_default());
-        ReplicationConfig::new(host, user, password, database(&self.config), slot, publication)
-            .with_port(port)
-            .with_options(self.config.get_options().unwrap_or_default())
-            .with_application_name("rowhouse feed")
+    /// The server's address, with the settings that this gives every connection.
+    pub fn config(&self) -> &Config {
+        &self.config
     }
 }
 
@@ -136,14 +149,52 @@ impl Manager for Connector {
     }
 }
 
+/// Where the names in a statement are looked up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Names {
+    /// In `pg_catalog` alone.
+    Pinned,
+    /// On the role's own search path, which users' triggers, policies and loaders may rely on. A
+    /// statement of Rowhouse's must then qualify every function, operator and type.
+    Users,
+}
+
+impl Names {
+    /// The statements that choose this for a `session`, or for a transaction if `scope` is `local`.
+    pub fn sql(self, scope: &str) -> String {
+        let set = |(name, pinned)| {
+            let value = if self == Self::Pinned { pinned } else { "default" };
+            format!("set {scope} {name} = {value};")
+        };
+        PINNED.map(set).concat()
+    }
+}
+
 pub(super) struct Connection {
     pub client: Client,
     pub id: ConnectionId,
     statements: HashMap<String, Statement>,
+    types: Types,
+    names: Names,
     driver: AbortHandle,
 }
 
 impl Connection {
+    /// Chooses where names are looked up from now on. No transaction may be open.
+    pub async fn use_names(&mut self, names: Names) -> Result<()> {
+        if self.names != names {
+            self.script(&names.sql("session")).await?;
+            self.names = names;
+        }
+        Ok(())
+    }
+
+    /// What writes the statements about a table.
+    pub async fn dialect(&mut self, schema: &Schema) -> Result<&Types> {
+        self.types.learn(&self.client, &schema.columns).await?;
+        Ok(&self.types)
+    }
+
     pub async fn prepare(&mut self, sql: &str) -> Result<Statement> {
         if let Some(statement) = self.statements.get(sql) {
             return Ok(statement.clone());

@@ -5,9 +5,10 @@ use rowhouse_proto::{
 };
 use tokio_postgres::types::Type;
 
-use super::connection::Connection;
+use super::connection::{Connection, Names};
+use super::dialect::{Types, type_name};
 use super::install::SCHEMA;
-use super::rows::DIALECT;
+use crate::statement::Dialect;
 use crate::{FOREIGN_KEYS_MAX, ForeignKey};
 
 /// The type of the column `a`, with domains resolved, as `base`.
@@ -98,8 +99,9 @@ pub(super) async fn declared(
     declared: &Declared,
 ) -> Result<Vec<Column>> {
     connection.script("begin").await?;
-    let create = format!("create temporary view rowhouse_loader as {}", DIALECT.select(declared));
-    connection.execute(&create, &[]).await?;
+    let select = Types::default().select(declared);
+    connection.execute(&format!("create temporary view rowhouse_loader as {select}"), &[]).await?;
+    connection.script(&Names::Pinned.sql("local")).await?;
     let own_schema = "select nspname::text from pg_namespace where oid = pg_my_temp_schema()";
     let schema: String = connection.one(own_schema, &[]).await?.get(0);
     let rows = connection.rows(&columns_sql(), &[&schema, &"rowhouse_loader"]).await?;
@@ -161,6 +163,6 @@ fn column(row: &tokio_postgres::Row) -> Column {
         is_unique: row.get("is_unique"),
         sorts_by_bytes: row.get("sorts_by_bytes"),
         collation: row.get("collation"),
-        ..Column::new(row.get("name"), kind, equality, row.get("type_name"))
+        ..Column::new(row.get("name"), kind, equality, type_name(row.get("type_name")))
     }
 }

@@ -13,7 +13,7 @@ const TABLES_MAX: usize = 50;
 const RETAINED: &str = "pg_wal_lsn_diff(pg_current_wal_lsn(), restart_lsn)::bigint";
 
 /// Each selects a problem and its remedy, for as many as there are.
-fn checks() -> [String; 6] {
+fn checks() -> [String; 7] {
     let (slot, needed) = (slot::NAME, READERS + WRITERS + 2);
     [
         "select 'nothing limits the WAL that a replication slot can hold back, so stopped nodes could fill the disk',
@@ -21,6 +21,9 @@ fn checks() -> [String; 6] {
          where current_setting('max_slot_wal_keep_size') = '-1'".to_owned(),
         "select 'fsync is off, so acknowledged writes can be lost', 'run ALTER SYSTEM SET fsync = on, then SELECT pg_reload_conf()'
          where current_setting('fsync') = 'off'".to_owned(),
+        "select 'synchronous_standby_names has *, so PostgreSQL logs that the feed has a synchronous priority, though no commit rests on it',
+            'list the standbys by name, which also keeps other subscribers from standing in for them'
+         where current_setting('synchronous_standby_names') like '%*%'".to_owned(),
         format!(
             "select format('no node is reading the slot %s, which holds back %s of WAL', slot_name,
                        pg_size_pretty(coalesce({RETAINED}, 0))),

@@ -2,7 +2,7 @@
 
 use rowhouse_proto::{Adoption, Column, Equality, Kind, Schema, TableName};
 
-use super::pgoutput::Decoder;
+use super::pgoutput::{Decoder, Event};
 use crate::Followed;
 use crate::collector::Collector;
 
@@ -21,5 +21,7 @@ pub fn decode_pgoutput<'a>(messages: impl Iterator<Item = &'a [u8]>) {
     let tables =
         Followed::from([(name, Adoption { schema, fingerprint: 0, since: 0, parts: vec![1] })]);
     let (mut decoder, mut collector) = (Decoder::default(), Collector::default());
-    messages.for_each(|message| drop(decoder.decode(message, &tables, &mut collector)));
+    for message in messages.filter(|message| Event::of(message) == Ok(Event::Data)) {
+        drop(decoder.decode(message, &tables, &mut collector));
+    }
 }

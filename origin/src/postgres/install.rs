@@ -22,6 +22,13 @@ pub(super) const FIT: &str = "c.relkind = 'r' and c.relpersistence = 'p' and exi
           where a.attrelid = c.oid and a.attgenerated <> '' and not a.attisdropped
             and (c.relreplident = 'f' or a.attnum = any (i.indkey))))";
 
+/// Whether the publication `p` streams every kind of change, and under the name of its partition.
+pub(super) const PUBLISHES_ALL: &str =
+    "p.pubinsert and p.pubupdate and p.pubdelete and p.pubtruncate and not p.pubviaroot";
+
+/// Whether `r`, which puts a table in a publication, has neither a row filter nor a column list.
+pub(super) const PUBLISHES_WHOLE_ROWS: &str = "r.prqual is null and r.prattrs is null";
+
 /// The first release of each major version in which logical decoding loses no changes.
 const OLDEST_RELEASES: [i32; 3] = [150_013, 160_009, 170_005];
 
@@ -106,9 +113,34 @@ pub(super) async fn look(connection: &mut Connection) -> Result<(String, Vec<Err
     Ok((found.get("identity"), obstacles))
 }
 
+/// Says whether Rowhouse's schema holds its table of claims. Whoever owns the schema can have code
+/// run by those who use it, so one that some other role has made in advance is refused. A slot
+/// shows that it was not, since only Rowhouse's role can make one.
+async fn has_own_schema(connection: &mut Connection) -> Result<bool> {
+    let sql = format!(
+        "select quote_ident(r.rolname), quote_ident(current_user),
+            exists (select from pg_class where relnamespace = n.oid and relname = 'cluster'),
+            r.rolsuper or r.rolreplication
+                or pg_has_role(r.oid, 'usage') and current_setting('is_superuser') = 'off'
+                or r.oid = (select datdba from pg_database where datname = current_database())
+                or exists (select from pg_replication_slots where slot_name = {})
+         from pg_namespace n join pg_roles r on r.oid = n.nspowner where n.nspname = '{SCHEMA}'",
+        slot::NAME
+    );
+    match connection.rows(&sql, &[]).await?.pop() {
+        Some(schema) if !schema.get::<_, bool>(3) => Err(error!(
+            Denied,
+            "the schema {SCHEMA} belongs to role {}, which could use it to run code as {}; run DROP \
+             SCHEMA {SCHEMA} CASCADE",
+            schema.get::<_, &str>(0),
+            schema.get::<_, &str>(1)
+        )),
+        schema => Ok(schema.is_some_and(|schema| schema.get(2))),
+    }
+}
+
 pub(super) async fn recorded_claim(connection: &mut Connection) -> Result<Option<Claim>> {
-    let exists = format!("select to_regclass('{SCHEMA}.cluster') is not null");
-    if !connection.one(&exists, &[]).await?.get::<_, bool>(0) {
+    if !has_own_schema(connection).await? {
         return Ok(None);
     }
     let sql = format!("select format, id, max_staleness_ms from {SCHEMA}.cluster");

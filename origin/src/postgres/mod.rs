@@ -1,15 +1,20 @@
 //! PostgreSQL as an origin, followed by logical replication.
 
 mod adopt;
+mod aliases;
 mod connection;
 mod describe;
+mod dialect;
 mod examine;
+mod fingerprint;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod install;
 mod pgoutput;
 mod query;
+mod replication;
 mod rows;
+mod settled;
 mod slot;
 mod stream;
 mod survey;
@@ -28,9 +33,10 @@ use rowhouse_proto::{
 use tokio::sync::mpsc;
 use tokio_postgres::Config;
 
-use self::connection::{Connection, Connector};
+use self::connection::{Connection, Connector, Names};
 use crate::pool::{Pool, READERS, WRITERS};
-use crate::{Claim, ForeignKey, Lookup, Opened, Origin, Standing, Wire, Writer};
+use crate::statement::Dialect as _;
+use crate::{Alias, Claim, ForeignKey, Lookup, Opened, Origin, Standing, Wire, Writer};
 
 pub(crate) use self::connection::parse_url;
 
@@ -58,7 +64,21 @@ impl Postgres {
 
     /// Runs `work`, which must leave no transaction open when it succeeds, on a pooled connection.
     async fn run<T>(&self, work: impl AsyncFnOnce(&mut Connection) -> Result<T>) -> Result<T> {
+        self.run_with(Names::Pinned, work).await
+    }
+
+    /// As [`Postgres::run`], for work that reads users' tables.
+    async fn read<T>(&self, work: impl AsyncFnOnce(&mut Connection) -> Result<T>) -> Result<T> {
+        self.run_with(Names::Users, work).await
+    }
+
+    async fn run_with<T>(
+        &self,
+        names: Names,
+        work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
+    ) -> Result<T> {
         let mut loan = self.readers.get().await?;
+        connection::limited(loan.use_names(names)).await?;
         let result = connection::limited(work(&mut loan)).await;
         loan.idle = result.is_ok() || loan.reset().await;
         result
@@ -100,7 +120,7 @@ impl Origin for Postgres {
     }
 
     async fn describe_declared(&self, declared: &Declared) -> Result<Vec<Column>> {
-        self.run(async |connection| describe::declared(connection, declared).await).await
+        self.read(async |connection| describe::declared(connection, declared).await).await
     }
 
     async fn keys(
@@ -110,18 +130,19 @@ impl Origin for Postgres {
         after: Option<&Row>,
         limit: usize,
     ) -> Result<Vec<Row>> {
-        self.run(async move |connection| {
+        self.read(async move |connection| {
             rows::keys(connection, schema, columns, after, limit).await
         })
         .await
     }
 
     async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
-        self.run(async |connection| rows::load(connection, lookup, "").await).await
+        self.read(async |connection| rows::load(connection, lookup, "").await).await
     }
 
     async fn scan(&self, lookup: &Lookup, pages: mpsc::Sender<Vec<Row>>) -> Result<()> {
         let mut loan = self.readers.get().await?;
+        connection::limited(loan.use_names(Names::Users)).await?;
         loan.idle = rows::scan(&mut loan, lookup, pages).await?;
         Ok(())
     }
@@ -139,8 +160,9 @@ impl Origin for Postgres {
     }
 
     async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {
-        let sql = format!("select count(*) from {}", rows::DIALECT.relation(schema));
-        Ok(self.run(async |connection| connection.one(&sql, &[]).await).await?.get::<_, i64>(0)
+        let relation = dialect::Types::default().relation(schema);
+        let sql = format!("select pg_catalog.count(*) from {relation}");
+        Ok(self.read(async |connection| connection.one(&sql, &[]).await).await?.get::<_, i64>(0)
             as u64)
     }
 
@@ -150,6 +172,10 @@ impl Origin for Postgres {
 
     async fn takes_convoys(&self, table: &TableName) -> Result<bool> {
         self.run(async |connection| writer::takes_convoys(connection, table).await).await
+    }
+
+    async fn aliases(&self, tables: &[TableName]) -> Result<Vec<Vec<Alias>>> {
+        self.run(async |connection| aliases::aliases(connection, tables).await).await
     }
 
     async fn writer(&self) -> Result<Box<dyn Writer>> {

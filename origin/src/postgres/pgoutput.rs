@@ -1,9 +1,9 @@
-//! Decodes the row messages of pgoutput, protocol version 1, into changes.
+//! Decodes the messages of pgoutput, protocol version 1.
 
 use std::collections::HashMap;
 
 use bytes::Buf;
-use rowhouse_proto::{Change, Columns, Result, Row, RowBuilder, Schema, error};
+use rowhouse_proto::{Change, Columns, Error, Result, Row, RowBuilder, Schema, error};
 
 use super::rows::push_cell;
 use crate::Followed;
@@ -18,6 +18,54 @@ enum Cell<'a> {
 }
 
 type Tuple<'a> = Vec<Cell<'a>>;
+
+/// What a message means for the transaction around it.
+#[derive(Debug, PartialEq)]
+pub(super) enum Event<'a> {
+    Begin {
+        xid: u32,
+    },
+    Commit {
+        end: u64,
+    },
+    /// What `pg_logical_emit_message` wrote.
+    Emitted {
+        is_transactional: bool,
+        prefix: String,
+        content: &'a [u8],
+    },
+    /// One for the [`Decoder`].
+    Data,
+}
+
+impl<'a> Event<'a> {
+    pub fn of(mut data: &'a [u8]) -> Result<Self> {
+        let data = &mut data;
+        let mut parse = || {
+            Some(match data.try_get_u8().ok()? {
+                b'B' => {
+                    let _position_and_time = data.split_off(..16)?;
+                    Self::Begin { xid: data.try_get_u32().ok()? }
+                }
+                b'C' => {
+                    let _flags_and_position = data.split_off(..9)?;
+                    Self::Commit { end: data.try_get_u64().ok()? }
+                }
+                b'M' => {
+                    let is_transactional = data.split_off(..9)?[0] & 1 != 0;
+                    let (prefix, length) = (string(data)?, data.try_get_u32().ok()? as usize);
+                    Self::Emitted { is_transactional, prefix, content: data.split_off(..length)? }
+                }
+                _ => Self::Data,
+            })
+        };
+        parse().ok_or_else(malformed)
+    }
+}
+
+fn malformed() -> Error {
+    error!(Unavailable, "the origin streamed a malformed message")
+}
 
 #[derive(Debug, PartialEq)]
 enum Message<'a> {
@@ -46,7 +94,6 @@ pub(super) struct Decoder {
 impl Decoder {
     /// Adds what one message means for the followed tables.
     pub fn decode(&mut self, data: &[u8], tables: &Followed, into: &mut Collector) -> Result<()> {
-        let malformed = || error!(Unavailable, "the origin streamed a malformed message");
         // A partition may be followed both by itself and through its parents.
         let schemas_with = |oid| {
             tables.values().filter(move |table| table.parts.contains(&oid)).map(|t| &*t.schema)

@@ -11,9 +11,20 @@ use super::connection::{Connection, failure};
 use super::{describe, rows};
 use crate::statement::join;
 
-const BEGIN: &str = "begin read only; set local search_path = pg_catalog, public;
-    set local standard_conforming_strings = on; set local transform_null_equals = off;
-    set local array_nulls = on; set local plan_cache_mode = auto";
+/// An extension's type, such as `citext`, is compared rightly only if its operators are on the search
+/// path. This gives the path that has them. Before it comes any other operator that a query could then
+/// run, unless a superuser or Rowhouse's own role made it.
+const SEARCH_PATH: &str = "
+    with found as (
+        select o.oid, o.oprnamespace::regnamespace::text as schema,
+            r.rolsuper or r.rolname = current_user or exists (select from pg_depend
+                where classid = 'pg_operator'::regclass and objid = o.oid and deptype = 'e') as is_trusted
+        from pg_operator o join pg_roles r on r.oid = o.oprowner
+        where o.oid >= 16384 and o.oprname ~ '^([-+*/%<=>]|<>|[<>]=|[|][|]|!?~~[*]?)$')
+    select (select oid::regoperator::text from found
+            where not is_trusted and schema in (select schema from found where is_trusted) limit 1),
+        concat_ws(', ', 'pg_catalog', string_agg(distinct schema, ', '), 'pg_temp')
+    from found where is_trusted";
 
 /// A parameter that PostgreSQL reads from text, as whatever type the statement needs there.
 #[derive(Debug)]
@@ -24,7 +35,7 @@ pub(super) async fn run(
     sql: &str,
     parameters: &Row,
 ) -> Result<Vec<Row>> {
-    connection.script(BEGIN).await?;
+    begin(connection).await?;
     let described = connection.client.prepare(sql).await.map_err(failure)?;
     let column = |column: &tokio_postgres::Column| {
         let (kind, equality) = describe::classify(column.type_().oid(), false);
@@ -56,6 +67,22 @@ pub(super) async fn run(
         all.push(row);
     }
     connection.script("commit").await.map(|()| all)
+}
+
+async fn begin(connection: &mut Connection) -> Result<()> {
+    let found = connection.one(SEARCH_PATH, &[]).await?;
+    if let Some(operator) = found.get::<_, Option<&str>>(0) {
+        return Err(error!(
+            Denied,
+            "the query could run the operator {operator} with Rowhouse's rights; move that to a \
+             schema with no extension in it, or have a superuser own it"
+        ));
+    }
+    let path: &str = found.get(1);
+    let sql = format!(
+        "begin read only; set local search_path = {path}; set local plan_cache_mode = auto"
+    );
+    connection.script(&sql).await
 }
 
 impl ToSql for Spelled {

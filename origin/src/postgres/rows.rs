@@ -3,29 +3,14 @@
 use std::pin::pin;
 
 use futures_util::TryStreamExt;
-use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, TableName, ValueRef, error};
+use rowhouse_proto::{Column, Kind, Result, Row, RowBuilder, Schema, ValueRef, error};
 use tokio::sync::mpsc;
 use tokio_postgres::RowStream;
 
 use super::connection::{Connection, failure};
+use super::dialect::Types;
 use crate::statement::{Dialect, join, quote};
 use crate::{Lookup, Pager};
-
-pub(super) const DIALECT: Dialect = Dialect {
-    table,
-    parameter: |number, column| format!("${number}::text::{}", cast_type(column)),
-    overriding: "overriding system value ",
-};
-
-fn table(name: &TableName) -> String {
-    let (namespace, name) = name.parts();
-    format!("{}.{}", quote(&namespace), quote(&name))
-}
-
-/// Integers are cast to the widest type, so that a key out of its column's range is just absent.
-fn cast_type(column: &Column) -> &str {
-    if column.kind == Kind::Int { "bigint" } else { &column.type_name }
-}
 
 /// The parameter for a value.
 pub(super) fn text(value: ValueRef<'_>) -> Option<String> {
@@ -87,7 +72,9 @@ async fn select(connection: &mut Connection, lookup: &Lookup, locking: &str) -> 
     for key in &lookup.keys {
         arrays.iter_mut().zip(key.values()).for_each(|(array, value)| array.push(text(value)));
     }
-    let statement = connection.prepare(&load_sql(&lookup.schema, &lookup.columns, locking)).await?;
+    let dialect = connection.dialect(&lookup.schema).await?;
+    let sql = load_sql(dialect, &lookup.schema, &lookup.columns, locking);
+    let statement = connection.prepare(&sql).await?;
     connection.client.query_raw(&statement, arrays).await.map_err(failure)
 }
 
@@ -98,8 +85,8 @@ pub(super) async fn keys(
     after: Option<&Row>,
     limit: usize,
 ) -> Result<Vec<Row>> {
-    let statement =
-        connection.prepare(&DIALECT.keys(schema, columns, after.is_none(), limit, cell)).await?;
+    let sql = connection.dialect(schema).await?.keys(schema, columns, after.is_none(), limit, cell);
+    let statement = connection.prepare(&sql).await?;
     let last: Vec<_> = after.into_iter().flat_map(Row::values).map(text).collect();
     let found: Vec<_> = connection
         .client
@@ -131,28 +118,29 @@ fn row<'a>(
 /// `concat` calls the output function, as the stream does. A cast to text differs from it for
 /// booleans, padded strings and network addresses. `is null` would match a row of NULLs.
 pub(super) fn cell(column: &str) -> String {
-    format!("case when num_nulls({column}) = 0 then concat({column}) end")
+    format!(
+        "case when pg_catalog.num_nulls({column}) operator(pg_catalog.=) 0 \
+         then pg_catalog.concat({column}) end"
+    )
 }
 
 /// The server itself pairs rows with keys, because only it knows which values are equal.
-fn load_sql(schema: &Schema, columns: &[u16], locking: &str) -> String {
+fn load_sql(dialect: &Types, schema: &Schema, columns: &[u16], locking: &str) -> String {
     let cells = schema.columns.iter().map(|column| cell(&format!("t.{}", quote(&column.name))));
+    let (cells, relation) = (join(cells, ", "), dialect.relation(schema));
     if columns.is_empty() {
-        return format!(
-            "select {}, 1::bigint from {} {locking}",
-            join(cells, ", "),
-            DIALECT.relation(schema)
-        );
+        return format!("select {cells}, 1::bigint from {relation} {locking}");
     }
     let numbered = || (1..).zip(columns.iter().map(|&index| schema.column(index)));
-    let matches = numbered()
-        .map(|(n, column)| format!("t.{} = k.v{n}::{}", quote(&column.name), cast_type(column)));
+    let matches = numbered().map(|(n, column)| {
+        let (equals, value) =
+            (dialect.operator("=", column), dialect.read(&format!("k.v{n}"), column));
+        format!("t.{} {equals} {value}", quote(&column.name))
+    });
     format!(
-        "select {}, k.n from unnest({}) with ordinality k({}, n) join {} on {} {locking}",
-        join(cells, ", "),
-        join(numbered().map(|(n, _)| format!("${n}::text[]")), ", "),
+        "select {cells}, k.n from rows from ({}) with ordinality k({}, n) join {relation} on {} {locking}",
+        join(numbered().map(|(n, _)| format!("pg_catalog.unnest(${n}::pg_catalog.text[])")), ", "),
         join(numbered().map(|(n, _)| format!("v{n}")), ", "),
-        DIALECT.relation(schema),
         join(matches, " and "),
     )
 }

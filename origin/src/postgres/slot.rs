@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use pgwire_replication::{Lsn, ReplicationClient};
 use rowhouse_proto::{ClusterId, Cursor, Result, error};
 use tokio_postgres::types::PgLsn;
 
-use super::connection::{Connection, Connector, limited};
+use super::connection::{Connection, Connector, Names, limited};
 use super::install::{PUBLICATION, SCHEMA, recorded_claim};
-use super::stream::{PostgresStream, broken};
+use super::replication::Replication;
+use super::stream::PostgresStream;
 use crate::{Opened, check_claim};
 
 /// The slot's name, in SQL. Slots are named across all of a server's databases.
@@ -31,6 +31,7 @@ pub(super) async fn open(
     // This connection is never replaced, so the stream cannot outlive a restart of the server.
     let mut control = connector.connect().await?;
     let (name, witness, confirmed) = limited(async {
+        control.use_names(Names::Pinned).await?;
         // A barrier must be flushed to be streamed, but has no need to reach a standby.
         control.script("set synchronous_commit = local; set lock_timeout = 0").await?;
         control.script(PLANNING).await?;
@@ -49,23 +50,16 @@ pub(super) async fn open(
         _ => Cursor { offset: recreate(&mut control).await?, witness },
     };
 
-    let config = connector
-        .replication(&name, PUBLICATION)
-        .with_start_lsn(Lsn::from_u64(cursor.offset))
-        .with_status_interval(Duration::from_secs(1))
-        .with_wakeup_interval(Duration::from_secs(1))
-        .with_buffer_size(256);
-    let client = limited(async {
-        let mut client = ReplicationClient::connect(config).await.map_err(broken)?;
-        client.wait_started().await.map_err(broken)?;
+    let replication = limited(async {
+        let replication = Replication::start(connector.config(), &name, cursor.offset).await?;
         // If the slot moved before it was ours, the server would skip ahead without a word.
         if !reaches(self::confirmed(&mut control).await?, cursor.offset) {
             return Err(error!(Unavailable, "another reader moved the replication slot"));
         }
-        Ok(client)
+        Ok(replication)
     })
     .await?;
-    let stream = PostgresStream::new(client, control, cluster, cursor.clone());
+    let stream = PostgresStream::new(replication, control, cluster, cursor.clone());
     Ok(Opened { stream: Box::new(stream), cursor })
 }
 

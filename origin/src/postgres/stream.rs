@@ -1,21 +1,23 @@
 //! Reads whole transactions from the slot, and vouches for them before they are used.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::try_join;
-use pgwire_replication::{Lsn, PgWireError, ReplicationClient, ReplicationEvent};
 use rowhouse_proto::survey::DEFINITIONS;
-use rowhouse_proto::{Change, ClusterId, Cursor, Error, Key, Result, TableName, codec, error};
+use rowhouse_proto::{Change, ClusterId, Cursor, Key, Result, TableName, codec, error};
 use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tokio_postgres::{Row, Statement};
 
-use super::adopt::{PART_HASHES, fingerprint};
 use super::connection::{Connection, failure, limited};
+use super::fingerprint::{PART_HASHES, fingerprint};
 use super::install::{PUBLICATION, SCHEMA, unfit_published};
-use super::pgoutput::Decoder;
+use super::pgoutput::{Decoder, Event};
+use super::replication::Replication;
+use super::settled::Settled;
 use super::slot;
 use super::survey::DEFINITIONS_HASH;
 use crate::collector::Collector;
@@ -49,18 +51,21 @@ impl Message {
     }
 
     async fn prepare(connection: &mut Connection) -> Result<Statement> {
-        let sql = format!("select pg_logical_emit_message(true, '{MESSAGE_PREFIX}', $1::bytea)");
+        let sql = format!(
+            "select pg_catalog.pg_logical_emit_message(true, '{MESSAGE_PREFIX}', $1::pg_catalog.bytea)"
+        );
         connection.prepare(&sql).await
     }
 
     async fn emit_by(&self, connection: &Connection, emit: &Statement) -> Result<()> {
-        let bytes = codec::encode(self);
+        let bytes = codec::STREAM.encode(self);
         connection.client.execute(emit, &[&&bytes[..]]).await.map(drop).map_err(failure)
     }
 }
 
 pub(super) struct PostgresStream {
-    client: ReplicationClient,
+    replication: Replication,
+    settled: Settled,
     control: Connection,
     cluster: ClusterId,
     cursor: Cursor,
@@ -70,11 +75,13 @@ pub(super) struct PostgresStream {
     /// Without the hash of the definitions, and with it.
     vouch_sql: [String; 2],
     unfit_check_due: Instant,
+    /// When the server had last read its configuration, as of the last fresh batch.
+    configured: Option<SystemTime>,
 }
 
 impl PostgresStream {
     pub fn new(
-        client: ReplicationClient,
+        replication: Replication,
         control: Connection,
         cluster: ClusterId,
         cursor: Cursor,
@@ -82,11 +89,14 @@ impl PostgresStream {
         let vouch_sql = ["null::bigint", DEFINITIONS_HASH].map(|definitions| {
             format!(
                 "select pg_current_snapshot()::text, (select id from {SCHEMA}.cluster),
-                    {PART_HASHES}, {definitions}"
+                    {}, {definitions}, pg_conf_load_time(),
+                    exists (select from pg_publication where pubname = '{PUBLICATION}')",
+                *PART_HASHES
             )
         });
         Self {
-            client,
+            replication,
+            settled: Settled::default(),
             control,
             cluster,
             cursor,
@@ -94,21 +104,17 @@ impl PostgresStream {
             begun: None,
             vouch_sql,
             unfit_check_due: Instant::now(),
+            configured: None,
         }
     }
 
-    async fn next_event(&mut self) -> Result<ReplicationEvent> {
-        let event = self.client.recv().await.map_err(broken)?;
-        event.ok_or_else(|| error!(Unavailable, "the origin ended the change stream"))
-    }
-
-    /// Waits for an event that is owed, for as long as the server has a sender for the slot. It
+    /// Waits for a message that is owed, for as long as the server has a sender for the slot. It
     /// says nothing while it decodes a huge transaction, and opening the stream anew would only
     /// make it start that again.
-    async fn owed_event(&mut self) -> Result<ReplicationEvent> {
+    async fn owed_message(&mut self) -> Result<Bytes> {
         loop {
-            if let Ok(event) = tokio::time::timeout(SENDER_CHECK_PERIOD, self.next_event()).await {
-                return event;
+            if let Ok(message) = timeout(SENDER_CHECK_PERIOD, self.replication.next()).await {
+                return message;
             }
             if !limited(slot::is_active(&mut self.control)).await? {
                 return Err(error!(
@@ -128,15 +134,14 @@ impl PostgresStream {
     ) -> Result<bool> {
         let (mut collector, mut reached) = (Collector::default(), false);
         loop {
-            match self.owed_event().await? {
-                ReplicationEvent::XLogData { data, .. } => {
-                    self.decoder.decode(&data, tables, &mut collector)?;
-                }
-                ReplicationEvent::Message { transactional: true, prefix, content, .. }
+            let message = self.owed_message().await?;
+            match Event::of(&message)? {
+                Event::Data => self.decoder.decode(&message, tables, &mut collector)?,
+                Event::Emitted { is_transactional: true, prefix, content }
                     if prefix == MESSAGE_PREFIX =>
                 {
                     // Any role may write a message, so one that makes no sense is passed over.
-                    match codec::decode(&content) {
+                    match codec::STREAM.decode(content) {
                         Ok(Message::Barrier(token)) => reached |= barrier == Some(token),
                         Ok(Message::Invalidate { table, key }) => {
                             if let Some(adoption) = tables.get(&table) {
@@ -147,8 +152,8 @@ impl PostgresStream {
                         Err(_) => {}
                     }
                 }
-                ReplicationEvent::Commit { end_lsn, .. } => {
-                    self.cursor.offset = end_lsn.as_u64();
+                Event::Commit { end } => {
+                    self.cursor.offset = end;
                     batch.changes.extend(collector.commit(self.cursor.offset));
                     return Ok(reached);
                 }
@@ -197,13 +202,24 @@ impl PostgresStream {
         };
         let recorded = found.get::<_, Option<i64>>(1).map(|id| ClusterId(id as u64));
         check_claim(recorded, self.cluster)?;
+        if !found.get::<_, bool>(5) {
+            return Err(error!(Unavailable, "the publication {PUBLICATION} has been dropped"));
+        }
+        self.settled.note_snapshot(found.get(0));
+
+        // A reload can change any session's settings, and sessions are told of only a few. One may
+        // also have been missed while nobody was reading the stream.
+        let configured = Some(found.get(4));
+        let is_reloaded =
+            is_fresh && std::mem::replace(&mut self.configured, configured) != configured;
 
         let hashes: Vec<Option<i64>> = found.get(2);
         let mut hashes = &hashes[..];
         let definitions: Option<i64> = found.get(3);
         let outdated = tables.iter().filter(|(name, table)| match name.as_str() {
             DEFINITIONS => {
-                definitions.is_some() && fingerprint(&[definitions]) != table.fingerprint
+                is_reloaded
+                    || definitions.is_some() && fingerprint(&[definitions]) != table.fingerprint
             }
             _ => hashes.split_off(..table.parts.len()).map(fingerprint) != Some(table.fingerprint),
         });
@@ -236,13 +252,13 @@ impl PostgresStream {
 impl ChangeStream for PostgresStream {
     async fn ready(&mut self) -> Result<()> {
         while self.begun.is_none() {
-            self.begun = begun_by(&self.next_event().await?);
+            self.begun = begun_by(&self.replication.next().await?)?;
         }
         Ok(())
     }
 
     async fn read(&mut self, tables: &Followed, fresh: bool) -> Result<Batch> {
-        let barrier = fresh.then(rand::random);
+        let (barrier, start) = (fresh.then(rand::random), self.cursor.offset);
         let early = match barrier {
             Some(_) => Some(limited(self.look(tables, barrier, true)).await?),
             None => None,
@@ -251,7 +267,7 @@ impl ChangeStream for PostgresStream {
         while !batch.fresh && bytes < BATCH_BYTES && xids.len() < BATCH_TRANSACTIONS {
             if fresh {
                 while self.begun.is_none() {
-                    self.begun = begun_by(&self.owed_event().await?);
+                    self.begun = begun_by(&self.owed_message().await?)?;
                 }
             } else if self.ready().now_or_never().transpose()?.is_none() {
                 break;
@@ -261,28 +277,20 @@ impl ChangeStream for PostgresStream {
             batch.fresh = self.read_transaction(tables, barrier, &mut batch).await?;
             bytes += batch.changes[before..].iter().map(|changes| changes.size()).sum::<usize>();
         }
+        if let Some(&barrier) = xids.last().filter(|_| batch.fresh) {
+            self.settled.note_barrier(start, barrier);
+        }
         batch.outdated = limited(self.vouch(tables, &xids, batch.fresh, early)).await?;
         batch.cursor = self.cursor.clone();
         Ok(batch)
     }
 
     async fn forget(&mut self, offset: u64) -> Result<()> {
-        self.client.update_applied_lsn(Lsn::from_u64(offset));
+        self.replication.confirm(offset.min(self.settled.offset()));
         Ok(())
     }
 }
 
-impl Drop for PostgresStream {
-    fn drop(&mut self) {
-        // Left to itself, the client would wait for a server that may never answer.
-        self.client.abort();
-    }
-}
-
-fn begun_by(event: &ReplicationEvent) -> Option<u32> {
-    if let ReplicationEvent::Begin { xid, .. } = event { Some(*xid) } else { None }
-}
-
-pub(super) fn broken(cause: PgWireError) -> Error {
-    error!(Unavailable, "the origin's change stream failed: {cause}")
+fn begun_by(message: &[u8]) -> Result<Option<u32>> {
+    Ok(if let Event::Begin { xid } = Event::of(message)? { Some(xid) } else { None })
 }

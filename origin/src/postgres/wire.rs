@@ -8,6 +8,7 @@ use rowhouse_proto::net::Socket;
 use rowhouse_proto::survey::{Names, Survey};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpStream, UnixStream};
+use tokio_postgres::Config;
 
 use super::connection::{CONNECT_TIMEOUT, KEEP_ALIVE};
 use super::{Postgres, survey};
@@ -21,22 +22,25 @@ impl Wire for Postgres {
     }
 
     async fn dial(&self) -> io::Result<Box<dyn Socket>> {
-        let (host, port) = host_and_port(&self.config);
-        if host.starts_with('/') {
-            return Ok(Box::new(UnixStream::connect(format!("{host}/.s.PGSQL.{port}")).await?));
-        }
-        let socket =
-            tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect((host, port))).await??;
-        socket.set_nodelay(true)?;
-        // A client's own keep-alives reach only as far as the node.
-        SockRef::from(&socket).set_tcp_keepalive(
-            &TcpKeepalive::new().with_time(KEEP_ALIVE).with_interval(KEEP_ALIVE),
-        )?;
-        Ok(Box::new(socket))
+        dial(&self.config).await
     }
 
     async fn survey(&self, role: &str, search_path: &[String], names: &Names) -> Result<Survey> {
         self.run(async |connection| survey::survey(connection, role, search_path, names).await)
             .await
     }
+}
+
+/// A connection on which nothing has been said.
+pub(super) async fn dial(config: &Config) -> io::Result<Box<dyn Socket>> {
+    let (host, port) = host_and_port(config);
+    if host.starts_with('/') {
+        return Ok(Box::new(UnixStream::connect(format!("{host}/.s.PGSQL.{port}")).await?));
+    }
+    let socket = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect((host, port))).await??;
+    socket.set_nodelay(true)?;
+    // A client's own keep-alives reach only as far as the node.
+    SockRef::from(&socket)
+        .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE).with_interval(KEEP_ALIVE))?;
+    Ok(Box::new(socket))
 }

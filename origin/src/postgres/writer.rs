@@ -5,18 +5,22 @@ use futures_util::future::{join, try_join_all};
 use rowhouse_proto::{
     CommitId, ConnectionId, ErrorKind, Key, Loading, Result, Row, Schema, TableName, error,
 };
-use tokio_postgres::error::SqlState;
+use tokio_postgres::error::{Severity, SqlState};
 
+use super::aliases::aliases;
 use super::connection::{BACKEND_ID, Connection, Connector, failure};
+use super::dialect;
 use super::install::SCHEMA;
-use super::rows::{DIALECT, load, text};
+use super::rows::{load, text};
 use super::stream::Message;
 use crate::pool::Loan;
-use crate::{Begin, Lookup, RECEIPT_LIFE, Receipt, Write, Writer, Written};
+use crate::statement::Dialect;
+use crate::{Alias, Begin, Lookup, RECEIPT_LIFE, Receipt, Write, Writer, Written};
 
 /// Every writer's connection holds this lock, by which any node can find them all. The numbers
 /// spell "rowh" and "ouse".
-pub(super) const GREETING: &str = "select pg_advisory_lock_shared(1919907688, 1869968229)";
+pub(super) const GREETING: &str =
+    "select pg_catalog.pg_advisory_lock_shared(1919907688, 1869968229)";
 
 fn begin_sql(kind: Begin) -> &'static str {
     match kind {
@@ -54,7 +58,7 @@ impl Writer for PostgresWriter {
         self.begin(kind).await?;
         let mut calls = Vec::new();
         for write in writes {
-            let (sql, values) = DIALECT.write(write)?;
+            let (sql, values) = self.loan.dialect(&write.schema).await?.write(write)?;
             let values: Vec<_> = values.iter().map(|value| text(value.as_ref())).collect();
             calls.push((self.loan.prepare(&sql).await?, values));
         }
@@ -73,7 +77,7 @@ impl Writer for PostgresWriter {
     }
 
     async fn write(&mut self, write: &Write, may_wait: bool) -> Result<Written> {
-        let (sql, values) = DIALECT.write(write)?;
+        let (sql, values) = self.loan.dialect(&write.schema).await?.write(write)?;
         let statement = self.loan.prepare(&sql).await?;
         if may_wait {
             self.loan.script("savepoint write").await?;
@@ -101,17 +105,23 @@ impl Writer for PostgresWriter {
             .await
     }
 
+    async fn aliases(&mut self, tables: &[TableName]) -> Result<Vec<Vec<Alias>>> {
+        aliases(&mut self.loan, tables).await
+    }
+
     async fn commit(&mut self, receipts: &[Receipt]) -> Result<()> {
         let sql = format!(
-            "insert into {SCHEMA}.receipts select * from unnest($1::text[]::uuid[], $2::bigint[])"
+            "insert into {SCHEMA}.receipts select * from rows from (
+                pg_catalog.unnest($1::pg_catalog.text[]::pg_catalog.uuid[]),
+                pg_catalog.unnest($2::bigint[]))"
         );
         let insert = self.loan.prepare(&sql).await?;
         let (ids, removed): (Vec<_>, Vec<_>) =
             receipts.iter().map(|it| (it.commit.to_string(), it.removed as i64)).unzip();
         // If the insert fails, the `commit` behind it rolls back.
+        let client = &self.loan.client;
         let (inserted, committed) =
-            join(self.loan.client.execute(&insert, &[&ids, &removed]), self.loan.script("commit"))
-                .await;
+            join(client.execute(&insert, &[&ids, &removed]), client.batch_execute("commit")).await;
         match inserted {
             Err(error) if error.code() == Some(&SqlState::UNIQUE_VIOLATION) => {
                 return Err(error!(OutcomeUnknown, "the commit has been decided before"));
@@ -120,8 +130,13 @@ impl Writer for PostgresWriter {
             Err(error) => return Err(error!(OutcomeUnknown, "{}", failure(error))),
             Ok(_) => {}
         }
-        match committed {
-            Err(error) if error.kind() == ErrorKind::Unavailable => {
+        // Only an ERROR rolls the transaction back. A FATAL or a PANIC, whatever its code, may come
+        // after the commit's record has been written.
+        let severity = committed.as_ref().err().and_then(|it| it.as_db_error()?.parsed_severity());
+        match committed.map_err(failure) {
+            Err(error)
+                if severity != Some(Severity::Error) || error.kind() == ErrorKind::Unavailable =>
+            {
                 Err(error!(OutcomeUnknown, "{error}"))
             }
             // Even a refused commit ends the transaction.
@@ -153,7 +168,7 @@ pub(super) async fn takes_convoys(connection: &mut Connection, table: &TableName
         select not exists (select from reached where
             exists (select from pg_trigger where tgrelid = id and not tgisinternal)
             or exists (select from pg_rewrite where ev_class = id))";
-    Ok(connection.one(sql, &[&(DIALECT.table)(table)]).await?.get(0))
+    Ok(connection.one(sql, &[&dialect::table(table)]).await?.get(0))
 }
 
 /// It waits for an open transaction that has the same receipt. A receipt that is there already is

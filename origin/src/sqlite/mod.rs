@@ -22,6 +22,7 @@ use tokio::sync::mpsc;
 
 use self::connection::{Fallible, Opener};
 use crate::pool::{Pool, READERS, WRITERS};
+use crate::statement::Dialect as _;
 use crate::{Claim, ForeignKey, Lookup, Opened, Origin, Standing, Writer};
 
 pub(crate) struct Sqlite {
@@ -98,7 +99,7 @@ impl Origin for Sqlite {
     }
 
     async fn describe_declared(&self, declared: &Declared) -> Result<Vec<Column>> {
-        let select = rows::DIALECT.select(declared);
+        let select = rows::SqliteDialect.select(declared);
         self.read(move |transaction| describe::query(transaction, &select)).await
     }
 
@@ -143,7 +144,7 @@ impl Origin for Sqlite {
     }
 
     async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {
-        let sql = format!("select count(*) from {}", rows::DIALECT.relation(schema));
+        let sql = format!("select count(*) from {}", rows::SqliteDialect.relation(schema));
         self.read(move |transaction| {
             Ok(transaction.query_row(&sql, [], |row| row.get::<_, i64>(0))? as u64)
         })

@@ -15,11 +15,16 @@ use crate::{Lookup, Pager};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(15);
 
-pub(super) const DIALECT: Dialect =
-    Dialect { table, parameter: |number, _| format!("?{number}"), overriding: "" };
+pub(super) struct SqliteDialect;
 
-fn table(name: &TableName) -> String {
-    quote(&name.parts().1)
+impl Dialect for SqliteDialect {
+    fn table(&self, name: &TableName) -> String {
+        quote(&name.parts().1)
+    }
+
+    fn parameter(&self, number: usize, _: &Column) -> String {
+        format!("?{number}")
+    }
 }
 
 pub(super) fn parameter(value: ValueRef<'_>) -> Result<Stored<'_>> {
@@ -68,7 +73,7 @@ pub(super) fn select_sql(schema: &Schema, columns: &[u16]) -> String {
     format!(
         "select {} from {} where {}",
         join(schema.columns.iter().map(|column| quote(&column.name)), ", "),
-        DIALECT.relation(schema),
+        SqliteDialect.relation(schema),
         join(matches.chain(["1".to_owned()]), " and "),
     )
 }
@@ -143,7 +148,7 @@ pub(super) fn keys(
     after: Option<&Row>,
     limit: usize,
 ) -> Fallible<Vec<Row>> {
-    let mut select = connection.prepare_cached(&DIALECT.keys(
+    let mut select = connection.prepare_cached(&SqliteDialect.keys(
         schema,
         columns,
         after.is_none(),

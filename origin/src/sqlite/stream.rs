@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use rowhouse_proto::{
-    Change, ClusterId, Cursor, Key, Result, RowBuilder, Schema, TableName, error,
+    Change, ClusterId, Cursor, Key, Loading, Result, RowBuilder, Schema, TableName, error,
 };
 use rusqlite::TransactionBehavior::{Deferred, Immediate};
 use rusqlite::types::ValueRef as Stored;
@@ -16,7 +16,7 @@ use rusqlite::{OptionalExtension, Transaction, params_from_iter};
 use super::connection::{Connection, Fallible, Opener};
 use super::install::{KEY_COLUMNS_MAX, recorded_claim};
 use super::rows;
-use super::triggers::fingerprint;
+use super::triggers::{self, fingerprint};
 use crate::collector::Collector;
 use crate::statement::join;
 use crate::{Batch, ChangeStream, Followed, Opened, check_claim};
@@ -32,6 +32,8 @@ struct SqliteStream {
     cluster: ClusterId,
     cursor: Cursor,
     forgotten: u64,
+    /// Whether the triggers that were there when it was opened have been looked at.
+    has_checked_triggers: bool,
 }
 
 pub(super) async fn open(
@@ -53,7 +55,14 @@ pub(super) async fn open(
         }
     };
     let cursor = connection.transact(Deferred, start).await?;
-    let stream = SqliteStream { opener, connection, cluster, cursor: cursor.clone(), forgotten: 0 };
+    let stream = SqliteStream {
+        opener,
+        connection,
+        cluster,
+        cursor: cursor.clone(),
+        forgotten: 0,
+        has_checked_triggers: false,
+    };
     Ok(Opened { stream: Box::new(stream), cursor })
 }
 
@@ -73,6 +82,7 @@ impl ChangeStream for SqliteStream {
     async fn read(&mut self, tables: &Followed, fresh: bool) -> Result<Batch> {
         let file = self.opener.file_identity()?;
         let (tables, cluster, from) = (tables.clone(), self.cluster, self.cursor.clone());
+        let has_checked_triggers = self.has_checked_triggers;
         let read = move |transaction: &Transaction<'_>| {
             check_claim(recorded_claim(transaction)?.map(|claim| claim.cluster), cluster)?;
             if !is_current(transaction, &file, &from)? {
@@ -80,14 +90,21 @@ impl ChangeStream for SqliteStream {
             }
             let cursor = last_cursor(transaction, &file)?;
             let current = fingerprint(transaction)?;
+            let has_triggers = |schema: &Schema| {
+                has_checked_triggers
+                    || schema.loading != Loading::Stored
+                    || triggers::are_current(transaction, schema).is_ok_and(|are| are)
+            };
             let (tables, outdated): (Followed, Followed) =
-                tables.into_iter().partition(|(_, table)| table.fingerprint == current);
+                tables.into_iter().partition(|(_, table)| {
+                    table.fingerprint == current && has_triggers(&table.schema)
+                });
             let changes =
                 collect(transaction, &tables, from.offset)?.commit(cursor.offset).collect();
             Ok(Batch { changes, cursor, fresh, outdated: outdated.into_keys().collect() })
         };
         let batch = self.connection.transact(Deferred, read).await?;
-        self.cursor = batch.cursor.clone();
+        (self.cursor, self.has_checked_triggers) = (batch.cursor.clone(), true);
         Ok(batch)
     }
 

@@ -47,22 +47,42 @@ pub(super) fn adoption(transaction: &Transaction<'_>, schema: Schema) -> Fallibl
     Ok(Adoption { schema: Arc::new(schema), fingerprint, since, parts: Vec::new() })
 }
 
+/// Whether a table has the triggers that this release gives it. An earlier one's may miss changes.
+pub(super) fn are_current(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<bool> {
+    let sql = "select substr(sql, length('create trigger ') + 1) from sqlite_schema
+               where type = 'trigger' and name glob ?1 || '*'";
+    let installed: Vec<String> = transaction
+        .prepare(sql)?
+        .query_map([prefix(schema)], |row| row.get(0))?
+        .collect::<Result<_, _>>()?;
+    Ok(definitions(transaction, schema)?.iter().all(|trigger| installed.contains(trigger)))
+}
+
+fn prefix(schema: &Schema) -> String {
+    format!("{PREFIX}{:016x}", xxh3_64(schema.name.parts().1.as_bytes()))
+}
+
 fn install(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<()> {
-    let name = schema.name.parts().1;
-    let prefix = format!("{PREFIX}{:016x}", xxh3_64(name.as_bytes()));
     // Triggers follow a renamed table, so old ones may have this table or this name.
     let sql = "select name from sqlite_schema where type = 'trigger'
                and (tbl_name = ?1 and name glob ?2 || '*' or name glob ?3 || '*')";
     let old: Vec<String> = transaction
         .prepare(sql)?
-        .query_map((&name, PREFIX, &prefix), |row| row.get(0))?
+        .query_map((schema.name.parts().1, PREFIX, prefix(schema)), |row| row.get(0))?
         .collect::<Result<_, _>>()?;
     for trigger in old {
         transaction.execute_batch(&format!("drop trigger {}", quote(&trigger)))?;
     }
+    for trigger in definitions(transaction, schema)? {
+        transaction.execute_batch(&format!("create trigger {trigger}"))?;
+    }
+    Ok(())
+}
 
+/// What follows `create trigger` for each of a table's.
+fn definitions(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<Vec<String>> {
     let (table, literal) =
-        (quote(&name), format!("'{}'", schema.name.as_str().replace('\'', "''")));
+        (quote(&schema.name.parts().1), format!("'{}'", schema.name.as_str().replace('\'', "''")));
     let record = |row: &str, source: &str| {
         let key = schema.key.iter().map(|&i| format!("{row}.{}", quote(&schema.column(i).name)));
         format!(
@@ -71,28 +91,40 @@ fn install(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<()> {
             join(key, ", "),
         )
     };
+    let reset = "insert into _rowhouse_changes (name, kind)";
     let displaced = match conflicts(transaction, schema)? {
         Some(conflicts) => {
             let source = |conflict| format!("from {table} as other where {conflict}");
-            join(conflicts.into_iter().map(|conflict| record("other", &source(conflict))), "")
+            let found = conflicts.into_iter().map(|conflict| record("other", &source(conflict)));
+            let unknown = defaulted(transaction, schema)?.into_iter().map(|column| {
+                format!("{reset} select {literal}, 'reset' where new.{} is null;", quote(&column))
+            });
+            join(found.chain(unknown), "")
         }
-        None => format!("insert into _rowhouse_changes (name, kind) values ({literal}, 'reset');"),
+        None => format!("{reset} values ({literal}, 'reset');"),
     };
-    let (old, new) = (record("old", ""), record("new", ""));
-    for (when, event, body) in [
+    let (old, new, prefix) = (record("old", ""), record("new", ""), prefix(schema));
+    let bodies = [
         ("before", "insert", &displaced),
         ("before", "update", &displaced),
         ("after", "insert", &new),
         ("after", "update", &format!("{old}{new}")),
         ("after", "delete", &old),
-    ] {
-        if !body.is_empty() {
-            transaction.execute_batch(&format!(
-                "create trigger {prefix}_{when}_{event} {when} {event} on {table} begin {body} end"
-            ))?;
-        }
-    }
-    Ok(())
+    ];
+    let definition = |(when, event, body)| {
+        format!("{prefix}_{when}_{event} {when} {event} on {table} begin {body} end")
+    };
+    Ok(bodies.into_iter().filter(|(.., body)| !body.is_empty()).map(definition).collect())
+}
+
+/// The columns of unique indexes in which `OR REPLACE` turns a NULL into the default. It does so
+/// after the triggers have run, so they cannot tell which row that displaces.
+fn defaulted(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<Vec<String>> {
+    let sql = r#"select name from pragma_table_xinfo(?1)
+        where "notnull" and dflt_value is not null and name in (
+            select c.name from pragma_index_list(?1) i, pragma_index_info(i.name) c where i."unique")"#;
+    let mut select = transaction.prepare(sql)?;
+    Ok(select.query_map([schema.name.parts().1], |row| row.get(0))?.collect::<Result<_, _>>()?)
 }
 
 /// For each way in which `new` can collide with a row `other`, the condition that finds it.
@@ -110,6 +142,10 @@ fn conflicts(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<Option<
     let sql = "select not wr from pragma_table_list(?1) where schema = 'main'";
     let has_rowid: bool = transaction.query_row(sql, [table], |row| row.get(0))?;
 
+    // If columns have taken all of its names, nobody can set it.
+    let is_free = |name: &&str| !schema.columns.iter().any(|it| it.name.eq_ignore_ascii_case(name));
+    let rowid = ["_rowid_", "rowid", "oid"].into_iter().find(is_free);
+
     let mut conflicts = Vec::new();
     let mut columns =
         transaction.prepare("select name, coll from pragma_index_xinfo(?1) where key")?;
@@ -125,8 +161,8 @@ fn conflicts(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<Option<
         }
         conflicts.push(equalities.join(" and "));
         // A key with an index of its own is not the rowid, which is then unique as well.
-        if is_key && has_rowid {
-            conflicts.push("other._rowid_ = new._rowid_".to_owned());
+        if let Some(rowid) = rowid.filter(|_| is_key && has_rowid) {
+            conflicts.push(format!("other.{rowid} = new.{rowid}"));
         }
     }
     Ok(Some(conflicts))

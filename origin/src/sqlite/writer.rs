@@ -8,9 +8,10 @@ use rusqlite::{Connection, Transaction, params_from_iter};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::connection::{Fallible, Opener};
-use super::rows::{DIALECT, load, parameter};
+use super::rows::{SqliteDialect, load, parameter};
 use super::stream::invalidate;
 use crate::pool::Loan;
+use crate::statement::Dialect as _;
 use crate::{Begin, Lookup, RECEIPT_LIFE, Receipt, Write, Writer, Written};
 
 pub(super) struct SqliteWriter {
@@ -51,7 +52,7 @@ impl Writer for SqliteWriter {
     }
 
     async fn write(&mut self, write: &Write, may_wait: bool) -> Result<Written> {
-        let (sql, values) = DIALECT.write(write)?;
+        let (sql, values) = SqliteDialect.write(write)?;
         let execute = move |connection: &mut Connection| {
             let values = values.iter().map(|value| parameter(value.as_ref()));
             let parameters = params_from_iter(values.collect::<Result<Vec<_>>>()?);

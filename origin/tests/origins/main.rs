@@ -6,7 +6,9 @@ mod sqlite;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_origin::{Batch, ChangeStream, Claim, Followed, Lookup, Origin};
+use rowhouse_origin::{
+    Action, Batch, Begin, ChangeStream, Claim, Followed, Lookup, Origin, Write, Writer,
+};
 use rowhouse_proto::{Change, ClusterId, Cursor, Key, Row, Schema, TableName, Value, ValueRef};
 
 const CLAIM: Claim = Claim { cluster: ClusterId(7), max_staleness: Duration::from_secs(2) };
@@ -74,6 +76,15 @@ impl Follower {
         let (schema, columns) = (self.schema.clone(), self.schema.key.clone());
         let lookup = Lookup { schema, columns, keys: vec![self.key(word)] };
         self.origin.load(&lookup).await.unwrap().remove(0).pop()
+    }
+
+    /// An open transaction that has inserted a row with this key.
+    async fn inserting(&self, id: i64) -> Box<dyn Writer> {
+        let (schema, columns) = (self.schema.clone(), self.schema.key.clone());
+        let write = Write { schema, action: Action::Insert, columns, values: vec![id.into()] };
+        let mut writer = self.origin.writer().await.unwrap();
+        writer.begin_with(Begin::Write, &[&write]).await.unwrap();
+        writer
     }
 
     async fn resumes(&self) -> bool {

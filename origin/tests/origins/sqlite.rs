@@ -92,6 +92,52 @@ async fn what_cannot_be_traced_to_a_key_resets_the_table() {
 }
 
 #[tokio::test]
+async fn a_row_that_is_displaced_out_of_the_triggers_sight_is_not_missed() {
+    let defaulted = "v int not null default 5 unique";
+    for (column, displace) in [
+        (defaulted, "insert or replace into t values (2, null)"),
+        (defaulted, "insert into t values (2, 6); update or replace t set v = null where id = 2"),
+        (
+            "v int not null on conflict replace default 5 unique on conflict replace",
+            "insert into t values (2, null)",
+        ),
+        ("_rowid_ int", "insert or replace into t (rowid, id) values (1, 2)"),
+    ] {
+        let file = file(&format!(
+            "create table t (id int primary key, {column}); insert into t values (1, 5)"
+        ))
+        .await;
+        let mut follower = Follower::new(file.origin(), "t").await;
+        file.run(displace);
+        assert_eq!(follower.load("1").await, None);
+        let (changes, gone) = (follower.changes().await, Change::Remove(follower.key("1")));
+        assert!(changes == [Change::Reset] || changes.contains(&gone), "{displace}: {changes:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_users_trigger_that_ignores_the_rest_hides_no_change() {
+    let file = file("create table t (id integer primary key)").await;
+    let mut follower = Follower::new(file.origin(), "t").await;
+    file.run("create trigger quiet after insert on t begin select raise(ignore); end");
+    assert!(follower.was_outdated().await);
+    file.run("insert into t values (1)");
+    assert_eq!(follower.changes().await, [put([1])]);
+}
+
+#[tokio::test]
+async fn triggers_that_an_earlier_release_wrote_otherwise_are_replaced() {
+    let file = file("create table t (id int primary key, v int not null default 5 unique)").await;
+    let mut follower = Follower::new(file.origin(), "t").await;
+    for (edit, is_outdated) in [("sql", false), ("replace(sql, ' is null', ' is 0')", true)] {
+        file.run(&format!("pragma writable_schema = on; update sqlite_schema set sql = {edit}"));
+        let opened = follower.origin.stream(crate::CLAIM.cluster, Some(&follower.cursor)).await;
+        follower.stream = opened.unwrap().stream;
+        assert_eq!(follower.was_outdated().await, is_outdated, "{edit}");
+    }
+}
+
+#[tokio::test]
 async fn a_key_that_changes_only_in_case_is_removed_under_its_old_spelling() {
     let file = file("create table t (k text collate nocase primary key) without rowid; insert into t values ('Bob')").await;
     let mut follower = Follower::new(file.origin(), "t").await;

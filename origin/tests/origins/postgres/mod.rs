@@ -1,3 +1,8 @@
+mod assumptions;
+mod names;
+mod outcomes;
+mod replication;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,8 +15,9 @@ use tokio::time::timeout;
 
 use crate::{CLAIM, Follower, put, transaction};
 
-/// Long enough that something which was going to finish would have.
 const RECEIPT: Receipt = Receipt { commit: CommitId(1), removed: 0 };
+
+/// Long enough that something which was going to finish would have.
 const A_WHILE: Duration = Duration::from_millis(400);
 
 struct Server {
@@ -30,7 +36,26 @@ async fn server_with(settings: &str, sql: &str) -> Server {
     server
 }
 
+async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let wait = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    timeout(Duration::from_secs(20), wait).await.expect(what);
+}
+
 impl Server {
+    /// Whether a query, given without its `select`, has a row that is true.
+    async fn holds(&self, query: &str) -> bool {
+        let rows = self.db.query(&format!("select {query}"), &[]).await.unwrap();
+        rows.iter().any(|row| row.get::<_, Option<bool>>(0) == Some(true))
+    }
+
+    async fn until(&self, query: &str) {
+        eventually(query, async || self.holds(query).await).await;
+    }
+
     async fn run(&self, sql: &str) {
         self.db.batch_execute(sql).await.unwrap_or_else(|error| panic!("{sql}: {error:?}"));
     }
@@ -100,7 +125,7 @@ async fn every_type_is_the_same_from_a_load_from_the_stream_and_after_writing_it
         ("pair", "row(null, null)"),
         ("\"char\"", "'x'"),
         ("name", "'n'"),
-        ("regclass", "'pg_class'"),
+        ("mood[]", "'{calm}'"),
         ("int", "null"),
     ];
     let columns: String = (0..).zip(cells).map(|(n, (kind, _))| format!(", c{n} {kind}")).collect();
@@ -347,16 +372,7 @@ async fn a_stream_does_not_resume_after_a_crash_or_a_lost_slot() {
 async fn an_ended_connection_cannot_commit() {
     let server = server_with("", PAIR).await;
     let follower = Follower::new(server.origin(), "t").await;
-    let mut writer = follower.origin.writer().await.unwrap();
-    let (columns, values) = ([0][..].into(), vec![Value::Int(1)]);
-    writer.begin(Begin::Write).await.unwrap();
-    writer
-        .write(
-            &Write { schema: follower.schema.clone(), action: Action::Put, columns, values },
-            false,
-        )
-        .await
-        .unwrap();
+    let mut writer = follower.inserting(1).await;
     server.origin().end_connection(&writer.connection()).await.unwrap();
     assert_eq!(writer.commit(&[RECEIPT]).await.unwrap_err().kind(), ErrorKind::Unavailable);
     assert_eq!(follower.load("1").await, None);
