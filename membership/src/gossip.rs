@@ -7,11 +7,14 @@ use std::time::Duration;
 use chitchat::transport::Transport;
 use chitchat::{ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig, NodeState};
 use rowhouse_proto::net::root_cause;
-use rowhouse_proto::{ClusterId, NodeId, Result, error};
+use rowhouse_proto::{ClusterId, NodeId, Result, codec, error};
 use tokio::sync::watch;
 
 /// With the default threshold, a silent node seems dead after about eight of these.
 const PERIOD: Duration = Duration::from_millis(150);
+
+/// The key under which a node tells the newest wire version that it reads. The first release has none.
+const WIRE_VERSION: &str = "wire";
 
 /// This node's part in the gossip. It stops when dropped.
 pub struct Gossip {
@@ -51,15 +54,15 @@ impl Gossip {
             catchup_callback: None,
             extra_liveness_predicate: None,
         };
-        let handle =
-            chitchat::spawn_chitchat(config, Vec::new(), transport).await.map_err(|cause| {
-                error!(
-                    Unavailable,
-                    "cannot gossip on UDP {listen}: {}; stop what is using it, or choose another \
+        let told = vec![(WIRE_VERSION.to_owned(), codec::WIRE.newest.to_string())];
+        let handle = chitchat::spawn_chitchat(config, told, transport).await.map_err(|cause| {
+            error!(
+                Unavailable,
+                "cannot gossip on UDP {listen}: {}; stop what is using it, or choose another \
                  --listen",
-                    root_cause(&*cause)
-                )
-            })?;
+                root_cause(&*cause)
+            )
+        })?;
         let live = handle.with_chitchat(|chitchat| chitchat.live_nodes_watcher()).await;
         Ok(Self { handle, live, me })
     }
@@ -68,11 +71,23 @@ impl Gossip {
     pub fn alive(&self) -> BTreeMap<NodeId, SocketAddr> {
         let live = self.live.borrow();
         // Ids sort by node and then by run, so a node's latest address wins.
-        let others = live.keys().filter_map(|id| {
-            Some((NodeId(u64::from_str_radix(&id.node_id, 16).ok()?), id.gossip_advertise_addr))
-        });
+        let others = live.keys().filter_map(|id| Some((node_of(id)?, id.gossip_advertise_addr)));
         others.chain([self.me]).collect()
     }
+
+    /// The newest wire version that each node which seems alive is known to read.
+    pub fn wire_versions(&self) -> BTreeMap<NodeId, u8> {
+        let live = self.live.borrow();
+        let others = live.iter().filter_map(|(id, state)| {
+            let told = state.get(WIRE_VERSION).and_then(|version| version.parse().ok());
+            Some((node_of(id)?, told.unwrap_or(1)))
+        });
+        others.chain([(self.me.0, codec::WIRE.newest)]).collect()
+    }
+}
+
+fn node_of(id: &ChitchatId) -> Option<NodeId> {
+    u64::from_str_radix(&id.node_id, 16).ok().map(NodeId)
 }
 
 impl Drop for Gossip {

@@ -212,7 +212,8 @@ impl Admission<'_> {
                     ),
                 }
             })?;
-        let introduction = codec::decode::<Result<Introduction>>(&reply.into_inner().payload)??;
+        let introduction =
+            codec::WIRE.decode::<Result<Introduction>>(&reply.into_inner().payload)??;
         match self.dialer.token.is_some() && !introduction.has_token {
             true => Err(error!(
                 Denied,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rowhouse_proto::TableName;
+use rowhouse_proto::{TableName, invariant};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 
@@ -88,10 +88,12 @@ impl Asks {
     }
 
     pub fn note_answered(&self, ask: u64) {
+        invariant!(ask <= self.state.lock().sent, "an ask was answered before it was sent");
         self.answered.send_modify(|last| *last = ask.max(*last));
     }
 
     pub fn note_confirmed(&self, ask: u64) {
+        invariant!(ask <= self.state.lock().sent, "an ask was confirmed before it was sent");
         self.confirmed.send_modify(|last| *last = ask.max(*last));
     }
 

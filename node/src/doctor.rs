@@ -4,7 +4,7 @@ use rowhouse_membership::placement::VOTERS;
 use rowhouse_proto::pb::{self, Finding};
 
 use crate::context::Context;
-use crate::{groups, status};
+use crate::{groups, status, upgrade};
 
 pub(crate) async fn examine(context: &Context) -> pb::DoctorReply {
     let (origin, status, groups) =
@@ -39,6 +39,7 @@ pub(crate) async fn examine(context: &Context) -> pb::DoctorReply {
             format!("start another with --join {}", context.address),
         ));
     }
+    findings.extend(upgrade::findings(context));
     if context.security.is_exposed {
         let remedy = "set ROWHOUSE_TOKEN and give --tls on every node, and drop --insecure";
         findings.push(Finding::warning(

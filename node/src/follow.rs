@@ -118,7 +118,7 @@ impl Link<'_> {
 
     async fn hear(&mut self, frame: Frame) -> Result<()> {
         let (ask, context) = (frame.id, self.context);
-        let Down::Mark(mut mark) = codec::decode(&frame.payload)? else {
+        let Down::Mark(mut mark) = codec::WIRE.decode(&frame.payload)? else {
             context.asks.note_confirmed(ask);
             return Ok(());
         };

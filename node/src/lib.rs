@@ -53,6 +53,7 @@ mod sql;
 mod status;
 mod steward;
 mod turns;
+mod upgrade;
 mod verify;
 mod warm;
 mod watch;

@@ -79,6 +79,6 @@ pub(crate) fn send(stream: &Outbox<Frame>, id: u64, payload: bytes::Bytes) {
 
 impl Up {
     pub fn send(&self, stream: &Outbox<Frame>) {
-        send(stream, 0, codec::encode(self));
+        send(stream, 0, codec::WIRE.encode(self));
     }
 }

@@ -23,16 +23,20 @@ pub(crate) struct Schemas(Mutex<BTreeMap<TableName, Arc<tokio::sync::Mutex<Descr
 struct Described {
     /// The schema, and when the origin was asked for it.
     latest: Option<(Arc<Schema>, Instant)>,
+    /// When the feed was last asked to adopt the table.
+    wanted: Option<Instant>,
     /// When reads stop waiting for the table's adoption.
     patience_ends: Option<Instant>,
 }
 
-/// A schema that is within `max_staleness` of the origin's.
+/// A schema that has every acknowledged change, and is within `max_staleness` of the origin's.
+///
+/// Marks bring no news of a table that is not adopted, so the origin is asked at every call.
 pub(crate) async fn current(context: &Context, name: &TableName) -> Result<Arc<Schema>> {
     if let Some(schema) = context.holder.schema(name) {
         return Ok(schema);
     }
-    let (schema, patience_ends) = describe(context, name, context.renewal_period()).await?;
+    let (schema, patience_ends) = describe(context, name).await?;
     Ok(adopted(context, name, patience_ends).await.unwrap_or(schema))
 }
 
@@ -61,7 +65,7 @@ pub(crate) async fn adopted(
 
 /// The schema as the origin has it now.
 pub(crate) async fn fresh(context: &Context, name: &TableName) -> Result<Arc<Schema>> {
-    Ok(describe(context, name, Duration::ZERO).await?.0)
+    Ok(describe(context, name).await?.0)
 }
 
 /// Whether this kind of error may mean only that a table has just been altered.
@@ -69,13 +73,8 @@ pub(crate) fn may_be_outdated(kind: ErrorKind) -> bool {
     matches!(kind, ErrorKind::Invalid | ErrorKind::UnknownTable)
 }
 
-/// Asks the origin, unless it was asked less than `age_max` before this call. Callers that wait
-/// their turn share the answer of whoever asked meanwhile.
-async fn describe(
-    context: &Context,
-    name: &TableName,
-    age_max: Duration,
-) -> Result<(Arc<Schema>, Instant)> {
+/// Asks the origin. Callers that wait their turn share the answer of whoever asked meanwhile.
+async fn describe(context: &Context, name: &TableName) -> Result<(Arc<Schema>, Instant)> {
     let called = Instant::now();
     let entry = {
         let mut all = context.schemas.0.lock();
@@ -86,7 +85,7 @@ async fn describe(
     };
     let mut described = entry.lock().await;
     let schema = match described.latest.take() {
-        Some((schema, asked)) if asked + age_max > called => {
+        Some((schema, asked)) if asked > called => {
             described.latest = Some((schema.clone(), asked));
             schema
         }
@@ -94,7 +93,10 @@ async fn describe(
             let asked = Instant::now();
             let schema = Arc::new(loaders::describe(context, name).await?);
             described.latest = Some((schema.clone(), asked));
-            context.asks.want(name.clone());
+            if described.wanted.is_none_or(|wanted| wanted + context.renewal_period() <= asked) {
+                described.wanted = Some(asked);
+                context.asks.want(name.clone());
+            }
             schema
         }
     };

@@ -13,6 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use crate::context::Context;
 use crate::serve::NodeRequest;
+use crate::upgrade;
 
 const PERIOD: Duration = Duration::from_millis(250);
 const PERIOD_UNTIL_READY: Duration = Duration::from_millis(20);
@@ -215,6 +216,7 @@ async fn lead_catalog(context: Arc<Context>, members: Members) -> Result<()> {
     {
         context.groups.propose(Command::Remove(node, Leased::Perhaps), deadline()).await?;
     }
+    upgrade::agree(&context, deadline()).await?;
     replace_stranded_logs(&context, &members).await?;
 
     let (logs, before): (Vec<_>, Vec<_>) =
@@ -270,6 +272,8 @@ async fn tend_log(context: Arc<Context>, table: Table, may_found: bool) -> Resul
 /// 1. The catalog names the new log, which grants nothing yet.
 /// 2. Every writer's connection is ended. Whoever opens another must then catch up with the catalog.
 /// 3. The new log is opened.
+///
+/// The log of a table that has come back after it was retired goes through the same steps.
 async fn replace_stranded_logs(context: &Context, members: &Members) -> Result<()> {
     let alive = context.gossip.alive();
     let is_gone = |node: &NodeId| {

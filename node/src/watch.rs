@@ -55,6 +55,8 @@ pub(crate) async fn changes(
         Following::Nothing => at(after, false),
         Following::MissedUpTo(floor) => at(floor, true),
         Following::Commits(schema, commits) => {
+            // A watcher will read what it is told of, perhaps through another node.
+            context.asks.spread(context.max_staleness()).await;
             let commit = |commit: &rowhouse_raft::Commit| pb::Commit {
                 position: Some(commit.position.into()),
                 changes: commit.changes.iter().map(Into::into).collect(),

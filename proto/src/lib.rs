@@ -17,6 +17,7 @@ pub mod config_file;
 mod error;
 pub mod group;
 mod ids;
+pub mod invariant;
 pub mod limits;
 mod name;
 pub mod net;

@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 
+use bytes::Bytes;
+use rowhouse_proto::codec::WIRE;
 use rowhouse_proto::{Adoption, Cursor, NodeId, Result, TableName, error};
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +20,10 @@ const DEPARTED_MAX: usize = 1024;
 
 /// The most tables in use at once.
 pub const TABLES_MAX: usize = 1024;
+
+/// This many of the tables that have been retired are remembered. An older one would come back
+/// unfenced, which matters only to a node that has been frozen in a commit to it all that time.
+const RETIRED_MAX: usize = 1024;
 
 /// What the whole cluster agrees on.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -44,6 +50,17 @@ pub struct Catalog {
     departed: VecDeque<NodeId>,
     last_log: GroupId,
     last_version: u64,
+    /// `None` while the cluster is at wire version 1, whose snapshots have no place for it.
+    #[serde(skip)]
+    upgraded: Option<Upgraded>,
+}
+
+/// What the catalog has from wire version 2 on.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+struct Upgraded {
+    wire_version: u8,
+    /// The tables whose logs were dropped while a writer may have held a lock, oldest first.
+    retired: VecDeque<TableName>,
 }
 
 /// One table.
@@ -112,6 +129,8 @@ pub enum Command {
     StartFeed,
     /// From the feed with this number.
     Feed(u64, FeedCommand),
+    /// Says that these nodes read this wire version. It is agreed if they are still all the members.
+    Upgrade(u8, Vec<NodeId>),
 }
 
 /// Whether a member may still be answering from memory.
@@ -178,6 +197,11 @@ impl Table {
 }
 
 impl Catalog {
+    /// The newest wire version that every member reads. It never falls.
+    pub fn wire_version(&self) -> u8 {
+        self.upgraded.as_ref().map_or(WIRE.oldest, |upgraded| upgraded.wire_version)
+    }
+
     /// Whether this was once a table's log, and never will be again.
     pub fn has_retired(&self, log: GroupId) -> bool {
         log <= self.last_log && self.tables.values().all(|table| table.log != log)
@@ -250,17 +274,38 @@ impl Catalog {
         }
         self.last_log.0 += 1;
         let (placement, voters) = (founders.clone(), founders.clone());
+        let awaits_fence = self.upgraded.as_mut().is_some_and(|Upgraded { retired, .. }| {
+            let place = retired.iter().position(|retired| *retired == name);
+            place.and_then(|place| retired.remove(place)).is_some()
+        });
         let table = Table {
             log: self.last_log,
             founders,
             placement,
             voters,
             passing: Vec::new(),
-            awaits_fence: false,
+            awaits_fence,
             caching: Caching::Pending,
         };
         self.tables.insert(name, table);
         Ok(())
+    }
+
+    /// The table may only have been renamed. If it comes back, whoever was granted a lock in its old
+    /// log must be ended before the new one grants any.
+    fn retire(&mut self, name: TableName) {
+        if self.tables.remove(&name).is_some()
+            && let Some(Upgraded { retired, .. }) = &mut self.upgraded
+        {
+            retired.push_back(name);
+            retired.drain(..retired.len().saturating_sub(RETIRED_MAX));
+        }
+    }
+
+    fn upgrade(&mut self, version: u8, readers: &[NodeId]) {
+        if version > self.wire_version() && self.members.keys().all(|it| readers.contains(it)) {
+            self.upgraded.get_or_insert_default().wire_version = version;
+        }
     }
 
     /// A table whose rows would now come from elsewhere must be adopted again.
@@ -303,7 +348,7 @@ impl Catalog {
                 self.set_caching(&name, reason.map_or(Caching::Pending, Caching::Refused));
             }
             FeedCommand::Lapsed(removals) => self.lapsed_removals = removals,
-            FeedCommand::Retire(name) => drop(self.tables.remove(&name)),
+            FeedCommand::Retire(name) => self.retire(name),
             FeedCommand::Checkpoint(cursor, lasts) => {
                 self.cursor = Some(cursor);
                 for (name, offset) in lasts {
@@ -345,8 +390,27 @@ impl Machine for Catalog {
             Command::StartFeed => self.feed += 1,
             Command::Feed(feed, command) if feed == self.feed => self.apply_feed(command),
             Command::Feed(..) => return Err(error!(Unavailable, "a later feed has started")),
+            Command::Upgrade(version, readers) => self.upgrade(version, &readers),
         }
         Ok(self.feed)
+    }
+
+    fn version_of(command: &Command) -> u8 {
+        if let Command::Upgrade(version, _) = command { *version } else { WIRE.oldest }
+    }
+
+    fn save(&self) -> Bytes {
+        match &self.upgraded {
+            Some(upgraded) => WIRE.encode_as(upgraded.wire_version, &(self, upgraded)),
+            None => WIRE.encode(self),
+        }
+    }
+
+    fn restore(state: &[u8]) -> Result<Self> {
+        if WIRE.version_of(state)? == 1 {
+            return WIRE.decode(state);
+        }
+        WIRE.decode(state).map(|(catalog, upgraded)| Self { upgraded: Some(upgraded), ..catalog })
     }
 }
 
@@ -383,14 +447,30 @@ mod tests {
     }
 
     #[test]
-    fn a_table_that_comes_back_gets_a_new_log() {
+    fn a_version_is_agreed_only_by_all_members_and_outlasts_a_snapshot() {
+        let mut catalog = Catalog::default();
+        for node in [1, 2] {
+            let address = ([127, 0, 0, 1], node as u16).into();
+            catalog.apply(Command::Join(NodeId(node), address)).unwrap();
+        }
+        catalog.apply(Command::Upgrade(2, vec![NodeId(1)])).unwrap();
+        assert_eq!((catalog.wire_version(), catalog.save()[0]), (1, 1));
+        catalog.apply(Command::Upgrade(2, vec![NodeId(1), NodeId(2)])).unwrap();
+        let restored = Catalog::restore(&catalog.save()).unwrap();
+        assert_eq!((restored.wire_version(), restored.members.len()), (2, 2));
+    }
+
+    #[test]
+    fn a_table_that_comes_back_gets_a_new_log_and_a_fence() {
         let (mut catalog, name) = (Catalog::default(), TableName::new("a", "b"));
+        catalog.apply(Command::Upgrade(2, Vec::new())).unwrap();
         let register = Command::Register(name.clone(), vec![NodeId(1)]);
         let retire = Command::Feed(0, FeedCommand::Retire(name.clone()));
         for command in [register.clone(), register.clone(), retire, register] {
             catalog.apply(command).unwrap();
         }
         assert_eq!(catalog.tables[&name].log, GroupId(2));
+        assert!(catalog.tables[&name].awaits_fence);
         assert_eq!([1, 2, 3].map(|log| catalog.has_retired(GroupId(log))), [true, false, false]);
     }
 }

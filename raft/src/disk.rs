@@ -59,7 +59,7 @@ pub enum Edit {
 impl Edit {
     /// Adds or replaces a versioned record.
     pub fn put(place: Place, record: &impl Serialize) -> Self {
-        Self::Put(place, codec::encode(record))
+        Self::Put(place, codec::DISK.encode(record))
     }
 }
 
@@ -106,7 +106,7 @@ impl dyn Disk {
     /// Reads one versioned record.
     pub fn read<T: DeserializeOwned>(&self, place: Place) -> io::Result<Option<T>> {
         let found = self.scan(place..=place, 0)?.pop();
-        found.map(|(_, bytes)| codec::decode(&bytes).map_err(io::Error::other)).transpose()
+        found.map(|(_, bytes)| codec::DISK.decode(&bytes).map_err(io::Error::other)).transpose()
     }
 }
 

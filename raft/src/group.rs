@@ -109,8 +109,9 @@ impl<M: Machine> Group<M> {
 
     /// Commits a command. It fails unless this node leads, and may then still have committed.
     pub async fn propose(&self, command: &M::Command) -> Result<M::Output> {
-        let written = self.raft.client_write(Encoded(codec::encode(command))).await;
-        codec::decode(&written.map_err(unavailable)?.data)
+        let command = codec::WIRE.encode_as(M::version_of(command), command);
+        let written = self.raft.client_write(Encoded(command)).await;
+        codec::WIRE.decode(&written.map_err(unavailable)?.data)
     }
 }
 

@@ -216,7 +216,7 @@ impl Groups {
     /// Answers a peer's request to a group, with an encoded `Result`.
     pub async fn handle(&self, group: GroupId, request: &[u8]) -> Bytes {
         let answer = async {
-            match codec::decode(request)? {
+            match codec::WIRE.decode(request)? {
                 Request::Raft(message) if group == GroupId::CATALOG => {
                     Ok(network::receive(&self.catalog.raft, message).await)
                 }
@@ -227,12 +227,12 @@ impl Groups {
                 request => self.answer(group, request).await,
             }
         };
-        answer.await.unwrap_or_else(|error| codec::encode(&Err::<(), _>(error)))
+        answer.await.unwrap_or_else(|error| codec::WIRE.encode(&Err::<(), _>(error)))
     }
 
     async fn answer(&self, group: GroupId, request: Request) -> Result<Bytes> {
         fn ok<T: Serialize>(value: T) -> Result<Bytes> {
-            Ok(codec::encode(&Result::<T>::Ok(value)))
+            Ok(codec::WIRE.encode(&Result::<T>::Ok(value)))
         }
 
         if let Request::Catalog(command) = request {
@@ -322,8 +322,8 @@ impl Groups {
         if node != self.peers.me() {
             return self.peers.call(node, Some(group), request, TRY_TIMEOUT).await;
         }
-        let answer = timeout(TRY_TIMEOUT, self.handle(group, &codec::encode(request))).await;
-        codec::decode(&answer.map_err(|_| error!(Unavailable, "the log has no quorum"))?)?
+        let answer = timeout(TRY_TIMEOUT, self.handle(group, &codec::WIRE.encode(request))).await;
+        codec::WIRE.decode(&answer.map_err(|_| error!(Unavailable, "the log has no quorum"))?)?
     }
 
     fn likeliest_leader(&self, group: GroupId) -> Option<NodeId> {

@@ -48,7 +48,8 @@ impl LogStore {
         };
         let Some(last) = last.filter(|&last| first <= last) else { return Ok(Vec::new()) };
         let records = self.disk.scan(self.entry(first)..=self.entry(last), limit_bytes)?;
-        let decode = |(_, bytes): (_, bytes::Bytes)| codec::decode::<Entry>(&bytes).map(Into::into);
+        let decode =
+            |(_, bytes): (_, bytes::Bytes)| codec::DISK.decode::<Entry>(&bytes).map(Into::into);
         records.into_iter().map(decode).collect::<Result<_, _>>().map_err(io::Error::other)
     }
 

@@ -27,6 +27,21 @@ pub trait Machine: Default + Serialize + DeserializeOwned + Send + Sync + 'stati
 
     /// Applies a committed command.
     fn apply(&mut self, command: Self::Command) -> Self::Output;
+
+    /// The first wire version that has a command.
+    fn version_of(_command: &Self::Command) -> u8 {
+        codec::WIRE.oldest
+    }
+
+    /// The state, in a version that every replica reads.
+    fn save(&self) -> Bytes {
+        codec::WIRE.encode(self)
+    }
+
+    /// Reads what [`Machine::save`] wrote, in this release or an earlier one.
+    fn restore(state: &[u8]) -> Result<Self> {
+        codec::WIRE.decode(state)
+    }
 }
 
 /// A [`Machine`] without its types, so that openraft is compiled once for all of them.
@@ -38,17 +53,17 @@ trait Erased: Send + Sync {
 
 impl<M: Machine> Erased for watch::Sender<M> {
     fn apply(&self, command: &[u8]) -> Result<Bytes> {
-        let (command, mut output) = (codec::decode(command)?, Bytes::new());
-        self.send_modify(|machine| output = codec::encode(&machine.apply(command)));
+        let (command, mut output) = (codec::WIRE.decode(command)?, Bytes::new());
+        self.send_modify(|machine| output = codec::WIRE.encode(&machine.apply(command)));
         Ok(output)
     }
 
     fn save(&self) -> Bytes {
-        codec::encode(&*self.borrow())
+        self.borrow().save()
     }
 
     fn restore(&self, state: &[u8]) -> Result<()> {
-        self.send_replace(codec::decode(state)?);
+        self.send_replace(M::restore(state)?);
         Ok(())
     }
 }

@@ -54,7 +54,7 @@ struct Ballot {
 /// Hands a message to openraft, and returns the encoded answer.
 pub(crate) async fn receive(raft: &Raft, message: Message) -> Bytes {
     fn answer<T: Serialize>(result: Result<T, impl std::fmt::Display>) -> Bytes {
-        codec::encode(&result.map_err(|cause| error!(Unavailable, "{cause}")))
+        codec::WIRE.encode(&result.map_err(|cause| error!(Unavailable, "{cause}")))
     }
 
     match message {

@@ -84,13 +84,13 @@ impl Peers {
         let (replied, reply) = oneshot::channel();
         link.waiting.lock().insert(id, replied);
         let _waiting = Waiting(&link, id);
-        let payload = codec::encode(request);
+        let payload = codec::WIRE.encode(request);
         let bytes = payload.len();
         let unreachable = || error!(Unavailable, "node {to} cannot be reached");
         let frame = Frame { id, group: group.map(|group| group.0), payload };
         link.requests.push(frame, bytes).map_err(|_| unreachable())?;
         match tokio::time::timeout(timeout, reply).await {
-            Ok(reply) => codec::decode(&reply.map_err(|_| unreachable())?)?,
+            Ok(reply) => codec::WIRE.decode(&reply.map_err(|_| unreachable())?)?,
             Err(_) => Err(error!(Unavailable, "node {to} did not answer in {timeout:?}")),
         }
     }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use rowhouse_proto::clock::Time;
+use rowhouse_proto::invariant;
 
 /// A silent holder's updates are merged past this many, so that it costs bounded memory.
 const SEPARATE_UPDATES_MAX: usize = 64;
@@ -43,6 +44,14 @@ impl<H: Ord> Grants<H> {
     pub fn grant(&mut self, holder: H, ends: Time) {
         let grant = self.holders.entry(holder).or_default();
         grant.ends = grant.ends.max(ends);
+    }
+
+    /// Records that `holder` may answer until `ends` on a lease from an earlier grantor, and so from
+    /// before every update. `latest` is the last one so far.
+    pub fn inherit(&mut self, holder: H, ends: Time, latest: u64) {
+        let grant = self.holders.entry(holder).or_default();
+        grant.ends = grant.ends.max(ends);
+        grant.unconfirmed.push_front(Sent { first: 1, last: latest.max(1), void_at: ends });
     }
 
     /// Whether `holder` had a lease at the last [`Grants::settled`], or has been given one since.
@@ -89,6 +98,8 @@ impl<H: Ord> Grants<H> {
 
 impl Grant {
     fn sent(&mut self, serial: u64) {
+        // `settled` looks only at the front of the queue.
+        invariant!(self.unconfirmed.back().is_none_or(|newest| newest.first <= serial));
         let crowded = self.unconfirmed.len() >= SEPARATE_UPDATES_MAX;
         match self.unconfirmed.back_mut() {
             Some(newest) if crowded && newest.void_at == self.ends => newest.last = serial,
@@ -129,6 +140,16 @@ mod tests {
         grants.grant('a', second(4));
         assert_eq!(grants.settled(5, second(1)).0, 4);
         assert_eq!(grants.settled(5, second(2)).0, 5);
+    }
+
+    #[test]
+    fn an_inherited_lease_holds_back_updates_from_before_those_that_are_queued() {
+        let mut grants = Grants::default();
+        grants.grant('a', second(3));
+        grants.sent(&'a', 5);
+        grants.inherit('a', second(2), 5);
+        assert_eq!(grants.settled(5, second(1)), (0, Some(second(2))));
+        assert_eq!(grants.settled(5, second(2)).0, 4);
     }
 
     #[test]

@@ -7,11 +7,12 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rowhouse_origin::{Writer, check_claim};
-use rowhouse_proto::{CommitId, ConnectionId, Result, TableName, error, point};
+use rowhouse_proto::{CommitId, ConnectionId, Result, TableName, error, invariant, point};
 use rowhouse_raft::{Grant, Lock, Route, Wanted};
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 
+use super::aliases::{Aliases, Known};
 use super::in_time;
 use crate::context::Context;
 use crate::turns::Turns;
@@ -33,6 +34,7 @@ const RELEASE_WAIT: Duration = Duration::from_secs(3);
 pub(crate) struct Running {
     owners: Mutex<BTreeSet<CommitId>>,
     turns: Turns,
+    aliases: Aliases,
     /// The connections that have passed [`vet`], newest first.
     vetted: Mutex<VecDeque<ConnectionId>>,
 }
@@ -62,8 +64,9 @@ impl Running {
 /// Dropping it rolls back what is not committed, and then releases the locks.
 pub(super) struct Held {
     wanted: BTreeMap<TableName, Wanted>,
+    aliases: Known,
     parts: Option<Parts>,
-    /// As of the last lock.
+    /// The least of its locks' grants.
     pub grant: Grant,
 }
 
@@ -81,7 +84,7 @@ impl Held {
     /// Returns once every lock is granted.
     pub async fn acquire(
         context: &Arc<Context>,
-        wanted: BTreeMap<TableName, Wanted>,
+        mut wanted: BTreeMap<TableName, Wanted>,
         deadline: Instant,
     ) -> Result<Self> {
         if !context.is_in_touch() {
@@ -93,8 +96,13 @@ impl Held {
         if *context.is_draining.borrow() {
             return Err(error!(Unavailable, "the node is stopping"));
         }
+        let aliases = context.running.aliases.of(context, wanted.keys().cloned().collect());
+        let aliases = in_time(deadline, aliases).await?;
+        aliases.widen(&mut wanted);
         for name in wanted.keys() {
-            context.register(name, deadline).await?;
+            if context.register(name, deadline).await?.awaits_fence {
+                await_fence(context, name, deadline).await;
+            }
         }
         let turns =
             in_time(deadline, async { Ok(context.running.take_turns(wanted.keys()).await) })
@@ -105,7 +113,7 @@ impl Held {
         in_time(deadline, vet(context, &connection, deadline)).await?;
         let routes = wanted.keys().map(|name| route(context, name)).collect::<Result<Vec<_>>>()?;
         context.running.owners.lock().insert(owner);
-        let mut held = Self { wanted, parts: None, grant: Grant::Waiting };
+        let mut held = Self { wanted, aliases, parts: None, grant: Grant::Unrivalled };
         let parts = held.parts.insert(Parts {
             context: context.clone(),
             owner,
@@ -116,7 +124,8 @@ impl Held {
         for (route, wanted) in routes.into_iter().zip(held.wanted.values().cloned()) {
             parts.logs.push(route.clone());
             let lock = Lock { owner, coordinator, connection: connection.clone(), wanted };
-            held.grant = context.groups.lock(&route, lock, deadline).await?;
+            held.grant = held.grant.min(context.groups.lock(&route, lock, deadline).await?);
+            invariant!(held.grant != Grant::Waiting);
             point!(CommitLocking);
         }
         Ok(held)
@@ -124,6 +133,12 @@ impl Held {
 
     pub fn writer(&mut self) -> &mut dyn Writer {
         &mut *self.parts.as_mut().expect("taken only on drop").writer
+    }
+
+    /// Fails unless these locks cover every name that the transaction's rows have.
+    pub async fn check_aliases(&mut self) -> Result<()> {
+        let Parts { context, writer, .. } = self.parts.as_mut().expect("taken only on drop");
+        context.running.aliases.check(&mut **writer, &self.aliases).await
     }
 
     /// Whether these locks are on whole tables, and are all that `wanted` needs.
@@ -146,6 +161,13 @@ async fn vet(context: &Context, connection: &ConnectionId, deadline: Instant) ->
     vetted.truncate(VETTED_MAX - 1);
     vetted.push_front(connection.clone());
     Ok(())
+}
+
+/// Waits for a new log to open. A connection that was taken before then would be ended by the fence.
+async fn await_fence(context: &Context, name: &TableName, deadline: Instant) {
+    let mut catalog = context.groups.catalog().subscribe();
+    let open = catalog.wait_for(|it| it.tables.get(name).is_none_or(|table| !table.awaits_fence));
+    drop(timeout_at(deadline, open).await);
 }
 
 fn route(context: &Context, name: &TableName) -> Result<Route> {

@@ -7,6 +7,7 @@
 //! 4. Release the locks, once that connection can commit nothing more.
 //! 5. Reply when no holder can answer from before the commit.
 
+mod aliases;
 mod apply;
 mod code;
 mod convoy;
@@ -20,7 +21,7 @@ use std::time::Duration;
 
 use rowhouse_origin::{Begin, Receipt, Writer};
 use rowhouse_proto::{
-    CommitId, Loading, Result, Row, TableName, error, limits, pb, planted, point,
+    CommitId, ErrorKind, Loading, Result, Row, TableName, error, limits, pb, planted, point,
 };
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -59,8 +60,14 @@ pub(crate) async fn commit(
             }
         }
         result => result,
-    }?;
-    Ok(match removed {
+    };
+    // A refusal tells the caller of another's commit, which its next read must then see.
+    let tells_of_rows =
+        |kind| matches!(kind, ErrorKind::Rejected | ErrorKind::NotFound | ErrorKind::Conflict);
+    if removed.as_ref().is_err_and(|error| tells_of_rows(error.kind())) {
+        context.asks.spread(context.max_staleness()).await;
+    }
+    Ok(match removed? {
         Some(removed) => acknowledge(context, removed).await,
         None => pb::CommitReply::default(),
     })
@@ -136,6 +143,7 @@ async fn write(
         return code::write(context, held.writer(), id, &plan, deadline).await;
     }
     let removed = in_time(deadline, apply::transact(context, held.writer(), &plan)).await?;
+    in_time(deadline, held.check_aliases()).await?;
     point!(CommitChecked);
     finish(held.writer(), &[Receipt { commit: id, removed }]).await?;
     point!(CommitDone);

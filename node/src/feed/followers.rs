@@ -10,7 +10,7 @@ use rowhouse_proto::clock::Time;
 use rowhouse_proto::outbox::{self, Batches, Outbox};
 use rowhouse_proto::peer::Frame;
 use rowhouse_proto::tasks::Tasks;
-use rowhouse_proto::{NodeId, Position, TableChanges, TableName, codec, planted};
+use rowhouse_proto::{NodeId, Position, TableChanges, TableName, codec, invariant, planted};
 use rowhouse_raft::catalog::{Catalog, TABLES_MAX};
 use rowhouse_store::Grants;
 use tokio::sync::Notify;
@@ -86,7 +86,7 @@ impl Followers {
         let down = Arc::new(down);
         tasks.spawn(async move {
             let mut messages =
-                up.flat_map(futures_util::stream::iter).map(|f| codec::decode(&f.payload));
+                up.flat_map(futures_util::stream::iter).map(|f| codec::WIRE.decode(&f.payload));
             let Some(Ok(Up::Hello(holder, is_sole_run))) = messages.next().await else { return };
             self.greet(holder, is_sole_run, &down);
             while let Some(Ok(message)) = messages.next().await
@@ -122,6 +122,10 @@ impl Followers {
     /// Sends every node a mark. For those in `answered` it is fresh, and brings a lease.
     pub(super) fn publish(&self, position: Position, news: News, answered: &Asks) {
         let state = &mut *self.state.lock();
+        invariant!(
+            news.changes.iter().flatten().all(|changes| changes.offset <= position.offset),
+            "a mark has a change from after its position"
+        );
         (state.serial, state.position) = (state.serial + 1, Some(position));
         if let Some(tables) = &news.tables {
             state.tables = tables.iter().map(|t| (t.schema.name.clone(), t.clone())).collect();
@@ -139,7 +143,7 @@ impl Followers {
         }
         let News { tables, changes } = news;
         let mark = Mark { feed: self.feed, serial: state.serial, position, tables, changes };
-        let payload = codec::encode(&Down::Mark(mark));
+        let payload = codec::WIRE.encode(&Down::Mark(mark));
         state.links.retain(|_, link| !link.down.is_closed());
         for (holder, link) in &mut state.links {
             let ask = answered.get(holder).map_or(0, |&(ask, came)| {
@@ -184,15 +188,15 @@ impl Followers {
             return down.close();
         }
         if is_sole_run && state.unheard.remove(&holder.node) {
-            // It has applied none of this feed's marks, so it holds them all back.
-            state.grants.grant(holder, self.inherited_until);
-            state.grants.sent(&holder, 1);
+            // It may have applied none of this feed's marks, so it holds them all back.
+            let latest = state.serial;
+            state.grants.inherit(holder, self.inherited_until, latest);
         }
         if let Some(position) = state.position {
             let tables = Some(state.tables.values().cloned().collect());
             let mark =
                 Mark { feed: self.feed, serial: state.serial, position, tables, changes: None };
-            marks::send(down, 0, codec::encode(&Down::Mark(mark)));
+            marks::send(down, 0, codec::WIRE.encode(&Down::Mark(mark)));
         }
         let link = Link { down: down.clone(), is_released: false, unconfirmed: VecDeque::new() };
         if let Some(replaced) = state.links.insert(holder, link) {
@@ -235,7 +239,7 @@ impl Followers {
         for link in state.links.values_mut() {
             let count = link.unconfirmed.partition_point(|(serial, _)| *serial <= settled);
             if let Some((_, ask)) = link.unconfirmed.drain(..count).next_back() {
-                marks::send(&link.down, ask, codec::encode(&Down::Confirmed));
+                marks::send(&link.down, ask, codec::WIRE.encode(&Down::Confirmed));
             }
         }
         if lapse.is_some() && !state.is_timer_set {
@@ -282,6 +286,21 @@ mod tests {
         followers.hear(first, Up::Applied(2));
         assert!(!is_confirmed(&followers, first));
         followers.hear(late, Up::Applied(2));
+        assert!(is_confirmed(&followers, first));
+    }
+
+    #[test]
+    fn a_member_that_links_again_with_marks_queued_still_holds_back_earlier_writes() {
+        let (followers, [first, late]) = new_feed(false);
+        let (down, _frames) = outbox::channel();
+        followers.greet(late, false, &Arc::new(down));
+        for asks in [Asks::from([(late, (1, Time::now()))]), Asks::new()] {
+            followers.publish(Position::default(), News { tables: None, changes: None }, &asks);
+        }
+        greet(&followers, late);
+        followers.hear(first, Up::Applied(4));
+        assert!(!is_confirmed(&followers, first));
+        followers.hear(late, Up::Applied(4));
         assert!(is_confirmed(&followers, first));
     }
 

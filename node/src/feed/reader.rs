@@ -7,7 +7,9 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rowhouse_origin::{Batch, ChangeStream, Followed, Opened};
-use rowhouse_proto::{Adoption, Cursor, ErrorKind, Position, Result, TableName, planted, point};
+use rowhouse_proto::{
+    Adoption, Cursor, ErrorKind, Position, Result, TableName, invariant, planted, point,
+};
 use rowhouse_raft::catalog::{Caching, FeedCommand, Table};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
@@ -138,6 +140,7 @@ impl Reader<'_> {
             tokio::join!(self.stream.read(&self.followed, is_asked || is_adopted), leads);
         let Batch { mut changes, cursor, fresh, outdated } = batch?;
         point!(FeedRead);
+        invariant!(cursor.offset >= self.position.offset, "the stream has gone backwards");
 
         let is_reconfigured =
             self.feed.context.groups.catalog().state().settings.version != self.settings;

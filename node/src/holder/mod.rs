@@ -19,7 +19,9 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use rowhouse_origin::Lookup;
 use rowhouse_proto::clock::Time;
-use rowhouse_proto::{Change, Dialect, Position, Result, Row, Schema, TableName, error, pb};
+use rowhouse_proto::{
+    Change, Dialect, Position, Result, Row, Schema, TableName, error, invariant, pb,
+};
 use rowhouse_sql::Restriction;
 use rowhouse_store::Store;
 use rowhouse_store::groups::Groups;
@@ -185,6 +187,11 @@ impl Holder {
             return Err(error!(Unavailable, "a later feed has started"));
         }
         state.feed = mark.feed;
+        invariant!(
+            answered.lease_end.is_none() || answered.ask > 0,
+            "a lease has come with a mark that is fresh for no ask"
+        );
+        invariant!(mark.changes.is_some(), "a mark has come without the changes that were missed");
         let tables = mark.tables.as_deref().filter(|_| state.retired_at.is_none());
         let dropped = tables.map_or_else(Vec::new, |tables| state.redefine(tables));
 

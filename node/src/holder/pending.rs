@@ -15,7 +15,7 @@ use foldhash::HashMap;
 use foldhash::fast::FixedState;
 use rowhouse_origin::Lookup;
 use rowhouse_proto::clock::Time;
-use rowhouse_proto::{Change, Key, Row, TableName, planted};
+use rowhouse_proto::{Change, Key, Row, TableName, invariant, planted};
 use rowhouse_store::{Store, Table, Term};
 
 use tokio::sync::oneshot;
@@ -154,6 +154,12 @@ impl PendingLoads {
             else {
                 continue;
             };
+            invariant!(
+                store
+                    .table(lookup.schema.name.as_str())
+                    .is_some_and(|it| *it.schema() == lookup.schema),
+                "a load has outlived the schema that it was made under"
+            );
             for change in changes.iter().filter(|_| !planted!(SkipReplay)) {
                 loaded.sets.apply(change, position.offset);
             }
@@ -202,6 +208,7 @@ impl PendingLoads {
     fn remove(&mut self, id: u64) -> Option<Load> {
         let load = self.loads.remove(&id)?;
         self.bytes -= load.bytes;
+        invariant!(self.bytes == self.loads.values().map(|load| load.bytes).sum::<usize>());
         for key in load.lookup.keys.iter().filter(|_| matches!(load.purpose, Purpose::Store)) {
             let hash = hash(&load.lookup, key);
             match self.coming.get_mut(&hash) {

@@ -55,7 +55,9 @@ impl Peer for PeerService {
     type FollowStream = FrameStream;
 
     async fn greet(&self, _: Request<Frame>) -> Result<Response<Frame>, Status> {
-        let payload = codec::encode(&Introduction::of(&self.0).await);
+        // The version turns away a release that could not read what the cluster now writes.
+        let version = self.0.groups.catalog().state().wire_version();
+        let payload = codec::WIRE.encode_as(version, &Introduction::of(&self.0).await);
         Ok(Response::new(Frame { payload, ..Frame::default() }))
     }
 
@@ -88,10 +90,10 @@ impl Peer for PeerService {
 
 async fn answer(context: &Arc<Context>, request: &[u8]) -> Bytes {
     fn encode<T: Serialize>(result: rowhouse_proto::Result<T>) -> Bytes {
-        codec::encode(&result)
+        codec::WIRE.encode(&result)
     }
 
-    match codec::decode(request) {
+    match codec::WIRE.decode(request) {
         Ok(NodeRequest::IsRunning(commit)) => encode(Ok(context.running.contains(commit))),
         Ok(NodeRequest::Report) => encode(Ok(status::Report::of(context))),
         Ok(NodeRequest::Queries) => encode(Ok(context.shapes.usage())),

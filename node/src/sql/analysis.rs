@@ -57,6 +57,7 @@ pub(super) struct Analysis {
     pub is_grouped: bool,
     /// The groups that there were.
     designs: Arc<Designs>,
+    made: Time,
     expires: Option<Time>,
     /// For each list of declared types with which the origin has taken the shape, how it described it.
     descriptions: Mutex<Vec<(Vec<u32>, Arc<Description>)>>,
@@ -112,7 +113,7 @@ impl Port {
         environment: &Environment,
     ) -> Option<Arc<Analysis>> {
         // Taken first, so that the survey is of these versions or of later ones, which will outdate it.
-        let before = self.context.holder.cached_tables();
+        let (before, made) = (self.context.holder.cached_tables(), Time::now());
         let survey =
             self.wire.survey(&environment.role, &environment.search_path, &known.shape.names).await;
         let survey = survey
@@ -121,11 +122,12 @@ impl Port {
         let mut verdict = judge(&known.shape, &survey);
         let mut tables = vec![self.analyses.definitions.clone()];
         tables.extend(survey.relations.iter().map(|relation| relation.name.clone()));
+        // Even a query that is passed on needs the definitions, since a new one may make it a write.
+        let needed = if verdict == Verdict::Cacheable { &tables[..] } else { &tables[..1] };
+        for name in needed.iter().filter(|name| !before.contains_key(*name)) {
+            self.context.asks.want(name.clone());
+        }
         if verdict == Verdict::Cacheable {
-            tables
-                .iter()
-                .filter(|name| !before.contains_key(*name))
-                .for_each(|name| self.context.asks.want(name.clone()));
             verdict = self.obstacle(&survey).map_or(verdict, Verdict::Reads);
         }
         let mut life = None;
@@ -170,6 +172,7 @@ impl Port {
             plan,
             is_grouped,
             designs,
+            made,
             expires,
             descriptions: Mutex::default(),
         }))
@@ -227,11 +230,15 @@ impl Analysis {
     }
 
     /// A table that has no version just now is being adopted, or the lease has run out. The
-    /// analysis then still says whether the shape may write.
+    /// analysis then still says whether the shape may write, for as long as a lease would last.
     fn is_outdated(&self, port: &Port) -> bool {
         let holder = &port.context.holder;
         let has_moved = |(name, version): (&TableName, &Option<u64>)| match holder.version(name) {
-            None => version.is_some() && holder.is_leased(),
+            None => {
+                version.is_some()
+                    && (holder.is_leased()
+                        || self.made + port.context.max_staleness() <= Time::now())
+            }
             current => current != *version,
         };
         self.expires.is_some_and(|expires| expires <= Time::now())

@@ -72,7 +72,8 @@ pub(super) struct Replies {
     #[allow(clippy::vec_box, reason = "they come and go boxed")]
     pub finished: Vec<Box<Watch>>,
     is_in_block: bool,
-    has_rolled_back: bool,
+    /// Whether the client has learned nothing since an error, which has waited already.
+    has_only_failed: bool,
     is_copying: bool,
     types: Vec<u32>,
 }
@@ -194,8 +195,8 @@ impl Replies {
             b"COMMIT" | b"ROLLBACK" | b"PREPARE TRANSACTION" => self.is_in_block = false,
             _ => {}
         }
-        self.has_rolled_back = tag == b"ROLLBACK";
-        self.must_spread |= self.has_written && !self.is_in_block && !self.has_rolled_back;
+        self.has_only_failed &= tag == b"ROLLBACK";
+        self.must_spread |= self.has_left_a_write();
         match self.owed.front_mut() {
             Some((Owed::Execution(watch) | Owed::Query(watch), _)) => {
                 watch.iter_mut().for_each(|watch| watch.see(frame));
@@ -207,9 +208,9 @@ impl Replies {
     }
 
     fn take_error(&mut self, frame: &Frame, audience: Audience) -> bool {
-        (self.has_rolled_back, self.is_copying) = (false, false);
-        // A procedure may have committed before it failed, and so may a statement before this one.
-        self.must_spread |= self.has_written && !self.is_in_block;
+        (self.has_only_failed, self.is_copying) = (self.has_written, false);
+        // A duplicate key tells of another's commit, and a procedure may commit before it fails.
+        self.must_spread |= self.has_written;
         let is_client_sync = |(owed, audience): &(Owed, Audience)| {
             matches!(owed, Owed::Ready) && *audience == Audience::Client
         };
@@ -244,13 +245,17 @@ impl Replies {
         while self.owed.pop_front_if(|(owed, _)| matches!(owed, Owed::CopyEnd)).is_some() {}
         self.status = frame.body().first().copied().unwrap_or(b'E');
         self.is_in_block = self.status != b'I';
-        self.must_spread |=
-            self.is_lost || self.has_written && !self.is_in_block && !self.has_rolled_back;
-        self.has_rolled_back = false;
+        self.must_spread |= self.is_lost || self.has_left_a_write();
         if !self.is_in_block && self.is_quiet() {
             self.is_unsettled |= self.has_set;
             (self.has_written, self.has_set) = (false, false);
         }
+    }
+
+    /// Even a transaction that is rolled back has seen others' commits, which the session must not lose
+    /// sight of when it is answered from memory again.
+    fn has_left_a_write(&self) -> bool {
+        self.has_written && !self.is_in_block && !self.has_only_failed
     }
 
     /// While it takes a `COPY`, the origin ignores any `Sync`.

@@ -71,6 +71,10 @@ impl Session {
             }
         }
         drop(self.server);
+        // A client that loses its connection will read to find out whether it has committed.
+        if self.replies.has_written {
+            self.port.context.asks.spread(self.port.context.max_staleness()).await;
+        }
         tokio::time::timeout(FAREWELL_WAIT, self.client.finish()).await?
     }
 

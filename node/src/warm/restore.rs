@@ -77,7 +77,7 @@ pub(crate) async fn restore(
 }
 
 fn first_index(disk: &dyn Disk) -> Option<u64> {
-    codec::decode(&disk.scan(FIRST..=FIRST, 0).ok()?.pop()?.1).ok()
+    codec::DISK.decode(&disk.scan(FIRST..=FIRST, 0).ok()?.pop()?.1).ok()
 }
 
 /// The first record at or after an index: its index, its size and itself.
@@ -85,7 +85,7 @@ fn read(disk: &dyn Disk, from: u64) -> io::Result<Option<(u64, usize, Record)>> 
     let Some((at, bytes)) = disk.scan(place(from)..=place(u64::MAX), 0)?.pop() else {
         return Ok(None);
     };
-    Ok(Some((at.index, bytes.len(), codec::decode(&bytes).map_err(io::Error::other)?)))
+    Ok(Some((at.index, bytes.len(), codec::DISK.decode(&bytes).map_err(io::Error::other)?)))
 }
 
 /// Once the node has caught up, loads again whichever of the sets it has had to drop.

@@ -123,7 +123,7 @@ impl Saver {
                 place(self.next_index),
             );
             self.bytes += off_thread(&self.disk, move |disk| {
-                let bytes = rowhouse_proto::codec::encode(&record);
+                let bytes = rowhouse_proto::codec::DISK.encode(&record);
                 disk.write(vec![Edit::Put(at, bytes.clone())]).map(|()| bytes.len())
             })
             .await?;
