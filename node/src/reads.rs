@@ -37,6 +37,7 @@ impl Read {
         }
         let use_memory = match self.request.freshness() {
             Freshness::Plain => true,
+            Freshness::Strict if rowhouse_proto::switched_off!(StrictMark) => true,
             Freshness::Strict => {
                 context.holder.is_leased() && context.asks.fresh_mark(MARK_WAIT).await
             }

@@ -1,4 +1,4 @@
-//! What the macros of `probes.rs` are in a released binary: nothing.
+//! What the macros of `probes.rs` and `probes/switch.rs` are in a released binary: nothing.
 
 /// A place where the simulator can stop a node.
 #[macro_export]
@@ -10,6 +10,14 @@ macro_rules! point {
 #[macro_export]
 macro_rules! planted {
     ($bug:ident) => {
+        false
+    };
+}
+
+/// Whether a test has switched off a safeguard.
+#[macro_export]
+macro_rules! switched_off {
+    ($safeguard:ident) => {
         false
     };
 }

@@ -1,10 +1,14 @@
 //! Where the simulator reaches into production code: named points, planted bugs and small limits.
 //!
-//! Only `rowhouse-sim` turns on the `simulation` feature. Without it, `no_probes.rs` stands in for
-//! this module.
+//! Only `rowhouse-sim` turns on the `simulation` feature, though that gives it to everything in a
+//! build of the whole workspace. Without it, `no_probes.rs` stands in for this module.
+
+mod switch;
 
 use std::cell::Cell;
 use std::time::Duration;
+
+pub use self::switch::Safeguard;
 
 /// Declares an enum whose variants know their doc comments.
 #[macro_export]
@@ -108,7 +112,7 @@ pub struct Probes {
 
 thread_local! {
     static PROBES: Cell<Probes> =
-        const { Cell::new(Probes { at_point: |_| None, bug: None, is_cramped: false }) };
+        Cell::new(Probes { at_point: |_| None, bug: switch::bug(), is_cramped: false });
 }
 
 impl Probes {

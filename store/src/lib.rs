@@ -55,7 +55,9 @@ impl Store {
     /// Whether the holder may answer from memory at `now`.
     #[inline]
     pub fn is_leased(&self, now: Time) -> bool {
-        now < self.lease_end || planted!(SkipLeaseCheck) && self.lease_end != Time::default()
+        now < self.lease_end
+            || planted!(SkipLeaseCheck) && self.lease_end != Time::default()
+            || rowhouse_proto::switched_off!(FirstLease) && self.lease_end == Time::default()
     }
 
     /// When the lease ends.

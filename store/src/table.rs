@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU32;
 
 use rowhouse_proto::clock::Time;
 use rowhouse_proto::config::INDEXES_MAX;
-use rowhouse_proto::{Change, Columns, Key, Row, Schema, limits};
+use rowhouse_proto::{Change, Columns, Key, Row, Schema, limits, switched_off};
 
 use crate::eviction::Evictor;
 use crate::index::{Index, Members};
@@ -140,7 +140,7 @@ impl Table {
             // Without exact equality, a row could come back under another spelling of its key.
             _ => drop(self.by_key.remove(&key)),
         }
-        for index in &mut self.indexes {
+        for index in self.indexes.iter_mut().filter(|_| !switched_off!(SetChanges)) {
             index.apply(&self.schema, &key, change, offset);
         }
     }

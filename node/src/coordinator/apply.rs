@@ -77,6 +77,7 @@ impl Checked {
         let sets = self.lookup.keys.iter().zip(self.seen.iter().zip(current));
         let keys: Vec<_> = sets
             .filter(|(_, (seen, now))| sorted(seen) != sorted(now))
+            .filter(|_| !rowhouse_proto::switched_off!(ReadCheck))
             .map(|(key, _)| key)
             .collect();
         (!keys.is_empty()).then_some((&self.lookup, keys))
@@ -145,6 +146,9 @@ impl Transaction<'_> {
                     .await?
                     .and_then(|other| stuck.or(other))
                 {
+                    if rowhouse_proto::switched_off!(Rollback) {
+                        self.writer.commit(&[]).await?;
+                    }
                     return Err(refusal);
                 }
             }

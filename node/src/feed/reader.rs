@@ -134,13 +134,19 @@ impl Reader<'_> {
     /// has confirmed, since they came, that this node leads.
     async fn mark(&mut self, asks: &Asks, is_adopted: bool) -> Result<()> {
         let is_asked = !asks.is_empty();
-        let leads = async { is_asked && self.feed.confirm_leadership().await.is_ok() };
+        let leads = async {
+            is_asked
+                && (rowhouse_proto::switched_off!(QuorumCheck)
+                    || self.feed.confirm_leadership().await.is_ok())
+        };
         // A new adoption takes effect at an offset that only a barrier is sure to pass.
         let (batch, leads) =
             tokio::join!(self.stream.read(&self.followed, is_asked || is_adopted), leads);
         let Batch { mut changes, cursor, fresh, outdated } = batch?;
         point!(FeedRead);
         invariant!(cursor.offset >= self.position.offset, "the stream has gone backwards");
+        let outdated =
+            if rowhouse_proto::switched_off!(DefinitionCheck) { vec![] } else { outdated };
 
         let is_reconfigured =
             self.feed.context.groups.catalog().state().settings.version != self.settings;

@@ -1,5 +1,6 @@
 //! A node in a process of its own.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -25,17 +26,26 @@ fn program() -> PathBuf {
     given.or_else(beside).expect("build `rowhouse` first, in the same profile")
 }
 
+/// A command with none of the caller's settings, but for the one by which `ops/safeguards` switches
+/// off a safeguard.
+fn isolated(program: impl AsRef<OsStr>) -> Command {
+    const SWITCH: &str = "ROWHOUSE_SWITCH_OFF";
+    let mut command = Command::new(program);
+    command.env_clear().envs(std::env::var_os(SWITCH).map(|name| (SWITCH, name)));
+    command
+}
+
 /// The `rowhouse` command, with none of the caller's settings.
 pub fn rowhouse(arguments: &[&str]) -> Command {
-    let mut command = Command::new(program());
-    command.env_clear().args(arguments);
+    let mut command = isolated(program());
+    command.args(arguments);
     command
 }
 
 fn limited(file_size: u64) -> Command {
     let script = format!(r#"trap '' XFSZ; ulimit -f {}; exec "$0" "$@""#, file_size / 512);
-    let mut command = Command::new("/bin/sh");
-    command.env_clear().args(["-c", &script]).arg(program());
+    let mut command = isolated("/bin/sh");
+    command.args(["-c", &script]).arg(program());
     command
 }
 

@@ -73,6 +73,7 @@ impl Writer for PostgresWriter {
     async fn read(&mut self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
         // A loader's query may be one that cannot be locked.
         let locks = self.kind == Begin::Write && lookup.schema.loading == Loading::Stored;
+        let locks = locks && !rowhouse_proto::switched_off!(RowLocks);
         load(&mut self.loan, lookup, if locks { "for share of t" } else { "" }).await
     }
 
