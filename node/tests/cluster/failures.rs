@@ -29,7 +29,11 @@ async fn writes_are_back_within_five_seconds_of_a_leaders_death(db: Database) {
         writer.update(item(13, round)).await.unwrap();
         assert!(killed.elapsed() < Duration::from_secs(5), "{:?}", killed.elapsed());
         for id in 1..=12 {
+            let began = Instant::now();
             writer.update(item(id, round)).await.unwrap();
+            // A write that the feed does not confirm takes the whole of `max_staleness`.
+            let (took, is_confirmed) = (killed.elapsed(), began.elapsed() < Duration::from_secs(2));
+            assert!(is_confirmed || took < Duration::from_secs(5), "unconfirmed after {took:?}");
             assert_eq!(v(&reader, id).await, Some(round));
         }
         cluster.node(&victim).start().await;

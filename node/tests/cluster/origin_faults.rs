@@ -71,13 +71,15 @@ async fn a_stalled_stream_means_misses_and_not_stale_rows() {
     kill(sender.0, Signal::SIGSTOP).unwrap();
     cluster.db.run("update item set v = 1 where id = 1").await;
     items.update(item(2, 2)).await.unwrap();
-    assert_eq!((v(&items, 1).await, v(&items, 2).await), (Some(1), Some(2)));
-    // `warm` waits for the lease to come back.
-    let thaw = async {
-        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
-        drop(sender);
-    };
-    tokio::join!(items.warm(drop), thaw).0.unwrap();
+    for id in [1, 2] {
+        assert_eq!(sourced_v(&items, id).await, (Some(id), Source::Origin), "while it is stalled");
+    }
+    // `warm` neither fails nor ends until the lease has come back.
+    let mut warming = std::pin::pin!(items.warm(drop));
+    let early = tokio::time::timeout(Duration::from_millis(500), &mut warming).await;
+    assert!(early.is_err(), "{early:?}");
+    drop(sender);
+    warming.await.unwrap();
     warm(&items, 1, Source::Near).await;
     assert_eq!((v(&items, 1).await, v(&items, 2).await), (Some(1), Some(2)));
 }
@@ -87,12 +89,7 @@ async fn the_slot_advances_while_only_other_tables_are_busy() {
     let cluster = Cluster::start(Database::postgres().await, 1, ITEMS).await;
     warm(&cluster.table("item").await, 1, Source::Near).await;
     cluster.db.run("create table busy as select generate_series(1, 100000)").await;
-    let written = cluster.db.int("pg_current_wal_lsn() - '0/0'").await;
-    let confirmed = "select confirmed_flush_lsn - '0/0' from pg_replication_slots";
-    until("the slot passes the write", EVENTUALLY, async || {
-        cluster.db.int(confirmed).await > written
-    })
-    .await;
+    cluster.until_checkpointed().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

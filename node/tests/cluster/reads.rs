@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rowhouse_client::{Client, ErrorKind, Source, ValueRef};
+use rowhouse_client::{Client, Config, ErrorKind, Source, Table, ValueRef};
 use rowhouse_rig::*;
-use rowhouse_scratch::Postgres;
 use tokio::time::Instant;
 
 on_both_origins!(
@@ -74,7 +73,7 @@ async fn get_many_never_shows_half_of_a_transaction(db: Database) {
             tokio::time::sleep(Duration::from_millis(4)).await;
         }
     };
-    let read = async |items: rowhouse_client::Table| {
+    let read = async |items: Table| {
         let (mut hits, mut last) = (0, 0);
         while Instant::now() < end {
             let answer = items.get_many_sourced(1..=12).await.unwrap();
@@ -175,25 +174,66 @@ async fn a_wrong_read_names_its_cause(db: Database) {
     assert_eq!(v(&client.table("absent").unwrap(), 1).await, None);
 }
 
+/// Makes the reads while four earlier loads, the most that one table may have, are held in the
+/// origin. So all of them are waiting when the next load starts. Returns the answers, and how many
+/// loads they took.
+async fn read_in_one_queue(
+    cluster: &Cluster,
+    days: &Table,
+    earlier: [&str; 4],
+    keys: &[&str],
+) -> (Vec<Result<bool, ErrorKind>>, f64) {
+    let read = |key: &str| {
+        let (days, key) = (days.clone(), key.to_owned());
+        tokio::spawn(async move { days.get(key).await.map(|row| row.is_some()) })
+    };
+    let (db, node) = (&cluster.db, &cluster.nodes[0]);
+    let misses = || node.metric(r#"rowhouse_reads_total{port="library",source="origin"}"#);
+    let held = "select count(*) from pg_locks where locktype = 'advisory' and not granted";
+
+    db.run("select pg_advisory_lock(1)").await;
+    for (count, key) in (1..).zip(earlier) {
+        read(key);
+        until("a load is held", EVENTUALLY, async || db.int(held).await == count).await;
+    }
+    let (loads, all) = (node.metric("rowhouse_loads_total"), misses() + keys.len() as f64);
+    let reads: Vec<_> = keys.iter().map(|key| read(key)).collect();
+    until("every read has missed", EVENTUALLY, async || misses() == all).await;
+    assert_eq!(db.int(held).await, 4);
+    db.run("select pg_advisory_unlock(1)").await;
+
+    let answers = join_all(reads).await.into_iter();
+    let answers = answers.map(|answer| answer.unwrap().map_err(|error| error.kind())).collect();
+    (answers, node.metric("rowhouse_loads_total") - loads)
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn concurrent_misses_share_loads_and_one_bad_key_spoils_no_other() {
-    let server = Postgres::start_with("-c shared_preload_libraries=pg_stat_statements");
-    let direct = server.connect().await;
-    let sql = "create extension pg_stat_statements; create table day (d date primary key); insert into day values ('2020-01-01')";
-    let cluster =
-        Cluster::start(Database::Postgres(server, direct), 1, &format!("{ITEMS} {sql}")).await;
-    let (items, days) = (cluster.far_table("item").await, cluster.far_table("day").await);
-    warm(&items, 300, Source::Node).await;
+    // A lock on the table would hold a load for only a second, which is its `lock_timeout`.
+    let sql = "create table day (d date primary key); insert into day values ('2020-01-01'), ('2021-01-01');
+         create function gate() returns bool language sql set lock_timeout = 0
+           as 'select pg_advisory_xact_lock_shared(1); select true';
+         create view gated as select * from day where (select gate())";
+    let cluster = Cluster::start(Database::postgres().await, 1, sql).await;
+    let client = Client::builder().near_cache_bytes(0).connect(&cluster.addresses()).await.unwrap();
+    let config = Config::parse("[tables.gated]\nttl = '1h'\nloader.key = ['d']").unwrap();
+    client.apply(&config).await.unwrap();
+    let days = client.with_timeout(EVENTUALLY).table("gated").unwrap();
+    until("a hit", EVENTUALLY, async || {
+        days.get_sourced("2000-01-01").await.unwrap().source == Source::Node
+    })
+    .await;
 
-    let loads = "select sum(calls) from pg_stat_statements where query like '%k.n from unnest%'";
-    let before = cluster.db.int(loads).await;
-    assert_eq!(join_all((0..200).map(|_| v(&items, 1))).await, [Some(0); 200]);
-    assert!(cluster.db.int(loads).await - before <= 50);
+    let earlier = ["2001-01-01", "2002-01-01", "2003-01-01", "2004-01-01"];
+    let keys = ["2020-01-01", "2020-01-02"].repeat(100);
+    let (found, loads) = read_in_one_queue(&cluster, &days, earlier, &keys).await;
+    assert_eq!((found, loads), ([Ok(true), Ok(false)].repeat(100), 1.0));
 
-    let answers = join_all(["Jan 1 2020", "never", "2020-1-1"].map(|day| days.get(day))).await;
-    let found: Vec<_> =
-        answers.iter().map(|a| a.as_ref().map(Option::is_some).map_err(|e| e.kind())).collect();
-    assert_eq!(found, [Ok(true), Err(ErrorKind::Invalid), Ok(true)]);
+    // The shared load fails, and then each read has one of its own.
+    let earlier = ["2005-01-01", "2006-01-01", "2007-01-01", "2008-01-01"];
+    let keys = ["Jan 1 2021", "never", "2021-1-1"];
+    let (found, loads) = read_in_one_queue(&cluster, &days, earlier, &keys).await;
+    assert_eq!((found, loads), (vec![Ok(true), Err(ErrorKind::Invalid), Ok(true)], 1.0 + 3.0));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -238,8 +278,9 @@ async fn large_replies_are_refused_or_paced_and_the_session_survives() {
     assert_eq!(items.strict().get_many([1; 10_000]).await.unwrap_err().kind(), ErrorKind::TooLarge);
     let strict = items.strict();
     assert_eq!(join_all((0..120).map(|_| v(&strict, 1))).await, [Some(0); 120]);
-    // A renewal may have waited behind those replies.
-    tokio::time::sleep(Duration::from_secs(1)).await;
+    // A renewal may have waited behind those replies. A near hit of another row shows that it has
+    // come, and only a session that has survived still has the first.
+    warm(&items, 3, Source::Near).await;
     assert_eq!(items.get_sourced(2).await.unwrap().source, Source::Near);
 }
 

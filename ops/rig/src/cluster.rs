@@ -5,7 +5,7 @@ use std::process::{ChildStdout, Output, Stdio};
 
 use rowhouse_client::{Client, Config, Table};
 
-use crate::{Database, Node, Process, rowhouse};
+use crate::{Database, EVENTUALLY, Node, Process, rowhouse, until};
 
 pub struct Cluster {
     pub nodes: Vec<Node>,
@@ -93,6 +93,15 @@ impl Cluster {
         let status = self.client().await.status().await.unwrap();
         let table = status.tables.iter().find(|found| found.name == format!("public.{table}"));
         (table.unwrap().leader.clone().unwrap(), status.feed.unwrap())
+    }
+
+    /// Waits until the feed's checkpoint has passed all that PostgreSQL has written so far. The slot
+    /// shows that, because it is moved only after the catalog.
+    pub async fn until_checkpointed(&self) {
+        let written = self.db.int("pg_current_wal_lsn() - '0/0'").await;
+        let confirmed = "select confirmed_flush_lsn - '0/0' from pg_replication_slots";
+        until("the slot moves on", EVENTUALLY, async || self.db.int(confirmed).await > written)
+            .await;
     }
 
     /// Runs one command to its end.

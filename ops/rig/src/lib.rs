@@ -73,6 +73,12 @@ pub async fn v(table: &Table, id: i64) -> Option<i64> {
     table.get(id).await.unwrap().map(|row| int(&row, "v"))
 }
 
+/// Column `v` of a row, and who answered.
+pub async fn sourced_v(table: &Table, id: i64) -> (Option<i64>, Source) {
+    let answer = table.get_sourced(id).await.unwrap();
+    (answer.value.map(|row| int(&row, "v")), answer.source)
+}
+
 pub fn item(id: i64, v: i64) -> Record {
     Record::new().set("id", id).set("v", v)
 }

@@ -1,7 +1,10 @@
 //! Groups through the SQL port.
 
+use std::time::{Duration, Instant};
+
 use rowhouse_rig::wire::{Wire, bare, bind, parse, portal};
 use rowhouse_rig::*;
+use rowhouse_sql::wire::Frame;
 
 use super::{GROUP, MUSIC, configure, filled, seconds_of};
 
@@ -28,13 +31,37 @@ fn table_reads(scene: &mut Scene) -> String {
     )
 }
 
+/// A node passes a query on once it has waited this long for a mark, or longer for another node.
+const PATIENCE: Duration = Duration::from_millis(250);
+
+/// Checks a query's answer, and says whether it read nothing from the origin. It may miss only if it
+/// took so long that the node could have given up waiting, as it does when the machine stalls.
+fn is_hit_unless_held_up(scene: &mut Scene, sql: &str, is_extended: bool) -> bool {
+    let messages = match is_extended {
+        true => [&[parse("", sql, &[])][..], &portal(&bind("", &[])), &[bare(b'S')]].concat(),
+        false => vec![Frame::query(sql)],
+    };
+    let (began, before) = (Instant::now(), table_reads(scene));
+    let (got, took) = (scene.reader.ask(&messages), began.elapsed());
+    let is_hit = table_reads(scene) == before;
+    assert!(is_hit || took >= PATIENCE, "{sql} missed in {took:?}: {}", scene.explain(sql));
+    assert_eq!(got, scene.direct.ask(&messages), "{sql}");
+    is_hit
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn joins_that_were_never_asked_before_read_nothing_from_the_origin_on_any_node() {
     let mut scene = Scene::start(MUSIC).await;
     scene.cluster.add(&[]).await;
     let (client, mut shapes) = (configure(&scene.cluster, GROUP).await, 0);
-    let mut missed = Vec::new();
+    let ports: Vec<_> = scene.cluster.nodes.iter().map(Node::sql_port).collect();
     scene.both("select name from artist where artist_id = 1");
+    filled(&client, 1).await;
+    for &port in &ports {
+        scene.reader = Wire::connect(port, "app");
+        let is_ready = async || scene.explain(&JOINS[2].replace('#', "")).starts_with("group,");
+        until("the node has heard of the group's tables", EVENTUALLY, is_ready).await;
+    }
     for write in [
         "",
         "update album set artist_id = 1 where album_id = 7",
@@ -43,26 +70,18 @@ async fn joins_that_were_never_asked_before_read_nothing_from_the_origin_on_any_
     ] {
         scene.writer.run(write);
         filled(&client, 1).await;
-        for port in scene.cluster.nodes.iter().map(Node::sql_port).collect::<Vec<_>>() {
+        for &port in &ports {
             scene.reader = Wire::connect(port, "app");
             for join in JOINS {
-                shapes += 1;
-                let sql = join.replace('#', &shapes.to_string());
-                let messages = match shapes % 5 {
-                    0 => [&[parse("", &sql, &[])][..], &portal(&bind("", &[])), &[bare(b'S')]]
-                        .concat(),
-                    _ => vec![rowhouse_sql::wire::Frame::query(&sql)],
-                };
-                let (before, got) = (table_reads(&mut scene), scene.reader.ask(&messages));
-                if table_reads(&mut scene) != before {
-                    missed.push(format!("{sql}: {}", scene.explain(&sql)));
-                }
-                assert_eq!(got, scene.direct.ask(&messages), "{sql}");
+                until("a join is not held up", EVENTUALLY, async || {
+                    shapes += 1;
+                    let sql = join.replace('#', &shapes.to_string());
+                    is_hit_unless_held_up(&mut scene, &sql, shapes % 5 == 0)
+                })
+                .await;
             }
         }
     }
-    // A node that stalls is not waited for. Each join is asked 12 times.
-    assert!(missed.len() <= 2, "{missed:#?}");
     let group = filled(&client, 1).await;
     assert_eq!((group.rows, &*group.hottest[0].value), (1 + 2 + 6 + 5, "1"), "{group:?}");
 }

@@ -84,8 +84,11 @@ async fn values_move_to_a_new_node_and_restart_warm() {
     .await;
     filled(&client, 30).await;
 
-    // Nothing past the feed's checkpoint is replayed, and that moves once a second.
-    tokio::time::sleep(std::time::Duration::from_secs(4)).await;
+    // Nothing past the checkpoint that a node has on its disk is replayed. A node learns that one
+    // checkpoint has committed, and syncs that, no later than it stores the next.
+    for _ in 0..2 {
+        cluster.until_checkpointed().await;
+    }
     cluster.nodes.iter_mut().for_each(Node::kill);
     cluster.db.run("update track set seconds = seconds + 6 where track_id = 1; update track set seconds = seconds - 6 where track_id = 31").await;
     cluster.start_all().await;
