@@ -50,7 +50,7 @@ async fn auditor(client: Client, stop: Arc<AtomicBool>) -> usize {
             Ok::<i64, Error>(rows.iter().map(|row| int(row, "v")).sum())
         };
         if let Ok(total) = client.transact(audit).await {
-            assert_eq!(total, TOTAL);
+            assert_eq!(total, TOTAL, "the money of an audit");
             audits += 1;
         }
         sleep(Duration::from_millis(100)).await;

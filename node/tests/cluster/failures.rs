@@ -71,8 +71,7 @@ async fn with_two_of_three_nodes_dead_reads_are_still_right(db: Database) {
     cluster.db.run("update item set v = 1").await;
     tokio::time::sleep(STALENESS).await;
     for round in 1..=12 {
-        let answer = items.get_sourced(round).await.unwrap();
-        assert_eq!((int(&answer.value.unwrap(), "v"), answer.source), (round, Source::Origin));
+        assert_eq!(sourced_v(&items, round).await, (Some(round), Source::Origin), "with no quorum");
         cluster.db.run("update item set v = v + 1").await;
     }
     assert_eq!(v(&cluster.table("unused").await, 1).await, Some(4));
@@ -99,13 +98,28 @@ async fn a_frozen_node_wakes_to_serve_nothing_old(db: Database) {
     for id in 1..=30 {
         writer.update(item(id, 1)).await.unwrap();
     }
+
+    // It wakes alone, so that it is asked before it can catch up or get a lease.
+    let signal_others = |cluster: &Cluster, signal| {
+        cluster.nodes.iter().filter(|it| it.address != feed).for_each(|it| it.signal(signal));
+    };
+    signal_others(&cluster, Signal::SIGSTOP);
     cluster.node(&feed).signal(Signal::SIGCONT);
-    let end = Instant::now() + Duration::from_secs(2);
-    while Instant::now() < end {
-        for id in 1..=30 {
-            assert_eq!(v(&far, id).await, Some(1));
-        }
+    let woken = cluster.node(&feed).far_table("item").await;
+    for id in (1..=30).rev() {
+        assert_eq!(sourced_v(&woken, id).await, (Some(1), Source::Origin), "from the woken node");
     }
+
+    signal_others(&cluster, Signal::SIGCONT);
+    until("it has a lease, and hits again", EVENTUALLY, async || {
+        let hits = r#"rowhouse_reads_total{port="library",source="memory"}"#;
+        let before = cluster.node(&feed).metric(hits);
+        for id in 1..=30 {
+            assert_eq!([v(&far, id).await, v(&woken, id).await], [Some(1); 2]);
+        }
+        cluster.node(&feed).metric(hits) > before
+    })
+    .await;
     // It caught up from the table's log, and so kept its rows.
     let log = cluster.node(&feed).log();
     assert!(!log.contains("dropping"), "{log}");
@@ -203,7 +217,7 @@ async fn a_coordinator_that_dies_holding_a_lock_has_its_connection_ended() {
     until("the write is under way", EVENTUALLY, async || cluster.db.int(sleeper).await >= 0).await;
     let coordinator = cluster.db.int(sleeper).await as usize;
     cluster.nodes[coordinator].kill();
-    assert_eq!(write.await.unwrap(), Ok(()));
+    assert_eq!(write.await.unwrap(), Ok(()), "behind the dead coordinator");
     assert_eq!(cluster.db.int("select count(*) from applied").await, 1);
     assert_eq!(cluster.db.int(sleeper).await, -1);
 }

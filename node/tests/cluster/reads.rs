@@ -59,7 +59,7 @@ async fn an_outside_write_shows_in_time_and_at_once_to_a_strict_read(db: Databas
             .db
             .run(&format!("delete from item; insert into item (id, v) values (1, {round})"))
             .await;
-        assert_eq!(v(&items.strict(), 1).await, Some(round));
+        assert_eq!(v(&items.strict(), 1).await, Some(round), "a strict read");
     }
 }
 
@@ -78,7 +78,7 @@ async fn get_many_never_shows_half_of_a_transaction(db: Database) {
         while Instant::now() < end {
             let answer = items.get_many_sourced(1..=12).await.unwrap();
             let values: Vec<_> = answer.value.iter().flatten().map(|row| int(row, "v")).collect();
-            assert_eq!(values, [values[0]; 12], "from {:?}", answer.source);
+            assert_eq!(values, [values[0]; 12], "half of one, from {:?}", answer.source);
             (hits, last) = (hits + usize::from(answer.source != Source::Origin), values[0]);
             tokio::task::yield_now().await;
         }
@@ -97,13 +97,21 @@ async fn loads_that_race_with_writes_leave_nothing_stale(db: Database) {
     }
     items.update(item(300, 1)).await.unwrap();
     for id in 1..=150 {
-        assert_eq!(v(&items, id).await, Some(1), "row {id}");
+        assert_eq!(v(&items, id).await, Some(1), "row {id} is stale");
     }
 }
 
 async fn a_schema_change_shows_in_time(db: Database) {
     let cluster = Cluster::start(db, 2, ITEMS).await;
     let items = cluster.table("item").await;
+    // No row changes, so the stream says nothing of this.
+    warm(&items, 1, Source::Near).await;
+    cluster.db.run("alter table item add quiet int default 6").await;
+    until("the new column shows", STALENESS, async || {
+        items.get(1).await.unwrap().unwrap().get("quiet") == Some(ValueRef::Int(6))
+    })
+    .await;
+
     warm(&items, 1, Source::Near).await;
     cluster.db.run("alter table item add extra int default 7").await;
     items.update(item(2, 1).set("extra", 8)).await.unwrap();

@@ -36,7 +36,19 @@ async fn a_killed_cluster_comes_back_warm_and_right(db: Database) {
     sleep(SAVED).await;
     cluster.nodes.iter_mut().for_each(Node::kill);
     cluster.db.run("update item set v = 1 where id % 3 = 0; delete from item where id = 1").await;
-    cluster.start_all().await;
+
+    // One node alone has its saved rows, but no lease.
+    cluster.nodes[0].spawn();
+    let is_listening = async || cluster.nodes[0].http("/ready").contains(" 503 ");
+    until("it is listening", EVENTUALLY, is_listening).await;
+    let alone = cluster.nodes[0].far_table("item").await;
+    for id in (3..=300).step_by(3) {
+        assert_eq!(sourced_v(&alone, id).await, (Some(1), Source::Origin), "before any lease");
+    }
+    // Two nodes get the changes from the stream. The third is too late, and reads the table's log.
+    cluster.nodes[1].start().await;
+    cluster.nodes[0].ready().await;
+    cluster.nodes[2].start().await;
 
     let items = cluster.far_table("item").await;
     assert_eq!(hit_ratio(&items, 2..=300, |id| (id % 3 == 0).into()).await, 1.0);

@@ -94,7 +94,8 @@ async fn a_refused_commit_leaves_nothing_behind(db: Database) {
         assert!(refusal.message().to_lowercase().contains(words), "{refusal}");
         assert_eq!(
             (v(&parents.strict(), 1).await, cluster.db.int("select count(*) from parent").await),
-            (None, 0)
+            (None, 0),
+            "left behind"
         );
     }
     parents.put(item(1, 1)).await.unwrap();

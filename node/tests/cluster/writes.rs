@@ -67,22 +67,39 @@ async fn an_acknowledgement_covers_triggers_and_cascades(db: Database) {
         warm(&parts, id, Source::Near).await;
         warm(&tally, 1, Source::Near).await;
         assert!(items.remove(id).await.unwrap());
-        assert_eq!((v(&parts, id).await, v(&tally, 1).await), (None, Some(id)));
+        assert_eq!((v(&parts, id).await, v(&tally, 1).await), (None, Some(id)), "after a removal");
     }
 }
 
 async fn a_frozen_client_delays_a_write_briefly_and_wakes_to_the_new_row(db: Database) {
     let cluster = Cluster::start(db, 3, ITEMS).await;
     let (items, mut sleeper) = (cluster.table("item").await, cluster.shell());
-    until("a near hit", EVENTUALLY, async || sleeper.ask("get item 1")["source"] == "near").await;
+    let until_near = async |shell: &mut Shell| {
+        until("a near hit", EVENTUALLY, async || shell.ask("get item 1")["source"] == "near").await
+    };
+    until_near(&mut sleeper).await;
     sleeper.process.signal(Signal::SIGSTOP);
     let started = Instant::now();
     items.update(item(1, 7)).await.unwrap();
     let delay = started.elapsed();
-    assert!((Duration::from_millis(500)..Duration::from_secs(3)).contains(&delay), "{delay:?}");
+    assert!(
+        (Duration::from_millis(500)..Duration::from_secs(3)).contains(&delay),
+        "delayed by {delay:?}"
+    );
     sleeper.send("get item 1");
     sleeper.process.signal(Signal::SIGCONT);
-    assert_eq!(sleeper.reply()["ok"]["v"], 7);
+    assert_eq!(sleeper.reply()["ok"]["v"], 7, "on waking");
+
+    // That update was waiting in its socket. With its node frozen too, only the lease can tell it.
+    until_near(&mut sleeper).await;
+    let holders = cluster.nodes.iter().zip(cluster.sets().await).filter(|(_, sets)| *sets > 0);
+    let [(owner, _)] = holders.collect::<Vec<_>>()[..] else { panic!("one node holds the row") };
+    sleeper.process.signal(Signal::SIGSTOP);
+    owner.signal(Signal::SIGSTOP);
+    items.update(item(1, 8)).await.unwrap();
+    sleeper.send("get item 1");
+    sleeper.process.signal(Signal::SIGCONT);
+    assert_eq!(sleeper.reply()["ok"]["v"], 8, "on waking");
 }
 
 async fn structs_go_in_and_come_out_the_same(db: Database) {

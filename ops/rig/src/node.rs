@@ -11,6 +11,7 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
+use rowhouse_client::{Client, Table};
 use rowhouse_scratch::free_ports;
 use tempfile::TempDir;
 
@@ -119,6 +120,13 @@ impl Node {
 
     pub fn sql_port(&self) -> u16 {
         self.port + 1
+    }
+
+    /// A table, through a client with no near cache that is given this node's address alone. It
+    /// asks no other node while those are stopped or frozen.
+    pub async fn far_table(&self, name: &str) -> Table {
+        let client = Client::builder().near_cache_bytes(0).connect(&self.address).await;
+        client.unwrap().table(name).unwrap()
     }
 
     pub fn data_dir(&self) -> PathBuf {

@@ -61,7 +61,7 @@ async fn every_way_to_commit_is_acknowledged_only_once_it_has_spread() {
             async || scene.outside.text("select shelf from item where id = 1") == shelf.to_string();
         until("the write commits", EVENTUALLY, is_committed).await;
         std::thread::sleep(std::time::Duration::from_millis(50));
-        assert!(!acknowledgement.is_finished(), "{frames:?}");
+        assert!(!acknowledgement.is_finished(), "acknowledged too soon: {frames:?}");
         shell.process.signal(Signal::SIGCONT);
         acknowledgement.join().unwrap();
         assert_eq!(shell.ask("get item 1")["ok"]["shelf"], shelf, "{frames:?}");
