@@ -161,11 +161,11 @@ async fn put(transaction: &Transaction, id: i64, v: i64) {
 
 async fn just_one_commits(a: Transaction, b: Transaction) {
     let (a, b) = tokio::join!(a.commit(), b.commit());
-    assert_ne!(a.is_ok(), b.is_ok(), "{a:?} and {b:?}");
+    assert_ne!(a.is_ok(), b.is_ok(), "both or neither: {a:?} and {b:?}");
     assert_conflict(a.and(b));
 }
 
 #[track_caller]
 fn assert_conflict(outcome: Result<()>) {
-    assert_eq!(outcome.map_err(|error| error.kind()), Err(ErrorKind::Conflict));
+    assert_eq!(outcome.map_err(|error| error.kind()), Err(ErrorKind::Conflict), "no conflict");
 }

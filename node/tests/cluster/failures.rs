@@ -115,7 +115,11 @@ async fn a_frozen_node_wakes_to_serve_nothing_old(db: Database) {
         let hits = r#"rowhouse_reads_total{port="library",source="memory"}"#;
         let before = cluster.node(&feed).metric(hits);
         for id in 1..=30 {
-            assert_eq!([v(&far, id).await, v(&woken, id).await], [Some(1); 2]);
+            assert_eq!(
+                [v(&far, id).await, v(&woken, id).await],
+                [Some(1); 2],
+                "once it has a lease"
+            );
         }
         cluster.node(&feed).metric(hits) > before
     })

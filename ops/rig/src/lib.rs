@@ -106,7 +106,7 @@ pub async fn hit_ratio(table: &Table, ids: RangeInclusive<i64>, v: impl Fn(i64) 
     let read = |id| async move { (id, table.get_sourced(id).await.unwrap()) };
     let (mut answers, mut hits) = (stream::iter(ids).map(read).buffer_unordered(256), 0);
     while let Some((id, answer)) = answers.next().await {
-        assert_eq!(int(&answer.value.unwrap(), "v"), v(id), "row {id}");
+        assert_eq!(int(&answer.value.unwrap(), "v"), v(id), "row {id} is stale");
         hits += usize::from(answer.source != Source::Origin);
     }
     hits as f64 / count as f64

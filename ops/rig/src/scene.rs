@@ -47,7 +47,7 @@ impl Scene {
     #[track_caller]
     pub fn same(&mut self, frames: &[Frame]) -> Vec<Frame> {
         let (got, right) = (self.reader.ask(frames), self.direct.ask(frames));
-        assert_eq!(got, right, "for {frames:?}");
+        assert_eq!(got, right, "the port differs from PostgreSQL for {frames:?}");
         got
     }
 

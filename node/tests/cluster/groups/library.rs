@@ -92,7 +92,7 @@ async fn a_join_never_shows_half_of_a_transaction(db: Database) {
             let (title, seconds): (String, i32) = answer.value[0].decode().unwrap();
             assert!(
                 title == seconds.to_string() && seconds >= acknowledged,
-                "{title}, {seconds} after {acknowledged}"
+                "half or stale: {title}, {seconds} after {acknowledged}"
             );
             hits += usize::from(answer.source == Source::Node);
             tokio::time::sleep(Duration::from_millis(1)).await;
