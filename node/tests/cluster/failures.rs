@@ -93,11 +93,12 @@ async fn a_frozen_node_wakes_to_serve_nothing_old(db: Database) {
     for id in 1..=30 {
         warm(&far, id, Source::Node).await;
     }
-    let (_, feed) = cluster.leaders("item").await;
+    let ((_, feed), mut watch) = (cluster.leaders("item").await, writer.watch().await.unwrap());
     cluster.node(&feed).signal(Signal::SIGSTOP);
     for id in 1..=30 {
         writer.update(item(id, 1)).await.unwrap();
     }
+    until_logged(&mut watch, 30).await;
 
     // It wakes alone, so that it is asked before it can catch up or get a lease.
     let signal_others = |cluster: &Cluster, signal| {
@@ -198,6 +199,13 @@ async fn a_node_with_a_wiped_disk_replaces_its_old_self() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_coordinator_that_dies_holding_a_lock_has_its_connection_ended() {
+    // PostgreSQL notices by itself that a killed process has closed its socket. A machine that dies
+    // closes nothing, and looks like a frozen process.
+    lose_a_coordinator(Node::kill).await;
+    lose_a_coordinator(|node| node.signal(Signal::SIGSTOP)).await;
+}
+
+async fn lose_a_coordinator(lose: fn(&mut Node)) {
     let sql = format!(
         "{ITEMS} create table applied (v int);
          create function slow() returns trigger language plpgsql as $$ begin
@@ -220,7 +228,7 @@ async fn a_coordinator_that_dies_holding_a_lock_has_its_connection_ended() {
     let sleeper = "select coalesce(max(substr(application_name, 2)::int), -1) from pg_stat_activity where wait_event = 'PgSleep'";
     until("the write is under way", EVENTUALLY, async || cluster.db.int(sleeper).await >= 0).await;
     let coordinator = cluster.db.int(sleeper).await as usize;
-    cluster.nodes[coordinator].kill();
+    lose(&mut cluster.nodes[coordinator]);
     assert_eq!(write.await.unwrap(), Ok(()), "behind the dead coordinator");
     assert_eq!(cluster.db.int("select count(*) from applied").await, 1);
     assert_eq!(cluster.db.int(sleeper).await, -1);

@@ -218,7 +218,7 @@ async fn read_in_one_queue(
 #[tokio::test(flavor = "multi_thread")]
 async fn concurrent_misses_share_loads_and_one_bad_key_spoils_no_other() {
     // A lock on the table would hold a load for only a second, which is its `lock_timeout`.
-    let sql = "create table day (d date primary key); insert into day values ('2020-01-01'), ('2021-01-01');
+    let sql = "create table day (d date primary key); insert into day values ('2000-01-01'), ('2020-01-01'), ('2021-01-01');
          create function gate() returns bool language sql set lock_timeout = 0
            as 'select pg_advisory_xact_lock_shared(1); select true';
          create view gated as select * from day where (select gate())";

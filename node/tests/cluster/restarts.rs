@@ -33,6 +33,7 @@ async fn a_killed_cluster_comes_back_warm_and_right(db: Database) {
         items.get_all_sourced(("v", 0)).await.unwrap().source == Source::Node
     })
     .await;
+    let mut watch = items.watch().await.unwrap();
     sleep(SAVED).await;
     cluster.nodes.iter_mut().for_each(Node::kill);
     cluster.db.run("update item set v = 1 where id % 3 = 0; delete from item where id = 1").await;
@@ -48,6 +49,7 @@ async fn a_killed_cluster_comes_back_warm_and_right(db: Database) {
     // Two nodes get the changes from the stream. The third is too late, and reads the table's log.
     cluster.nodes[1].start().await;
     cluster.nodes[0].ready().await;
+    until_logged(&mut watch, 300).await;
     cluster.nodes[2].start().await;
 
     let items = cluster.far_table("item").await;

@@ -16,8 +16,8 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use rowhouse_client::{Record, Row, Source, Table};
-use tokio::time::{Instant, sleep};
+use rowhouse_client::{Change, Record, Row, Source, Table, Watch, WatchEvent};
+use tokio::time::{Instant, sleep, timeout};
 
 pub use self::cluster::{Cluster, Shell};
 pub use self::database::Database;
@@ -87,6 +87,21 @@ pub fn item(id: i64, v: i64) -> Record {
 pub async fn warm(table: &Table, id: i64, source: Source) {
     let what = format!("row {id} of {} comes from {source:?}", table.name());
     until(&what, EVENTUALLY, async || table.get_sourced(id).await.unwrap().source == source).await;
+}
+
+/// Waits until a table's log, which is written behind the acknowledgements, has a write of this row.
+pub async fn until_logged(watch: &mut Watch, id: i64) {
+    let is_wanted = |change: &Change| matches!(change, Change::Put(row) if int(row, "id") == id);
+    let find = async {
+        loop {
+            if let WatchEvent::Commit { changes, .. } = watch.next().await.unwrap()
+                && changes.iter().any(is_wanted)
+            {
+                return;
+            }
+        }
+    };
+    timeout(EVENTUALLY, find).await.expect("the log has the write");
 }
 
 /// Like [`ITEMS`], with any number of rows and a note of `width` characters in each.
