@@ -96,6 +96,10 @@ described! {
         SkipResolve,
         /// Raft acknowledges entries and votes that are not on disk.
         SkipFsync,
+        /// The SQL port serves a kept result after one of its tables has changed.
+        SkipResultCheck,
+        /// The last write of a convoy is acknowledged without being sent to the origin.
+        SkipConvoyWrite,
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 use rowhouse_history::Tally;
-use rowhouse_proto::probes::{Bug, Point};
+use rowhouse_proto::probes::Point;
 
 use crate::Subject;
 use crate::plan::{Kind, name};
@@ -17,7 +17,8 @@ use crate::run::Report;
 /// Runs every seed, and prints each failure and the totals. Says whether all passed.
 pub fn run(subject: &Subject, seeds: Range<u64>) -> bool {
     let (bar, totals) = (progress_bar(seeds.end - seeds.start), Mutex::new(Totals::default()));
-    in_parallel(subject, seeds, |seed, report| {
+    in_parallel(seeds, |seed| {
+        let report = run_child(subject, seed);
         let mut totals = totals.lock();
         if report.failure.is_some() {
             bar.suspend(|| println!("{}\n", subject.verdict(seed, &report)));
@@ -33,46 +34,14 @@ pub fn run(subject: &Subject, seeds: Range<u64>) -> bool {
     totals.failed == 0
 }
 
-/// Plants each bug in turn, and prints the first seed that catches it. Says whether all were caught.
-pub fn hunt(subject: &Subject, seeds: Range<u64>) -> bool {
-    let mut caught = 0;
-    for (bug, _) in Bug::ALL {
-        let (bar, failures) = (progress_bar(seeds.end - seeds.start), Mutex::new(BTreeMap::new()));
-        bar.set_message(name(bug));
-        in_parallel(
-            &Subject { plant: Some(*bug), ..subject.clone() },
-            seeds.clone(),
-            |seed, report| {
-                bar.inc(1);
-                // A seed that fails without the bug has not caught it.
-                let failure = report.failure.filter(|_| run_child(subject, seed).failure.is_none());
-                let mut failures = failures.lock();
-                failures.extend(failure.map(|failure| (seed, failure)));
-                failures.is_empty()
-            },
-        );
-        bar.finish_and_clear();
-        match failures.into_inner().pop_first() {
-            Some((seed, failure)) => {
-                let headline: String =
-                    failure.chars().take_while(|c| *c != '\n').take(100).collect();
-                println!("{:22} caught by seed {seed}: {headline}", name(bug));
-                caught += 1;
-            }
-            None => println!("{:22} NOT CAUGHT", name(bug)),
-        }
-    }
-    println!("{caught} of {} planted bugs caught", Bug::ALL.len());
-    caught == Bug::ALL.len()
-}
-
-/// Starts the seeds in order, for as long as `take` says to go on.
-fn in_parallel(subject: &Subject, seeds: Range<u64>, take: impl Fn(u64, Report) -> bool + Sync) {
-    let seeds = Mutex::new(seeds);
+/// Does the jobs in order, as many at once as there are cores, for as long as `work` says to go on.
+pub fn in_parallel<T>(jobs: impl Iterator<Item = T> + Send, work: impl Fn(T) -> bool + Sync) {
+    let jobs = Mutex::new(Some(jobs));
+    let next = || jobs.lock().as_mut()?.next();
     let work = || {
-        while let Some(seed) = { seeds.lock().next() } {
-            if !take(seed, run_child(subject, seed)) {
-                *seeds.lock() = 0..0;
+        while let Some(job) = next() {
+            if !work(job) {
+                *jobs.lock() = None;
             }
         }
     };
@@ -83,7 +52,7 @@ fn in_parallel(subject: &Subject, seeds: Range<u64>, take: impl Fn(u64, Report) 
     });
 }
 
-fn run_child(subject: &Subject, seed: u64) -> Report {
+pub fn run_child(subject: &Subject, seed: u64) -> Report {
     let output = std::env::current_exe()
         .and_then(|me| Command::new(me).args(subject.arguments(seed)).arg("--json").output());
     let failure = match output {
@@ -98,7 +67,7 @@ fn run_child(subject: &Subject, seed: u64) -> Report {
     Report { failure: Some(failure), ..Report::default() }
 }
 
-fn progress_bar(length: u64) -> ProgressBar {
+pub fn progress_bar(length: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {pos} of {len} seeds, {eta} left {msg}");
     ProgressBar::new(length).with_style(style.expect("the template is sound"))
 }
@@ -113,6 +82,9 @@ struct Totals {
     simulated: Duration,
     /// With its seed.
     slowest_recovery: (Duration, u64),
+    /// How many runs went into overtime, and the longest with its seed.
+    overtimes: u64,
+    longest_overtime: (Duration, u64),
 }
 
 impl Totals {
@@ -126,6 +98,8 @@ impl Totals {
         *self.sizes.entry(report.nodes).or_default() += 1;
         self.simulated += report.simulated;
         self.slowest_recovery = self.slowest_recovery.max((report.recovery, seed));
+        self.overtimes += u64::from(!report.overtime.is_zero());
+        self.longest_overtime = self.longest_overtime.max((report.overtime, seed));
     }
 
     fn print(&self) {
@@ -141,8 +115,13 @@ impl Totals {
             self.sizes.iter().map(|(nodes, runs)| format!("{runs} with {nodes}")).collect();
         let (recovery, seed) = self.slowest_recovery;
         println!("\nruns by nodes at the start: {}", sizes.join(", "));
-        println!("{} simulated seconds: {}", self.simulated.as_secs(), self.tally);
+        println!("{} simulated seconds; under faults: {}", self.simulated.as_secs(), self.tally);
         println!("slowest recovery: {:.1} s, with seed {seed}", recovery.as_secs_f64());
+        if self.overtimes > 0 {
+            let ((longest, seed), runs) = (self.longest_overtime, self.overtimes);
+            let longest = longest.as_secs_f64();
+            println!("runs with overtime: {runs}, for {longest:.1} s at most, with seed {seed}");
+        }
         println!("{} passed, {} failed", self.passed, self.failed);
     }
 }

@@ -1,14 +1,17 @@
 //! The clients' machines. Each runs the workload, and then proves that the cluster has recovered.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rowhouse_client::{Client, Result, Source};
-use rowhouse_history::{Cells, Recovery, RowId, Workload};
+use rowhouse_history::{Cells, Ports, Recovery, RowId, Workload};
+use rowhouse_proto::net::{Network, Socket};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 use crate::network::Kernel;
+use crate::origin::{LOGIN, Server};
 use crate::plan::{AMPLE_BYTES, Host, Plan};
 use crate::process::Process;
 use crate::{nodes, sql_client};
@@ -23,7 +26,7 @@ pub struct ClientMachine {
     dialer: Dialer,
     workload: Arc<Workload>,
     pub recovery: Arc<Recovery>,
-    /// True once the faults are over.
+    /// True while the workload is stopped, because the faults are over.
     is_healed: watch::Receiver<bool>,
     process: Option<Process>,
 }
@@ -31,6 +34,8 @@ pub struct ClientMachine {
 #[derive(Clone)]
 struct Dialer {
     kernel: Kernel,
+    /// Only for its count of the SQL reads that have reached it.
+    origin: Server,
     nodes: usize,
     near_cache_bytes: usize,
 }
@@ -40,6 +45,7 @@ impl ClientMachine {
         number: usize,
         plan: &Plan,
         kernel: Kernel,
+        origin: Server,
         workload: Arc<Workload>,
         is_healed: watch::Receiver<bool>,
     ) -> Self {
@@ -47,7 +53,7 @@ impl ClientMachine {
         let farthest = if near_cache_bytes >= AMPLE_BYTES { Source::Near } else { Source::Node };
         let recovery =
             Recovery::new(plan.max_staleness(), plan.has_room().then_some(farthest)).into();
-        let dialer = Dialer { kernel, nodes: plan.all_nodes(), near_cache_bytes };
+        let dialer = Dialer { kernel, origin, nodes: plan.all_nodes(), near_cache_bytes };
         Self { number, dialer, workload, recovery, is_healed, process: None }
     }
 
@@ -59,13 +65,16 @@ impl ClientMachine {
             let (workload, recovery) = (self.workload.clone(), self.recovery.clone());
             let main = async move {
                 let client = dialer.clone().connect().await;
-                tokio::join!(
-                    workload.run(number, &client),
-                    workload.run_sql(number, |row, cells| dialer.put(row, cells))
-                );
-                drop(is_healed.wait_for(|is_healed| *is_healed).await);
-                recovery.prove(&workload, number, &client).await;
-                std::future::pending().await
+                loop {
+                    tokio::join!(
+                        workload.run(number, &client),
+                        workload.run_sql_reads(number, &dialer),
+                        workload.run_sql_writes(number, |row, cells| dialer.put(row, cells))
+                    );
+                    drop(is_healed.wait_for(|is_healed| *is_healed).await);
+                    recovery.prove(&workload, number, &client).await;
+                    drop(is_healed.wait_for(|is_healed| !*is_healed).await);
+                }
             };
             self.process = Some(Process::spawn(&Host::Client(number).to_string(), main));
         }
@@ -92,11 +101,27 @@ impl ClientMachine {
     }
 }
 
+impl Ports for Dialer {
+    const LOGIN: &str = LOGIN;
+    type Socket = Box<dyn Socket>;
+
+    fn nodes(&self) -> usize {
+        self.nodes
+    }
+
+    async fn dial(&self, node: usize) -> io::Result<Self::Socket> {
+        self.kernel.dial(&nodes::sql_address(node).to_string()).await
+    }
+
+    fn runs(&self, session: &str) -> u64 {
+        self.origin.database().runs.get(session).copied().unwrap_or_default()
+    }
+}
+
 impl Dialer {
     /// Says whether the write was acknowledged.
     async fn put(&self, row: RowId, cells: Cells) -> bool {
-        let mut port = nodes::address(rand::random_range(0..self.nodes));
-        port.set_port(nodes::SQL_PORT);
+        let port = nodes::sql_address(rand::random_range(0..self.nodes));
         matches!(
             timeout(SQL_TIMEOUT, sql_client::put(&self.kernel, port, row, cells)).await,
             Ok(Ok(()))

@@ -11,6 +11,7 @@ mod clients;
 mod clock;
 mod disk;
 mod hooks;
+mod hunt;
 mod network;
 mod nodes;
 mod origin;
@@ -63,6 +64,10 @@ struct Arguments {
     /// Plant each bug in turn, and find the first of --seeds that catches it
     #[arg(long, requires = "seeds", conflicts_with = "plant")]
     hunt: bool,
+    /// Plant each bug in the scenario that is made for it, and try seeds in order until one catches it:
+    /// those of --seeds, or else a few from the one that is known to
+    #[arg(long, conflicts_with_all = ["hunt", "plant", "scenario", "seed", "html", "log", "plan", "json"])]
+    plant_all: bool,
     /// List the scenarios, faults, points and bugs
     #[arg(long, exclusive = true)]
     list: bool,
@@ -102,8 +107,10 @@ impl Subject {
 
     fn verdict(&self, seed: u64, report: &Report) -> String {
         let Report { tally, hash, simulated, .. } = report;
-        let summary =
-            format!("{:.1} simulated seconds: {tally}; hash {hash:016x}", simulated.as_secs_f64());
+        let summary = format!(
+            "{:.1} simulated seconds; under faults: {tally}; hash {hash:016x}",
+            simulated.as_secs_f64()
+        );
         match &report.failure {
             None => format!("seed {seed} passed in {summary}"),
             Some(failure) => {
@@ -145,7 +152,8 @@ fn execute(arguments: Arguments) -> anyhow::Result<bool> {
     let plan =
         subject.scenario.as_deref().map_or_else(|| Ok(Plan::random(seed)), Plan::scenario)?;
     match arguments.seeds {
-        Some(seeds) if arguments.hunt => return Ok(batch::hunt(subject, seeds)),
+        seeds if arguments.plant_all => return Ok(hunt::in_own_scenarios(seeds)),
+        Some(seeds) if arguments.hunt => return Ok(hunt::in_subject(subject, seeds)),
         Some(seeds) => return Ok(batch::run(subject, seeds)),
         None if arguments.list => return print(&list()?).map(|()| true),
         None if arguments.plan => return print(&plan.to_toml()).map(|()| true),

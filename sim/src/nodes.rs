@@ -17,7 +17,7 @@ use crate::plan::{Host, Plan};
 use crate::process::Process;
 
 const PORT: u16 = 7400;
-pub const SQL_PORT: u16 = 7401;
+const SQL_PORT: u16 = 7401;
 const RESTART_PAUSE: Duration = Duration::from_millis(200);
 const REPORT_PERIOD: Duration = Duration::from_millis(50);
 
@@ -53,6 +53,10 @@ pub struct Status {
 
 pub fn address(node: usize) -> SocketAddr {
     SocketAddr::new(network::ip(Host::Node(node)), PORT)
+}
+
+pub fn sql_address(node: usize) -> SocketAddr {
+    SocketAddr::new(network::ip(Host::Node(node)), SQL_PORT)
 }
 
 impl NodeMachine {

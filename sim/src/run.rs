@@ -1,16 +1,20 @@
 //! One run: the cluster starts, faults strike and heal, it must recover, and its history is judged.
+//!
+//! Only what is done while a fault is on counts as work. Some plans leave room for none, as when the
+//! only node is down throughout. Such a run goes into *overtime*, under mild faults.
 
 use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
+use std::ops::Range;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rowhouse_history::{Commit, Operation, Tally, check};
+use rowhouse_history::{Commit, Operation, Tally, Violation, check};
 use rowhouse_proto::probes::{Bug, Probes};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::plan::{Host, Plan, name};
+use crate::plan::{Host, Plan, mild_fault, name};
 use crate::troubles::Strike;
 use crate::world::World;
 use crate::{clock, hooks, traps};
@@ -37,12 +41,16 @@ static PANIC: Mutex<Option<String>> = Mutex::new(None);
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Report {
     pub failure: Option<String>,
+    /// Whether the failure is only that too little was done.
+    pub is_idle: bool,
     pub nodes: usize,
+    /// Of what was done while faults were on.
     pub tally: Tally,
     /// How often each kind of fault, and each point, struck.
     pub fired: BTreeMap<String, u64>,
     pub simulated: Duration,
     pub recovery: Duration,
+    pub overtime: Duration,
     pub hash: u64,
 }
 
@@ -66,6 +74,9 @@ struct Runner<'a> {
     world: World<'a>,
     terms: Terms,
     sampled: Duration,
+    /// When the workload was running.
+    shifts: Vec<Range<Duration>>,
+    overtime: Duration,
 }
 
 /// A process may do this once, because Tokio numbers tasks across runs and drops a crashed node's
@@ -81,8 +92,8 @@ pub fn run(plan: Plan, seed: u64, bug: Option<Bug>) -> Run {
         hooks::install(seed);
         Probes { at_point: traps::at_point, bug, is_cramped: plan.cramped }.install();
         let world = World::new(&plan, seed);
-        let mut runner =
-            Runner { plan: &plan, world, terms: Terms::new(), sampled: Duration::ZERO };
+        let (terms, sampled, shifts, overtime) = Default::default();
+        let mut runner = Runner { plan: &plan, world, terms, sampled, shifts, overtime };
         let recovery = runner.play();
         runner.judge(recovery)
     });
@@ -90,12 +101,24 @@ pub fn run(plan: Plan, seed: u64, bug: Option<Bug>) -> Run {
 }
 
 impl Runner<'_> {
-    /// Returns how long the recovery took.
+    /// Returns how long the slowest recovery took.
     fn play(&mut self) -> Result<Duration, String> {
         if !self.plan.early {
             self.wait(START_BOUND, "start", unready_node)?;
         }
         self.world.start_clients();
+        self.shifts.push(clock::elapsed()..Duration::MAX);
+        self.strike_as_planned()?;
+        let recovery = self.recover()?;
+        if self.shortfall().is_none() || self.plan.overtime.is_zero() || self.violation().is_some()
+        {
+            return Ok(recovery);
+        }
+        self.work_overtime()?;
+        Ok(recovery.max(self.recover()?))
+    }
+
+    fn strike_as_planned(&mut self) -> Result<(), String> {
         let (start, mut faults) = (clock::elapsed(), Vec::from_iter(&self.plan.faults));
         faults.sort_by_key(|fault| fault.at);
         for fault in faults {
@@ -110,22 +133,63 @@ impl Runner<'_> {
         self.step_until_healed()?;
         self.step_until(clock::elapsed() + AFTERMATH)?;
         traps::disarm_all();
-        self.step_until_healed()?;
+        self.step_until_healed()
+    }
+
+    /// A plan that has no faults gets none here either.
+    fn work_overtime(&mut self) -> Result<(), String> {
+        self.world.resume_work();
+        let start = clock::elapsed();
+        self.shifts.push(start..Duration::MAX);
+        while self.overtime < self.plan.overtime
+            && let Some(shortfall) = self.shortfall()
+        {
+            tracing::info!(shortfall, "overtime");
+            let fault = mild_fault(&mut rand::rng(), self.plan.clients.len());
+            if !self.plan.faults.is_empty() {
+                self.world.strike(&fault, None);
+            }
+            self.step_until(clock::elapsed() + fault.lasts)?;
+            self.overtime = clock::elapsed() - start;
+        }
+        self.step_until_healed()
+    }
+
+    /// Ends the workload a little after the last fault, and returns how long the recovery took.
+    fn recover(&mut self) -> Result<Duration, String> {
         let healed = self.world.strikes.iter().map(|strike| strike.end).max();
         let healed = healed.unwrap_or_default().max(clock::elapsed().saturating_sub(AFTERMATH));
         self.step_until(healed + AFTERMATH)?;
-        self.world.workload.stop();
-        self.world.is_healed.send_replace(true);
+        self.world.stop_work();
+        self.shifts.last_mut().expect("the workload has run").end = clock::elapsed();
         self.wait(RECOVERY_BOUND - AFTERMATH, "recover", obstacle)?;
         Ok(clock::elapsed() - healed)
     }
 
+    /// What was done while a fault was on or, in a plan that has none, while the workload ran.
+    fn tally(&self) -> Tally {
+        let spans = match self.plan.faults.is_empty() {
+            true => self.shifts.clone(),
+            false => self.world.strikes.iter().map(|strike| strike.start..strike.end).collect(),
+        };
+        Tally::of(&self.world.workload.history(), &self.world.origin.database().commits, &spans)
+    }
+
+    fn shortfall(&self) -> Option<String> {
+        self.tally().shortfall(self.plan.needs())
+    }
+
+    fn violation(&self) -> Option<Violation> {
+        let (operations, database) = (self.world.workload.history(), self.world.origin.database());
+        check(&operations, &database.commits, self.plan.max_staleness()).err()
+    }
+
     fn judge(self, recovery: Result<Duration, String>) -> Run {
-        let Self { plan, world, terms, .. } = self;
+        let (violation, tally, shortfall) = (self.violation(), self.tally(), self.shortfall());
+        let Self { plan, world, terms, overtime, .. } = self;
         let operations = world.workload.history();
         let commits = std::mem::take(&mut world.origin.database().commits);
-        let violation = check(&operations, &commits, plan.max_staleness()).err();
-        let (tally, mut fired) = (Tally::of(&operations), BTreeMap::new());
+        let mut fired = BTreeMap::new();
         for strike in &world.strikes {
             for name in
                 [Some(name(&strike.kind)), strike.point.as_ref().map(name)].into_iter().flatten()
@@ -135,12 +199,14 @@ impl Runner<'_> {
         }
         let failure = violation.as_ref().map(ToString::to_string).or(recovery.clone().err());
         let report = Report {
-            failure: failure.or_else(|| tally.shortfall()),
+            is_idle: failure.is_none() && shortfall.is_some(),
+            failure: failure.or(shortfall),
             nodes: plan.nodes,
             tally,
             fired,
             simulated: clock::elapsed(),
             recovery: recovery.unwrap_or_default(),
+            overtime,
             hash: hash(&operations, &commits, &terms),
         };
         let nodes = (0..world.nodes.len()).map(Host::Node);

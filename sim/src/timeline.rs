@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rowhouse_client::Source;
-use rowhouse_history::{Kind, Operation, Outcome};
+use rowhouse_history::{Kind, Operation, Outcome, Route};
 
 use crate::plan::{self, Host, name};
 use crate::run::Run;
@@ -80,6 +80,8 @@ fn operation_rows(run: &Run, client: usize) -> Vec<Row> {
             Outcome::Answered(Source::Near) => "near",
             Outcome::Answered(Source::Node) => "node",
             Outcome::Answered(_) => "miss",
+            Outcome::Served { route: Route::Relayed, .. } => "miss",
+            Outcome::Served { .. } => "node",
             Outcome::Done => "done",
             Outcome::Failed(_) | Outcome::Pending => "failed",
         };
@@ -90,8 +92,9 @@ fn operation_rows(run: &Run, client: usize) -> Vec<Row> {
     let ring = |operation: &Operation| {
         format!(r#"<circle class="conflict" cx="{}" cy="9" r="7"/>"#, x(operation.start))
     };
-    let rows: [(_, &[_]); 3] = [
+    let rows: [(_, &[_]); 4] = [
         ("reads", &[Kind::Read, Kind::StrictRead]),
+        ("SQL reads", &[Kind::SqlRead, Kind::StrictSqlRead]),
         ("writes", &[Kind::Write, Kind::SqlWrite]),
         ("transactions", &[Kind::Transaction]),
     ];

@@ -32,7 +32,7 @@ pub struct World<'a> {
     pub troubles: Troubles,
     /// Every fault that has struck.
     pub strikes: Vec<Strike>,
-    pub is_healed: watch::Sender<bool>,
+    is_healed: watch::Sender<bool>,
 }
 
 impl<'a> World<'a> {
@@ -68,16 +68,37 @@ impl<'a> World<'a> {
                 number,
                 self.plan,
                 kernel,
+                self.origin.clone(),
                 self.workload.clone(),
                 is_healed,
             ));
         }
         let (workload, line) = (self.workload.clone(), self.origin.line(None));
+        let mut is_healed = self.is_healed.subscribe();
         self.bystanders.push(Process::spawn("outside", async move {
-            while let Some(edits) = workload.next_outside_write().await {
-                line.write_outside(edits).await.expect("an outside writer waits for the origin");
+            loop {
+                while let Some(edits) = workload.next_outside_write().await {
+                    line.write_outside(edits)
+                        .await
+                        .expect("an outside writer waits for the origin");
+                }
+                drop(is_healed.wait_for(|is_healed| *is_healed).await);
+                drop(is_healed.wait_for(|is_healed| !*is_healed).await);
             }
         }));
+    }
+
+    /// Ends the workload. Each client then sets out to prove that the cluster has recovered.
+    pub fn stop_work(&self) {
+        self.workload.stop();
+        self.is_healed.send_replace(true);
+    }
+
+    /// Starts the workload again, once every client has given its proof.
+    pub fn resume_work(&self) {
+        self.clients.iter().for_each(|client| client.recovery.reset());
+        self.workload.resume();
+        self.is_healed.send_replace(false);
     }
 
     pub fn step(&mut self) {

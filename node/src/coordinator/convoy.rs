@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use rowhouse_origin::{Action, Begin, Receipt};
 use rowhouse_proto::config::Locking;
-use rowhouse_proto::{CommitId, ErrorKind, Result, TableName, error, point};
+use rowhouse_proto::{CommitId, ErrorKind, Result, TableName, error, planted, point};
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
@@ -184,7 +184,10 @@ async fn transact(
 ) -> Result<Vec<Receipt>> {
     point!(CommitLocked);
     let writes: Vec<_> = members.iter().map(|member| &member.planned.write).collect();
-    let counts = in_time(deadline, held.writer().begin_with(kind, &writes)).await?;
+    let lost = usize::from(planted!(SkipConvoyWrite) && writes.len() > 1);
+    let sent = &writes[..writes.len() - lost];
+    let mut counts = in_time(deadline, held.writer().begin_with(kind, sent)).await?;
+    counts.extend(std::iter::repeat_n(1, lost));
     let receipts = members.iter().zip(counts).map(|(member, matched)| {
         Ok(Receipt { commit: member.id, removed: member.planned.removed(matched)? })
     });

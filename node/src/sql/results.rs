@@ -10,6 +10,7 @@ use std::sync::Arc;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use rowhouse_proto::clock::Time;
+use rowhouse_proto::planted;
 use rowhouse_sql::Rows;
 use rowhouse_sql::wire::Description;
 
@@ -62,7 +63,8 @@ impl Results {
     /// The result, unless something that it read has changed, in which case it is dropped.
     pub fn get(&self, key: &ResultKey, standings: &[Standing]) -> Option<Arc<Kept>> {
         let kept = self.kept.get(key)?;
-        if kept.standings == standings && kept.expires.is_none_or(|expires| Time::now() < expires) {
+        let is_unchanged = kept.standings == standings || planted!(SkipResultCheck);
+        if is_unchanged && kept.expires.is_none_or(|expires| Time::now() < expires) {
             return Some(kept);
         }
         self.kept.remove(key);

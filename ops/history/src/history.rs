@@ -36,6 +36,8 @@ pub enum Kind {
     Read,
     StrictRead,
     Join,
+    SqlRead,
+    StrictSqlRead,
     Write,
     SqlWrite,
     Transaction,
@@ -48,10 +50,24 @@ pub enum Outcome {
     Pending,
     /// A read was answered from here.
     Answered(Source),
+    /// A read was answered by this node's SQL port.
+    #[allow(missing_docs)]
+    Served { node: usize, route: Route },
     /// A write or a commit was acknowledged.
     Done,
     /// It returned an error.
     Failed(Error),
+}
+
+/// How a SQL port came by an answer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Route {
+    /// It evaluated the statement over sets.
+    Sets,
+    /// It had kept the result of an earlier run.
+    KeptResult,
+    /// It passed the statement on to the origin.
+    Relayed,
 }
 
 /// Something that a client learned about the database.
@@ -66,7 +82,7 @@ pub enum Seen {
     Shelf { table: usize, shelf: i64, rows: BTreeMap<RowId, Cells> },
 }
 
-/// A transaction that changed rows in the origin.
+/// A transaction that changed rows in the origin, or one write of a batch that did.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Commit {
     /// No snapshot saw it before this.
@@ -75,6 +91,8 @@ pub struct Commit {
     pub latest: Duration,
     /// Whether it took none of Rowhouse's locks: it bypassed Rowhouse, or came through a SQL port.
     pub is_outside: bool,
+    /// Whether it shared the origin's transaction with other writes, in a convoy.
+    pub is_batched: bool,
     /// What it changed.
     pub edits: Edits,
 }
@@ -99,6 +117,8 @@ impl fmt::Display for Operation {
             Kind::Read => "read",
             Kind::StrictRead => "strict read",
             Kind::Join => "join",
+            Kind::SqlRead => "SQL read",
+            Kind::StrictSqlRead => "strict SQL read",
             Kind::Write => "write",
             Kind::SqlWrite => "SQL write",
             Kind::Transaction => "transaction",
@@ -115,6 +135,11 @@ impl fmt::Display for Operation {
             Outcome::Answered(Source::Near) => write!(f, ": from its near cache"),
             Outcome::Answered(Source::Node) => write!(f, ": from a node's memory"),
             Outcome::Answered(_) => write!(f, ": from the origin"),
+            Outcome::Served { node, route } => match route {
+                Route::Sets => write!(f, ": from the sets of node-{node}"),
+                Route::KeptResult => write!(f, ": from a result kept by node-{node}"),
+                Route::Relayed => write!(f, ": relayed by node-{node}"),
+            },
             Outcome::Done => write!(f, ": acknowledged"),
             Outcome::Failed(error) => write!(f, ": {} ({error})", error.kind().as_str()),
         }
@@ -139,7 +164,8 @@ impl fmt::Display for Commit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let writer = if self.is_outside { "SQL" } else { "the library" };
         let (time, edits) = (self.latest.as_secs_f64(), edits(&self.edits));
-        write!(f, "{time:.3} s, origin, commit by {writer} put {edits}")
+        let batched = if self.is_batched { "batched " } else { "" };
+        write!(f, "{time:.3} s, origin, {batched}commit by {writer} put {edits}")
     }
 }
 

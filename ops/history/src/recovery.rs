@@ -9,6 +9,7 @@ use crate::worker::{Store, Worker, record};
 use crate::{Edits, Kind, Outcome, RowId, TABLES, Workload};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const UNBEGUN: &str = "it has not connected, or its calls have not returned";
 
 /// One client's proof that the cluster has recovered. Whoever runs it sets the time limit.
 pub struct Recovery {
@@ -21,9 +22,12 @@ impl Recovery {
     /// A proof that has not begun. `every_row_from` is the farthest that any row may come from. With
     /// `None`, for caches that have no room for them all, one hit will do.
     pub fn new(max_staleness: Duration, every_row_from: Option<Source>) -> Self {
-        let obstacle =
-            Mutex::new(Some("it has not connected, or its calls have not returned".into()));
-        Self { max_staleness, every_row_from, obstacle }
+        Self { max_staleness, every_row_from, obstacle: Mutex::new(Some(UNBEGUN.into())) }
+    }
+
+    /// Forgets the proof, because more faults are to come.
+    pub fn reset(&self) {
+        *self.obstacle.lock() = Some(UNBEGUN.into());
     }
 
     /// What the proof is waiting for. `None` once it is complete.

@@ -47,6 +47,11 @@ impl fmt::Display for Shown {
     }
 }
 
+/// The stamps that some edits give, which name their write.
+pub(crate) fn stamps(edits: &Edits) -> impl Iterator<Item = i64> {
+    edits.values().flatten().map(|cells| cells.stamp)
+}
+
 /// Some things in brackets, with commas between them.
 pub(crate) fn list(items: impl IntoIterator<Item: fmt::Display>) -> String {
     let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();

@@ -1,11 +1,14 @@
 //! One client's calls, each recorded with what it saw.
 
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use rand::{random_range, random_ratio};
 use rowhouse_client::{Client, ErrorKind, Record, Result, Row, Table, Transaction};
 
 use crate::workload::{Call, SHELVES};
 use crate::{Cells, Edits, Kind, Outcome, RowId, Seen, TABLES, Workload};
+
+const BURST_WRITES_MAX: usize = 5;
 
 /// One client of a workload.
 #[derive(Clone, Copy)]
@@ -74,8 +77,21 @@ impl<'a> Worker<'a> {
         call.end(outcome);
     }
 
-    pub async fn write(&self) {
-        let row = self.workload.any_row();
+    /// Writes to one table several times at once, so that its coordinator batches the writes. Most
+    /// are puts, because one write that is refused breaks its batch up.
+    pub async fn burst(&self) {
+        let table = self.workload.any_row().table;
+        let write = |_| async move {
+            let row = RowId { table, ..self.workload.any_row() };
+            match random_ratio(1, 5) {
+                true => self.write(row).await,
+                false => drop(self.store(row, Store::Put).await),
+            }
+        };
+        join_all((0..random_range(3..=BURST_WRITES_MAX)).map(write)).await;
+    }
+
+    pub async fn write(&self, row: RowId) {
         match random_range(0..40) {
             0 => drop(self.table(row.table).invalidate_all().await),
             1..3 => drop(self.table(row.table).invalidate(row.id).await),

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
-use futures_util::future::join4;
+use futures_util::future::join5;
 use futures_util::stream::{self, StreamExt};
 use parking_lot::Mutex;
 use rand::{random_range, random_ratio};
@@ -21,6 +21,11 @@ const READS_AT_ONCE: usize = 32;
 const WRITES_AT_ONCE: usize = 2;
 const READ_TIMEOUT: Duration = Duration::from_millis(500);
 
+/// Any write to a table drops the SQL results that read it. So that some are kept and served, no
+/// write begins for this long in each period of a workload that has SQL reads.
+const LULL: Duration = Duration::from_millis(500);
+const LULL_PERIOD: Duration = Duration::from_secs(2);
+
 pub(crate) const SHELVES: i64 = 3;
 
 /// The size of the data, and how many calls of each kind one client makes in a second, at most.
@@ -35,8 +40,12 @@ pub struct Mix {
     pub reads: u32,
     /// Of a row with a set of another table, in one query.
     pub joins: u32,
+    /// Through SQL ports: by keys, by set, and of two tables in one statement.
+    pub sql_reads: u32,
     /// Of single rows.
     pub writes: u32,
+    /// Each of a few writes to one table at once, which a node can batch.
+    pub bursts: u32,
     /// Over all the tables, with and without writes.
     pub transactions: u32,
     /// Of single rows, through a SQL port.
@@ -52,7 +61,9 @@ impl Default for Mix {
             rows: 6,
             reads: 60,
             joins: 0,
+            sql_reads: 40,
             writes: 3,
+            bursts: 1,
             transactions: 3,
             sql_writes: 1,
             outside_writes: 5,
@@ -66,9 +77,12 @@ pub struct Workload {
     pub(crate) clock: fn() -> Duration,
     operations: Mutex<Vec<Operation>>,
     last_stamp: AtomicI64,
+    last_serial: AtomicI64,
     is_stopped: AtomicBool,
+    /// Added to the clock, so that lulls fall differently among the faults of each run.
+    lull_shift: Duration,
     /// A row of the last write that was acknowledged.
-    acknowledged: watch::Sender<Option<RowId>>,
+    pub(crate) acknowledged: watch::Sender<Option<RowId>>,
 }
 
 /// An operation that is in the history as pending, where it stays if its client dies.
@@ -80,8 +94,18 @@ pub(crate) struct Call<'a> {
 impl Workload {
     /// Each reading of `clock` must be later than the last.
     pub fn new(mix: Mix, clock: fn() -> Duration) -> Self {
-        let (operations, last_stamp, is_stopped, acknowledged) = Default::default();
-        Self { mix, clock, operations, last_stamp, is_stopped, acknowledged }
+        let (operations, last_stamp, last_serial, is_stopped, acknowledged) = Default::default();
+        let lull_shift = random_range(Duration::ZERO..LULL_PERIOD);
+        Self {
+            mix,
+            clock,
+            operations,
+            last_stamp,
+            last_serial,
+            is_stopped,
+            lull_shift,
+            acknowledged,
+        }
     }
 
     /// Reads, writes and transacts side by side, until [`Workload::stop`].
@@ -89,11 +113,12 @@ impl Workload {
         let hasty = client.with_timeout(READ_TIMEOUT);
         let writer = Worker { workload: self, number, client };
         let reader = Worker { client: &hasty, ..writer };
-        let work = join4(
-            self.repeat(self.mix.joins, READS_AT_ONCE, || reader.join()),
-            self.repeat(self.mix.reads, READS_AT_ONCE, || reader.read()),
-            self.repeat(self.mix.writes, WRITES_AT_ONCE, || writer.write()),
-            self.repeat(self.mix.transactions, WRITES_AT_ONCE, || writer.transact()),
+        let work = join5(
+            repeat(|| self.pause(self.mix.joins), READS_AT_ONCE, || reader.join()),
+            repeat(|| self.pause(self.mix.reads), READS_AT_ONCE, || reader.read()),
+            self.repeat_writes(self.mix.writes, || writer.write(self.any_row())),
+            self.repeat_writes(self.mix.bursts, || writer.burst()),
+            self.repeat_writes(self.mix.transactions, || writer.transact()),
         );
         // The sharpest test of an acknowledgement is that every client reads just after it.
         let written = stream::unfold(self.acknowledged.subscribe(), |mut acknowledged| async {
@@ -106,7 +131,7 @@ impl Workload {
     }
 
     /// Writes through a SQL port until [`Workload::stop`]. `put` says whether it was acknowledged.
-    pub async fn run_sql<F: Future<Output = bool>>(
+    pub async fn run_sql_writes<F: Future<Output = bool>>(
         &self,
         number: usize,
         put: impl Fn(RowId, Cells) -> F,
@@ -121,13 +146,13 @@ impl Workload {
                     .ok_or(Error::new(ErrorKind::OutcomeUnknown, "no reply")),
             );
         };
-        self.repeat(self.mix.sql_writes, WRITES_AT_ONCE, write).await;
+        self.repeat_writes(self.mix.sql_writes, write).await;
     }
 
     /// Waits until it is time for an outside writer's next transaction. `None` once stopped.
     pub async fn next_outside_write(&self) -> Option<Edits> {
         let edit = |_| (self.any_row(), random_ratio(4, 5).then(|| self.new_cells()));
-        self.pause(self.mix.outside_writes)
+        self.pause_writing(self.mix.outside_writes)
             .await
             .then(|| (0..random_range(1..=5)).map(edit).collect())
     }
@@ -135,6 +160,11 @@ impl Workload {
     /// Lets no further operation begin.
     pub fn stop(&self) {
         self.is_stopped.store(true, Relaxed);
+    }
+
+    /// Lets the workload be run again after [`Workload::stop`], with the same history.
+    pub fn resume(&self) {
+        self.is_stopped.store(false, Relaxed);
     }
 
     /// The operations so far, in the order of their starts.
@@ -166,27 +196,51 @@ impl Workload {
         Cells { shelf: random_range(0..SHELVES), stamp: self.last_stamp.fetch_add(1, Relaxed) + 1 }
     }
 
+    /// A number that has not been given before.
+    pub(crate) fn new_serial(&self) -> i64 {
+        self.last_serial.fetch_add(1, Relaxed)
+    }
+
     pub(crate) fn any_row(&self) -> RowId {
         RowId { table: random_range(0..self.mix.tables), id: random_range(0..self.mix.rows) }
     }
 
-    async fn repeat<F: Future<Output = ()>>(
-        &self,
-        per_second: u32,
-        at_once: usize,
-        call: impl Fn() -> F,
-    ) {
-        let turns =
-            stream::unfold((), |()| async { self.pause(per_second).await.then_some(((), ())) });
-        turns.for_each_concurrent(at_once, |()| call()).await;
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.is_stopped.load(Relaxed)
     }
 
     /// Says whether to go on.
-    async fn pause(&self, calls_per_second: u32) -> bool {
+    pub(crate) async fn pause(&self, calls_per_second: u32) -> bool {
         let Some(millis_max) = 2000_u32.checked_div(calls_per_second) else { return false };
         sleep(Duration::from_millis(random_range(1..=1 + millis_max).into())).await;
-        !self.is_stopped.load(Relaxed)
+        !self.is_stopped()
     }
+
+    /// As [`Workload::pause`], and if that ends in a lull, until the lull is over.
+    async fn pause_writing(&self, calls_per_second: u32) -> bool {
+        if !self.pause(calls_per_second).await {
+            return false;
+        }
+        let phase = ((self.clock)() + self.lull_shift).as_millis() % LULL_PERIOD.as_millis();
+        if self.mix.sql_reads > 0 && phase < LULL.as_millis() {
+            sleep(LULL - Duration::from_millis(phase as u64)).await;
+        }
+        !self.is_stopped()
+    }
+
+    async fn repeat_writes<F: Future<Output = ()>>(&self, per_second: u32, call: impl Fn() -> F) {
+        repeat(|| self.pause_writing(per_second), WRITES_AT_ONCE, call).await;
+    }
+}
+
+/// Begins a call after each pause, until a pause says not to go on.
+async fn repeat<P: Future<Output = bool>, F: Future<Output = ()>>(
+    pause: impl Fn() -> P,
+    at_once: usize,
+    call: impl Fn() -> F,
+) {
+    let turns = stream::unfold((), |()| async { pause().await.then_some(((), ())) });
+    turns.for_each_concurrent(at_once, |()| call()).await;
 }
 
 impl Call<'_> {

@@ -73,6 +73,11 @@ impl Postgres {
         client
     }
 
+    /// The file that the server logs to, across restarts.
+    pub fn log_path(&self) -> PathBuf {
+        self.folder.path().join("server.log")
+    }
+
     /// Puts a line first in `pg_hba.conf`.
     pub fn add_rule(&self, rule: &str) {
         let path = self.folder.path().join("data/pg_hba.conf");

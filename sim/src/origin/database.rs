@@ -45,6 +45,8 @@ pub struct Database {
     pub receipts: BTreeMap<CommitId, Option<u64>>,
     /// The writers' connections, and the transaction on each.
     pub sessions: BTreeMap<u64, Transaction>,
+    /// How many of the workload's SQL reads it has run, by their sessions' `application_name`.
+    pub runs: BTreeMap<String, u64>,
     unseen: VecDeque<Flushed>,
     locks: BTreeMap<(RowId, Xid), Access>,
     xids: u64,
@@ -161,7 +163,7 @@ impl Database {
         while let Some(flushed) = self.unseen.pop_front_if(|flushed| flushed.seen_at <= time) {
             self.unlock(flushed.xid);
             for edits in flushed.parts {
-                self.apply(edits, flushed.receipts.is_empty());
+                self.apply(edits, flushed.receipts.len());
             }
         }
     }
@@ -175,7 +177,7 @@ impl Database {
         let offset = self.tables.alter(table) as i64 * 1_000_000;
         let restamp = |cells: Cells| Cells { stamp: cells.stamp % 1_000_000 + offset, ..cells };
         let rows = self.tables.rows(table, &Edits::new()).into_iter();
-        self.apply(rows.map(|(row, cells)| (row, Some(restamp(cells)))).collect(), true);
+        self.apply(rows.map(|(row, cells)| (row, Some(restamp(cells)))).collect(), 0);
         Poll::Ready(())
     }
 
@@ -186,12 +188,14 @@ impl Database {
         self.log.restart();
     }
 
-    fn apply(&mut self, mut edits: Edits, is_outside: bool) {
+    /// `receipts` is how many its transaction has left: none for an outside writer, several for a convoy.
+    fn apply(&mut self, mut edits: Edits, receipts: usize) {
         edits.retain(|row, cells| cells.is_some() || self.tables.get(*row).is_some());
         if !edits.is_empty() {
             self.tables.apply(&edits);
             let now = crate::clock::reading();
-            self.commits.push(Commit { earliest: now, latest: now, is_outside, edits });
+            let (is_outside, is_batched) = (receipts == 0, receipts > 1);
+            self.commits.push(Commit { earliest: now, latest: now, is_outside, is_batched, edits });
         }
     }
 

@@ -2,6 +2,8 @@
 
 mod database;
 mod log;
+mod probe;
+mod select;
 mod server;
 mod stream;
 mod tables;
@@ -28,7 +30,7 @@ use self::writer::SimWriter;
 
 pub use self::database::Trouble;
 pub use self::server::{Line, Server};
-pub use self::wire::DATABASE;
+pub use self::wire::{DATABASE, LOGIN};
 
 impl Line {
     /// Commits a transaction that takes none of Rowhouse's locks, once no other has locked its rows.

@@ -5,7 +5,15 @@ use std::sync::Arc;
 
 use rowhouse_history::{Cells, Edits, RowId};
 use rowhouse_origin::Lookup;
+use rowhouse_proto::survey::{Attribute, DEFINITIONS, Relation};
 use rowhouse_proto::{Change, Column, Equality, Key, Kind, Result, Row, Schema, TableName, Value};
+
+/// The fingerprint of the definitions, which no fault changes.
+pub const DEFINITIONS_FINGERPRINT: u64 = 1;
+
+/// PostgreSQL's ids for the type of every column, and for the first table that a user makes.
+pub const BIGINT_OID: u32 = 20;
+const FIRST_TABLE_OID: u32 = 16_384;
 
 #[derive(Clone, Default)]
 pub struct Tables {
@@ -16,7 +24,6 @@ pub struct Tables {
 
 impl Tables {
     pub fn create(&mut self, name: &str, columns: usize) {
-        let column = |name| Column::new(name, Kind::Int, Equality::Exact, "integer");
         let columns = ["id", "shelf", "stamp"].into_iter().take(columns).map(column).collect();
         self.definitions
             .push((Schema::new(TableName::new("public", name), columns, &[0]).into(), 0));
@@ -29,7 +36,31 @@ impl Tables {
 
     /// A table's schema and fingerprint.
     pub fn definition(&self, name: &TableName) -> Result<(Arc<Schema>, u64)> {
+        if name.as_str() == DEFINITIONS {
+            let schema = Schema::new(name.clone(), vec![column("none")], &[0]);
+            return Ok((schema.into(), DEFINITIONS_FINGERPRINT));
+        }
         Ok(self.definitions[self.index_of(name)?].clone())
+    }
+
+    /// A table as a survey finds it. Any role may read all of it.
+    pub fn relation(&self, table: usize) -> Relation {
+        let (schema, _) = &self.definitions[table];
+        let attribute = |(number, column): (i16, &Column)| Attribute {
+            name: column.name.clone(),
+            number,
+            type_oid: BIGINT_OID,
+            type_name: column.type_name.clone(),
+            is_readable: true,
+            ..Default::default()
+        };
+        Relation {
+            name: schema.name.clone(),
+            oid: FIRST_TABLE_OID + table as u32,
+            obstacle: None,
+            runs_user_code: false,
+            columns: (1..).zip(&schema.columns).map(attribute).collect(),
+        }
     }
 
     /// Gives a table a new fingerprint, and returns it.
@@ -101,6 +132,10 @@ impl Tables {
         let columns = self.definitions[row.table].0.columns.len();
         [row.id, shelf, stamp].into_iter().take(columns).map(Value::Int).collect()
     }
+}
+
+fn column(name: &str) -> Column {
+    Column::new(name, Kind::Int, Equality::Exact, "bigint")
 }
 
 fn apply(rows: &mut BTreeMap<RowId, Cells>, edits: &Edits) {

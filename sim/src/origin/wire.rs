@@ -1,29 +1,44 @@
-//! Just enough of PostgreSQL's wire protocol for the SQL port to pass writes on.
+//! Just enough of PostgreSQL's wire protocol for the SQL port to pass the workload's statements on.
 //!
-//! It knows `begin`, `commit`, `commit and chain`, and `put TABLE ID SHELF STAMP`. No read is
-//! simulated: whether one is answered rightly is for the differential test, against PostgreSQL.
+//! It knows `begin`, `commit`, `commit and chain`, `put TABLE ID SHELF STAMP`, the workload's reads,
+//! and the port's probe of a session. It sends no errors: if the origin fails, the connection ends.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::time::Duration;
 
+use anyhow::Context;
 use async_trait::async_trait;
-use bytes::BytesMut;
-use rowhouse_history::{Cells, Edits, RowId};
+use bytes::{BufMut, Bytes, BytesMut};
+use rowhouse_history::{Cells, Edits, READ_COLUMNS, RowId};
 use rowhouse_origin::Wire;
 use rowhouse_proto::net::Socket;
 use rowhouse_proto::survey::{Names, Survey};
-use rowhouse_proto::{Result, error};
-use rowhouse_sql::wire::{self, Frame};
+use rowhouse_proto::{Result, TableName};
+use rowhouse_sql::Environment;
+use rowhouse_sql::wire::{self, Bind, Frame, Object};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
-use super::Line;
+use super::select::Select;
+use super::tables::{BIGINT_OID, DEFINITIONS_FINGERPRINT};
+use super::{Line, probe};
 
 pub const DATABASE: &str = "simulated";
+pub const LOGIN: &str = "user=reader dbname=simulated";
+
+/// What PostgreSQL reports at the start of a session, as far as the port looks at it.
+const REPORTED: [[&str; 2]; 2] =
+    [["client_encoding", "UTF8"], ["standard_conforming_strings", "on"]];
 
 struct Backend {
     line: Line,
+    /// From the startup message.
+    settings: BTreeMap<String, String>,
     edits: Edits,
     is_in_block: bool,
-    parsed: String,
+    /// The texts of the prepared statements, and of the portals, by their names.
+    statements: BTreeMap<Bytes, String>,
+    portals: BTreeMap<Bytes, (String, Bind)>,
     output: Vec<u8>,
 }
 
@@ -35,19 +50,23 @@ impl Wire for Line {
 
     async fn dial(&self) -> io::Result<Box<dyn Socket>> {
         let (ours, theirs) = tokio::io::duplex(1 << 16);
-        let (edits, is_in_block, parsed, output) = Default::default();
-        tokio::spawn(
-            Backend { line: self.clone(), edits, is_in_block, parsed, output }.serve(ours),
-        );
+        let (settings, edits, is_in_block, statements, portals, output) = Default::default();
+        let line = self.clone();
+        let backend = Backend { line, settings, edits, is_in_block, statements, portals, output };
+        tokio::spawn(backend.serve(ours));
         Ok(Box::new(theirs))
     }
 
-    fn has_definitions(&self) -> bool {
-        false
-    }
-
-    async fn survey(&self, _: &str, _: &[String], _: &Names) -> Result<Survey> {
-        Err(error!(Invalid, "the simulated origin runs no queries"))
+    async fn survey(&self, _: &str, _: &[String], names: &Names) -> Result<Survey> {
+        let names = names.relations.iter().map(|(_, name)| TableName::new("public", name));
+        let names: Vec<_> = names.collect();
+        self.ask(move |database| {
+            let tables = names.iter().filter_map(|name| database.tables.index_of(name).ok());
+            let tables: BTreeSet<_> = tables.collect();
+            let relations = tables.into_iter().map(|it| database.tables.relation(it)).collect();
+            Ok(Survey { definitions: DEFINITIONS_FINGERPRINT, relations, ..Default::default() })
+        })
+        .await
     }
 }
 
@@ -55,18 +74,19 @@ impl Backend {
     async fn serve(mut self, mut socket: DuplexStream) -> anyhow::Result<()> {
         let mut startup = vec![0; socket.read_u32().await? as usize - 4];
         socket.read_exact(&mut startup).await?;
-        wire::put(&mut self.output, b'R', |out| out.extend([0; 4]));
-        self.say_ready();
+        self.greet(str::from_utf8(&startup[4..])?);
         let mut input = BytesMut::new();
         loop {
             // Each reply goes by itself, and a moment after the last, as it can from a real server.
             let mut replies = BytesMut::from(&std::mem::take(&mut self.output)[..]);
             while let Some(reply) = Frame::take(&mut replies, usize::MAX)? {
                 socket.write_all(reply.bytes()).await?;
-                tokio::time::sleep(std::time::Duration::from_millis(rand::random_range(0..3)))
-                    .await;
+                if reply.tag() != b'D' {
+                    tokio::time::sleep(Duration::from_millis(rand::random_range(0..3))).await;
+                }
             }
             match Frame::take(&mut input, usize::MAX)? {
+                Some(frame) if frame.tag() == b'X' => return Ok(()),
                 Some(frame) => self.answer(&frame).await?,
                 None => {
                     anyhow::ensure!(socket.read_buf(&mut input).await? > 0, "the node has gone")
@@ -75,12 +95,33 @@ impl Backend {
         }
     }
 
+    /// `parameters` are the startup message's names and values, each ended by a zero.
+    fn greet(&mut self, parameters: &str) {
+        for pair in parameters.split('\0').collect::<Vec<_>>().chunks_exact(2) {
+            let option = pair[1].strip_prefix("-c ").and_then(|option| option.split_once('='));
+            let (name, value) = option.unwrap_or((pair[0], pair[1]));
+            self.settings.insert(name.to_owned(), value.to_owned());
+        }
+        wire::put(&mut self.output, b'R', |out| out.extend([0; 4]));
+        for setting in REPORTED {
+            wire::put(&mut self.output, b'S', |out| {
+                setting.iter().for_each(|text| wire::put_string(out, text.as_bytes()))
+            });
+        }
+        self.say_ready();
+    }
+
+    /// A message that PostgreSQL would refuse is a mistake of the port's, so it causes a panic.
     async fn answer(&mut self, frame: &Frame) -> anyhow::Result<()> {
         match frame.tag() {
             b'Q' => {
+                self.statements.remove(&b""[..]);
                 let mut statements = str::from_utf8(frame.text()?)?.split("; ").peekable();
                 while let Some(statement) = statements.next() {
-                    self.run(statement).await?;
+                    if statement.contains(READ_COLUMNS) {
+                        self.describe(statement, &Bind::default());
+                    }
+                    self.run(statement, &Bind::default()).await?;
                     // The last statement of a simple query commits before it says that it is done.
                     if statements.peek().is_none() {
                         self.end_implicit().await?;
@@ -89,42 +130,103 @@ impl Backend {
                 self.say_ready();
             }
             b'P' => {
-                self.parsed = String::from_utf8(frame.parse()?.text.to_vec())?;
+                let parse = frame.parse()?;
+                let text = String::from_utf8(parse.text.to_vec())?;
+                self.statements.insert(Bytes::copy_from_slice(parse.name), text);
                 wire::put(&mut self.output, b'1', |_| ());
             }
-            b'B' => wire::put(&mut self.output, b'2', |_| ()),
-            b'E' => self.run(&self.parsed.clone()).await?,
+            b'B' => {
+                let bind = frame.bind()?;
+                let text = self.statements[&bind.statement].clone();
+                self.portals.insert(bind.portal.clone(), (text, bind));
+                wire::put(&mut self.output, b'2', |_| ());
+            }
+            b'D' => {
+                let (text, bind) = match frame.object()? {
+                    Object::Statement(name) => {
+                        let text = self.statements[name].clone();
+                        let count = (1..).take_while(|it| text.contains(&format!("${it}"))).count();
+                        wire::put(&mut self.output, b't', |out| {
+                            out.put_u16(count as u16);
+                            (0..count).for_each(|_| out.put_u32(BIGINT_OID));
+                        });
+                        (text, Bind::default())
+                    }
+                    Object::Portal(name) => self.portals[name].clone(),
+                };
+                self.describe(&text, &bind);
+            }
+            b'E' => {
+                let (text, bind) = self.portals[frame.execution()?.0].clone();
+                self.run(&text, &bind).await?;
+            }
+            b'C' => {
+                match frame.object()? {
+                    Object::Statement(name) => drop(self.statements.remove(name)),
+                    Object::Portal(name) => drop(self.portals.remove(name)),
+                }
+                wire::put(&mut self.output, b'3', |_| ());
+            }
             b'S' => {
                 self.end_implicit().await?;
                 self.say_ready();
             }
-            tag => anyhow::bail!("no simulated client sends {tag}"),
+            tag => panic!("no simulated client sends {tag}"),
         }
         Ok(())
     }
 
-    async fn run(&mut self, statement: &str) -> anyhow::Result<()> {
+    /// Only the workload's reads are ever described.
+    fn describe(&mut self, statement: &str, bind: &Bind) {
+        let tables = &self.line.server.database().tables;
+        Select::read(statement).describe(tables, bind, &mut self.output);
+    }
+
+    async fn run(&mut self, statement: &str, bind: &Bind) -> anyhow::Result<()> {
         let tag = match statement.split(' ').collect::<Vec<_>>()[..] {
+            _ if statement == Environment::probe() => {
+                // It reads no rows, but it too needs an origin that answers.
+                self.line.ask(|_| Ok(())).await?;
+                let cells = probe::answer(&self.settings).into_iter();
+                put_row(&mut self.output, cells.map(String::into_bytes).collect());
+                "SELECT 1".to_owned()
+            }
+            ["select", ..] => format!("SELECT {}", self.select(statement, bind).await?),
             ["begin"] => {
                 self.is_in_block = true;
-                "BEGIN"
+                "BEGIN".to_owned()
             }
             ["commit", ref chain @ ..] => {
                 self.is_in_block = false;
                 self.end_implicit().await?;
                 self.is_in_block = !chain.is_empty();
-                "COMMIT"
+                "COMMIT".to_owned()
             }
             ["put", table, id, shelf, stamp] => {
                 let row = RowId { table: table.parse()?, id: id.parse()? };
                 self.edits
                     .insert(row, Some(Cells { shelf: shelf.parse()?, stamp: stamp.parse()? }));
-                "INSERT 0 1"
+                "INSERT 0 1".to_owned()
             }
-            _ => anyhow::bail!("no simulated client says {statement}"),
+            _ => panic!("no simulated client says {statement}"),
         };
         wire::put(&mut self.output, b'C', |out| wire::put_string(out, tag.as_bytes()));
         Ok(())
+    }
+
+    /// Returns how many rows it has sent.
+    async fn select(&mut self, statement: &str, bind: &Bind) -> anyhow::Result<usize> {
+        let session = self.settings.get("application_name").context("it has no name")?.clone();
+        let (select, values) = (Select::read(statement), Select::values(bind));
+        let run = self.line.ask(move |database| {
+            *database.runs.entry(session.clone()).or_default() += 1;
+            Ok(select.run(&database.tables, &values))
+        });
+        let rows = run.await?;
+        for row in &rows {
+            put_row(&mut self.output, Select::spell(row, bind));
+        }
+        Ok(rows.len())
     }
 
     async fn end_implicit(&mut self) -> Result<()> {
@@ -139,4 +241,14 @@ impl Backend {
             out.push(if self.is_in_block { b'T' } else { b'I' })
         });
     }
+}
+
+fn put_row(out: &mut Vec<u8>, cells: Vec<Vec<u8>>) {
+    wire::put(out, b'D', |out| {
+        out.put_u16(cells.len() as u16);
+        for cell in cells {
+            out.put_u32(cell.len() as u32);
+            out.extend(cell);
+        }
+    });
 }

@@ -8,12 +8,12 @@ mod scenarios;
 use std::time::Duration;
 
 use anyhow::ensure;
-use rowhouse_client::Config;
-use rowhouse_history::{Mix, TABLES};
+use rowhouse_client::{Config, Locking};
+use rowhouse_history::{Mix, Needs, TABLES};
 use serde::{Deserialize, Serialize};
 
 pub use self::fault::{Fault, Host, Kind, Target};
-pub use self::random::{add_group, random_config};
+pub use self::random::{add_group, mild_fault, random_config};
 pub use self::scenarios::SCENARIOS;
 
 const NODES_MAX: usize = 9;
@@ -43,6 +43,9 @@ pub struct Plan {
     pub cramped: bool,
     /// Whether clients and faults start with the nodes, and not once those are ready.
     pub early: bool,
+    /// If the faults leave too little work done, the run goes on under mild ones for this long at most.
+    #[serde(with = "humantime_serde")]
+    pub overtime: Duration,
     pub workload: Mix,
     pub config: Config,
     pub faults: Vec<Fault>,
@@ -58,6 +61,7 @@ impl Default for Plan {
             latency: Duration::from_millis(4),
             cramped: false,
             early: false,
+            overtime: Duration::from_secs(30),
             workload: Mix::default(),
             config: Config::default(),
             faults: Vec::new(),
@@ -76,6 +80,17 @@ impl Plan {
             && self.config.tables.values().all(|table| table.max_rows.is_none())
     }
 
+    /// All that the workload asks for and the settings allow. A node with little memory has no room
+    /// for a result, and writes to a table that locks as a whole are not batched.
+    pub fn needs(&self) -> Needs {
+        let (mut needs, tables) = (Needs::of(&self.workload), &TABLES[..self.workload.tables]);
+        let locks_rows =
+            |name: &&str| self.config.tables.get(*name).is_none_or(|it| it.locking == Locking::Row);
+        needs.kept_results &= self.memory_bytes >= AMPLE_BYTES;
+        needs.batched_writes &= tables.iter().any(locks_rows);
+        needs
+    }
+
     /// With those that join.
     pub fn all_nodes(&self) -> usize {
         self.nodes + self.faults.iter().filter(|fault| fault.kind == Kind::Join).count()
@@ -86,8 +101,18 @@ impl Plan {
     }
 
     fn check(&self) -> anyhow::Result<()> {
-        let Mix { tables, rows, reads, joins, writes, transactions, sql_writes, outside_writes } =
-            self.workload;
+        let Mix {
+            tables,
+            rows,
+            reads,
+            joins,
+            sql_reads,
+            writes,
+            bursts,
+            transactions,
+            sql_writes,
+            outside_writes,
+        } = self.workload;
         ensure!(
             self.nodes > 0 && self.nodes.max(self.all_nodes()) <= NODES_MAX,
             "nodes must be from 1 to {NODES_MAX}, with those that join"
@@ -99,9 +124,13 @@ impl Plan {
         ensure!(self.latency <= Duration::from_secs(1), "latency must be at most 1s");
         ensure!((1..=TABLES.len()).contains(&tables), "tables must be from 1 to {}", TABLES.len());
         ensure!((1..=ROWS_MAX).contains(&rows), "rows must be from 1 to {ROWS_MAX}");
-        let rate =
-            reads.max(joins).max(writes).max(transactions).max(sql_writes).max(outside_writes);
-        ensure!(rate <= RATE_MAX, "the workload's rates must be at most {RATE_MAX} a second");
+        ensure!(self.overtime <= TIME_MAX, "overtime must be at most {TIME_MAX:?}");
+        let rates =
+            [reads, joins, sql_reads, writes, bursts, transactions, sql_writes, outside_writes];
+        ensure!(
+            rates.iter().all(|rate| *rate <= RATE_MAX),
+            "the workload's rates must be at most {RATE_MAX} a second"
+        );
         ensure!(self.faults.len() <= FAULTS_MAX, "give {FAULTS_MAX} faults at most");
         rowhouse_proto::config_file::groups(&self.config)?;
         for (number, Fault { kind, hosts, point, at, lasts }) in (1..).zip(&self.faults) {

@@ -19,6 +19,8 @@ use super::{AMPLE_BYTES, Fault, Host, Kind, Plan, Target};
 /// The most nodes at any time.
 const NODES_MAX: usize = 7;
 
+const MILD_FAULT_LASTS: Duration = Duration::from_secs(1);
+
 /// How often each kind is drawn, where that is not once.
 const WEIGHTS: [(Kind, u32); 8] = [
     (Kind::Crash, 5),
@@ -51,13 +53,15 @@ impl Plan {
                 rows: pick(rng, &[2, 4, 8]),
                 reads: pick(rng, &[40, 80, 120]),
                 joins: 0,
+                sql_reads: pick(rng, &[30, 60]),
                 writes: pick(rng, &[2, 2, 4, 4, 8, 8, 30]),
+                bursts: pick(rng, &[1, 1, 3]),
                 transactions: pick(rng, &[1, 4, 10]),
                 sql_writes: pick(rng, &[0, 1, 3]),
                 outside_writes: pick(rng, &[0, 3, 8, 20]),
             },
             config,
-            faults: Vec::new(),
+            ..Self::default()
         };
         if rng.random_ratio(1, 3) {
             plan.clients.push(pick(rng, &[AMPLE_BYTES, 0]));
@@ -196,6 +200,7 @@ impl Plan {
 }
 
 /// Settings for the first few tables. It leaves `max_staleness` alone, and limits no table's rows.
+/// The first table locks by rows, so that every run can batch writes.
 pub fn random_config(rng: &mut impl Rng, tables: usize) -> Config {
     let mut config = Config::default();
     config.replace_after = rng.random_ratio(1, 3).then_some(Duration::from_secs(1));
@@ -203,11 +208,21 @@ pub fn random_config(rng: &mut impl Rng, tables: usize) -> Config {
         let table = config.table(name);
         table.copies =
             pick(rng, &[Copies::Count(1), Copies::Count(1), Copies::Count(2), Copies::All]);
-        table.locking = pick(rng, &[Locking::Row, Locking::Row, Locking::Table]);
+        let locks_rows = *name == TABLES[0] || rng.random();
+        table.locking = if locks_rows { Locking::Row } else { Locking::Table };
         table.ttl = rng.random_ratio(1, 8).then_some(Duration::from_secs(2));
         table.indexes.extend(rng.random_ratio(1, 6).then(|| vec!["shelf".to_owned()]));
     }
     config
+}
+
+/// A fault for a run's overtime: one that a cluster of any size goes on working through.
+pub fn mild_fault(rng: &mut impl Rng, clients: usize) -> Fault {
+    use Kind::{ClockDrift, Delay, LateVisibility, LostReply, OriginResend, Pause};
+    let kind = pick(rng, &[ClockDrift, Delay, LateVisibility, LostReply, OriginResend, Pause]);
+    let client = Target::Host(Host::Client(rng.random_range(0..clients)));
+    let hosts = Vec::from_iter(kind.needs_hosts().then_some(client));
+    Fault { kind, hosts, point: None, at: Duration::ZERO, lasts: MILD_FAULT_LASTS }
 }
 
 /// Gives a config a cache group for the workload's joins, in place of any ttl.

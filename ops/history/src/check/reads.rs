@@ -6,7 +6,7 @@ use rowhouse_client::ErrorKind;
 
 use super::moments::{Moment, Moments};
 use super::{Promise, Violation};
-use crate::{Kind, Operation, Outcome};
+use crate::{Kind, Operation, Outcome, Route};
 
 /// A report of a torn read looks this far back for the state that is nearest to it.
 const SEARCH_MOMENTS: usize = 1000;
@@ -34,9 +34,16 @@ pub(super) fn check(
         let (promise, problem) = match read.kind {
             _ if missed.is_some() => (Promise::Fresh, "a read is older than an acknowledged write"),
             _ if age.is_zero() => continue,
-            Kind::Read | Kind::Join if age <= max_staleness => continue,
-            Kind::Read | Kind::Join => (Promise::Bounded, "a read is older than max_staleness"),
-            Kind::StrictRead => (Promise::Bounded, "a strict read missed an earlier commit"),
+            _ if matches!(read.outcome, Outcome::Served { route: Route::Relayed, .. }) => {
+                (Promise::Bounded, "a relayed read missed an earlier commit")
+            }
+            Kind::Read | Kind::Join | Kind::SqlRead if age <= max_staleness => continue,
+            Kind::Read | Kind::Join | Kind::SqlRead => {
+                (Promise::Bounded, "a read is older than max_staleness")
+            }
+            Kind::StrictRead | Kind::StrictSqlRead => {
+                (Promise::Bounded, "a strict read missed an earlier commit")
+            }
             Kind::Write | Kind::SqlWrite | Kind::Transaction => {
                 (Promise::Serializable, "a transaction missed a commit made before it began")
             }
@@ -51,7 +58,7 @@ pub(super) fn check(
 /// vouches for nothing, but a write that was refused says why.
 fn is_answer(operation: &Operation) -> bool {
     match &operation.outcome {
-        Outcome::Answered(_) => true,
+        Outcome::Answered(_) | Outcome::Served { .. } => true,
         Outcome::Done => operation.edits.is_empty(),
         Outcome::Failed(error) => {
             operation.kind == Kind::Write
@@ -68,7 +75,9 @@ fn torn(read: &Operation, latest: Moment, moments: &Moments<'_>) -> Violation {
     let rows = moments.differences(&read.seen, nearest).into_iter();
     let causes = rows.filter_map(|row| moments.commit(moments.version(row, nearest).0));
     let promise = match read.kind {
-        Kind::Read | Kind::StrictRead | Kind::Join => Promise::Whole,
+        Kind::Read | Kind::StrictRead | Kind::Join | Kind::SqlRead | Kind::StrictSqlRead => {
+            Promise::Whole
+        }
         Kind::Write | Kind::SqlWrite | Kind::Transaction => Promise::Serializable,
     };
     Violation::new(promise, "the origin never held all of this at once", [read], causes)

@@ -6,7 +6,7 @@ use rowhouse_client::{Error, ErrorKind, Source};
 
 use super::Promise::{self, Bounded, Fresh, NothingLost, Serializable, Whole};
 use super::check;
-use crate::{Cells, Commit, Edits, Kind, Operation, Outcome, RowId, Seen};
+use crate::{Cells, Commit, Edits, Kind, Operation, Outcome, Route, RowId, Seen};
 
 /// Rows by id, with their stamps. Zero stands for an absent row, and all are on one shelf.
 type Stamps<'a> = &'a [(i64, i64)];
@@ -18,7 +18,13 @@ fn edits(stamps: Stamps<'_>) -> Edits {
 
 fn commit(second: u64, stamps: Stamps<'_>) -> Commit {
     let time = Duration::from_secs(second);
-    Commit { earliest: time, latest: time, is_outside: false, edits: edits(stamps) }
+    Commit {
+        earliest: time,
+        latest: time,
+        is_outside: false,
+        is_batched: false,
+        edits: edits(stamps),
+    }
 }
 
 fn outside(second: u64, stamps: Stamps<'_>) -> Commit {
@@ -45,6 +51,11 @@ fn write(times: [u64; 2], put: Stamps<'_>) -> Operation {
 fn read(second: u64, seen: Stamps<'_>) -> Operation {
     let outcome = Outcome::Answered(Source::Near);
     Operation { kind: Kind::Read, outcome, ..transaction([second; 2], seen, &[]) }
+}
+
+fn sql_read(route: Route, second: u64, seen: Stamps<'_>) -> Operation {
+    let outcome = Outcome::Served { node: 0, route };
+    Operation { kind: Kind::SqlRead, outcome, ..read(second, seen) }
 }
 
 fn of_shelf(operation: Operation, members: Stamps<'_>) -> Operation {
@@ -83,6 +94,36 @@ fn an_outside_write_shows_in_time_and_at_once_to_a_strict_read() {
     expect(None, &commits, &[read(15, &[(1, 1)])]);
     expect(Some(Bounded), &commits, &[read(16, &[(1, 1)])]);
     expect(Some(Bounded), &commits, &[Operation { kind: Kind::StrictRead, ..read(11, &[(1, 1)]) }]);
+}
+
+#[test]
+fn a_hit_in_the_sql_port_is_fresh_bounded_and_whole() {
+    for route in [Route::Sets, Route::KeptResult] {
+        let (old, written) =
+            (|second| sql_read(route, second, &[(1, 1)]), write([9, 12], &[(1, 3)]));
+        expect(None, &[commit(10, &[(1, 3)])], &[written.clone(), old(11)]);
+        expect(Some(Fresh), &[commit(10, &[(1, 3)])], &[written, old(13)]);
+        let commits = [outside(10, &[(1, 3), (2, 4)])];
+        expect(None, &commits, &[old(15)]);
+        expect(Some(Bounded), &commits, &[old(16)]);
+        expect(Some(Bounded), &commits, &[Operation { kind: Kind::StrictSqlRead, ..old(11) }]);
+        expect(Some(Whole), &commits, &[sql_read(route, 11, &[(1, 3), (2, 2)])]);
+    }
+}
+
+#[test]
+fn a_relayed_read_sees_every_earlier_commit() {
+    let commits = [outside(10, &[(1, 3)])];
+    expect(None, &commits, &[sql_read(Route::Relayed, 11, &[(1, 3)])]);
+    expect(Some(Bounded), &commits, &[sql_read(Route::Relayed, 11, &[(1, 1)])]);
+}
+
+#[test]
+fn each_write_of_a_batch_is_committed() {
+    let writes = [write([9, 12], &[(1, 3)]), write([9, 12], &[(2, 4)])];
+    let batch = [&[(1, 3)], &[(2, 4)]].map(|put| Commit { is_batched: true, ..commit(10, put) });
+    expect(None, &batch, &writes);
+    expect(Some(NothingLost), &batch[..1], &writes);
 }
 
 #[test]

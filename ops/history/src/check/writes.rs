@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::moments::{Moment, Moments};
 use super::{Promise, Violation};
-use crate::{Commit, Edits, Operation, Outcome, RowId, Seen};
+use crate::rows::stamps;
+use crate::{Commit, Operation, Outcome, RowId, Seen};
 
 /// Returns the acknowledged writes, each with the moment that it made.
 pub(super) fn check<'a>(
@@ -94,8 +95,4 @@ fn was_seen(seen: &[Seen], wanted: &RowId) -> bool {
         Seen::Row(_, None) => false,
         Seen::Shelf { rows, .. } => rows.contains_key(wanted),
     })
-}
-
-fn stamps(edits: &Edits) -> impl Iterator<Item = i64> {
-    edits.values().flatten().map(|cells| cells.stamp)
 }

@@ -1,16 +1,16 @@
 //! Clients, each with one thread on a machine of its own. Blocking that thread freezes the client.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rand::seq::IteratorRandom;
 use rowhouse_client::{Client, Source};
-use rowhouse_history::{Cells, Recovery, RowId, Workload};
+use rowhouse_history::{Recovery, Workload};
 use tokio::runtime::{Builder, Handle};
 
+use crate::MAX_STALENESS;
 use crate::network::Machine;
-use crate::{MAX_STALENESS, origin};
+use crate::ports::SqlPorts;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -27,6 +27,7 @@ impl ClientThread {
         number: usize,
         near_cache_bytes: usize,
         seeds: String,
+        ports: Arc<SqlPorts>,
         workload: Arc<Workload>,
     ) -> Self {
         let source = if near_cache_bytes > 0 { Source::Near } else { Source::Node };
@@ -45,7 +46,8 @@ impl ClientThread {
             };
             tokio::join!(
                 workload.run(number, &client),
-                workload.run_sql(number, |row, cells| put(&seeds, row, cells))
+                workload.run_sql_reads(number, &*ports),
+                workload.run_sql_writes(number, |row, cells| ports.put(row, cells))
             );
             recovery.prove(&workload, number, &client).await;
             client.close().await;
@@ -57,20 +59,4 @@ impl ClientThread {
     pub fn freeze(&self, time: Duration) {
         self.runtime.spawn(async move { std::thread::sleep(time) });
     }
-}
-
-/// Writes a row through any node's SQL port, and says whether that was acknowledged.
-async fn put(seeds: &str, row: RowId, cells: Cells) -> bool {
-    let node: SocketAddr = seeds.split(',').choose(&mut rand::rng()).unwrap().parse().unwrap();
-    let url = format!(
-        "postgres://postgres@{}:{}/postgres?application_name=outside",
-        node.ip(),
-        node.port() + 1
-    );
-    let write = async {
-        let (client, driver) = tokio_postgres::connect(&url, tokio_postgres::NoTls).await?;
-        tokio::spawn(driver);
-        client.batch_execute(&origin::statement((row, Some(cells)))).await
-    };
-    matches!(tokio::time::timeout(CALL_TIMEOUT, write).await, Ok(Ok(())))
 }

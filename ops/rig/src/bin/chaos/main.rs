@@ -2,12 +2,15 @@
 //!
 //! `ops/chaos` builds and runs this. `docs/testing.md` is the manual.
 
+mod audit;
 mod clients;
 mod faults;
 mod network;
 mod origin;
+mod ports;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::process::ExitCode;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -15,7 +18,7 @@ use std::time::{Duration, Instant};
 use clap::Parser;
 use rand::random_range;
 use rand::seq::SliceRandom;
-use rowhouse_history::{Mix, TABLES, Tally, Workload, check};
+use rowhouse_history::{Mix, Needs, TABLES, Tally, Workload, check};
 use rowhouse_rig::Node;
 use tokio::time::sleep;
 
@@ -23,6 +26,7 @@ use self::clients::ClientThread;
 use self::faults::{FAULTS, Site};
 use self::network::Router;
 use self::origin::Origin;
+use self::ports::SqlPorts;
 
 /// The nodes' default.
 const MAX_STALENESS: Duration = Duration::from_secs(2);
@@ -36,7 +40,9 @@ const MIX: Mix = Mix {
     tables: TABLES.len(),
     rows: 8,
     reads: 200,
+    sql_reads: 100,
     writes: 10,
+    bursts: 2,
     transactions: 10,
     sql_writes: 4,
     outside_writes: 10,
@@ -49,6 +55,9 @@ struct Arguments {
     /// For how many seconds faults go on
     #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u64).range(1..=7200))]
     seconds: u64,
+    /// For how many more they may, until enough work has been done under them
+    #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u64).range(..=600))]
+    overtime: u64,
     /// How many nodes there are
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=9))]
     nodes: u8,
@@ -81,7 +90,7 @@ async fn run(arguments: Arguments, router: Router, here: network::Machine) -> bo
     let (nodes, clients, stopping) = Default::default();
     let mut site = Site { router, here, nodes, clients, origin, is_origin_down: false, stopping };
     start_cluster(&mut site, arguments.nodes, &workload).await;
-    torment(&mut site, Duration::from_secs(arguments.seconds)).await;
+    let spans = torment(&mut site, &arguments, &workload).await;
 
     let healed = clock();
     workload.stop();
@@ -90,12 +99,12 @@ async fn run(arguments: Arguments, router: Router, here: network::Machine) -> bo
         sleep(Duration::from_millis(20)).await;
     }
     let (obstacle, recovery) = (obstacle(), clock() - healed);
-    let (operations, commits) = (workload.history(), site.origin.commits().await);
-    let tally = Tally::of(&operations);
-    println!("{} commits in the origin; {tally}", commits.len());
+    let (operations, commits) = site.origin.history(&workload).await;
+    let tally = Tally::of(&operations, &commits, &spans);
+    println!("{} commits in the origin; under faults: {tally}", commits.len());
     let failure = check(&operations, &commits, MAX_STALENESS).err().map(|it| it.to_string());
     let stuck = obstacle.map(|obstacle| format!("the cluster did not recover in time: {obstacle}"));
-    let Some(failure) = failure.or(stuck).or(tally.shortfall()) else {
+    let Some(failure) = failure.or(stuck).or(tally.shortfall(Needs::of(&MIX))) else {
         println!("passed, and recovered in {recovery:.1?}");
         return true;
     };
@@ -117,6 +126,8 @@ async fn start_cluster(site: &mut Site, size: u8, workload: &Arc<Workload>) {
         site.nodes.push((machine, node));
         site.heal().await;
     }
+    let ports = site.nodes.iter().map(|(machine, node)| (machine.ip, node.sql_port()).into());
+    let ports = Arc::new(SqlPorts::new(ports.collect(), &site.origin.server.log_path()));
     for (number, near_cache_bytes) in CLIENTS.into_iter().enumerate() {
         let (machine, seeds) = (site.router.add_machine(), seeds.join(","));
         site.clients.push(ClientThread::start(
@@ -124,16 +135,24 @@ async fn start_cluster(site: &mut Site, size: u8, workload: &Arc<Workload>) {
             number,
             near_cache_bytes,
             seeds,
+            ports.clone(),
             workload.clone(),
         ));
     }
 }
 
-/// Strikes with one or two faults at a time, and heals them. Each comes in its turn.
-async fn torment(site: &mut Site, duration: Duration) {
-    let (end, mut fired, mut deck) = (clock() + duration, BTreeMap::<_, u64>::new(), Vec::new());
+/// Strikes with one or two faults at a time, and heals them. Each comes in its turn. Returns the times
+/// when they were on.
+async fn torment(
+    site: &mut Site,
+    arguments: &Arguments,
+    workload: &Workload,
+) -> Vec<Range<Duration>> {
+    let end = clock() + Duration::from_secs(arguments.seconds);
+    let last_end = end + Duration::from_secs(arguments.overtime);
+    let (mut fired, mut deck, mut spans) = (BTreeMap::<_, u64>::new(), Vec::new(), Vec::new());
     let millis = |range| Duration::from_millis(random_range(range));
-    while clock() < end {
+    while clock() < end || clock() < last_end && lacks_work(site, workload, &spans).await {
         sleep(millis(500..3000)).await;
         if deck.is_empty() {
             deck.extend(FAULTS);
@@ -148,8 +167,19 @@ async fn torment(site: &mut Site, duration: Duration) {
             );
             *fired.entry(fault).or_default() += 1;
         }
+        let struck = clock();
         sleep(lasts).await;
+        spans.push(struck..clock());
         site.heal().await;
     }
     println!("fired: {fired:?}");
+    spans
+}
+
+async fn lacks_work(site: &Site, workload: &Workload, spans: &[Range<Duration>]) -> bool {
+    let (operations, commits) = site.origin.history(workload).await;
+    let shortfall = Tally::of(&operations, &commits, spans).shortfall(Needs::of(&MIX));
+    shortfall
+        .inspect(|it| println!("{:7.3} s  going on, for {it}", clock().as_secs_f64()))
+        .is_some()
 }

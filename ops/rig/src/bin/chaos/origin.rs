@@ -1,49 +1,32 @@
-//! PostgreSQL, with an outside writer, and a record of what was committed and when.
-//!
-//! A trigger writes each change to `audit` as its transaction commits, under one lock that lasts
-//! until the commit is visible. So `audit` has the commits in the order in which snapshots saw them.
-//! Their times come from watching it grow, so that no clocks are compared.
+//! PostgreSQL, with an outside writer, and a watcher of its record of commits.
 
 use std::net::Ipv4Addr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use rowhouse_history::{Cells, Commit, RowId, TABLES, Workload};
+use rowhouse_history::{Cells, Commit, Operation, RowId, TABLES, Workload};
 use rowhouse_scratch::Postgres;
-use tokio::sync::watch;
-use tokio::task::JoinHandle;
 use tokio::time::sleep;
 use tokio_postgres::{Client, NoTls};
 
-use crate::{clock, network};
+use crate::audit::{self, Look};
+use crate::network;
 
 const LOOK_PERIOD: Duration = Duration::from_millis(4);
 
-const AUDIT: &str = "
-    create table audit (
-        n bigserial primary key, xid bigint default txid_current(),
-        is_outside bool default current_setting('application_name') = 'outside',
-        tab int, id bigint, shelf bigint, stamp bigint);
-    create function audit() returns trigger language plpgsql as $$ begin
-        perform pg_advisory_xact_lock(1);
-        insert into public.audit (tab, id, shelf, stamp)
-            values (tg_argv[0]::int, coalesce(new.id, old.id), new.shelf, new.stamp);
-        return null;
-    end $$;";
+/// A SQL port that is open beyond loopback lets in only a role that must give a password.
+pub const CLIENT_LOGIN: &str = "user=app password=chaos dbname=postgres";
+const CLIENT_ROLE: &str = "
+    create role app login password 'chaos';
+    alter role app set log_statement = 'all';
+    grant all on all tables in schema public to app;
+    grant all on all sequences in schema public to app;";
 
 pub struct Origin {
     pub server: Postgres,
     ip: Ipv4Addr,
     rewrites: i64,
-    is_over: watch::Sender<bool>,
-    looks: JoinHandle<Vec<Look>>,
-}
-
-/// At some time in this span, the last row of `audit` had this number.
-struct Look {
-    start: Duration,
-    end: Duration,
-    last: i64,
+    looks: Arc<Mutex<Vec<Look>>>,
 }
 
 /// A connection that bypasses Rowhouse, and is made again when it breaks.
@@ -54,21 +37,24 @@ struct Outsider {
 
 impl Origin {
     pub async fn start(ip: Ipv4Addr, workload: Arc<Workload>) -> Self {
-        let server = Postgres::start_with(&format!("-c listen_addresses=127.0.0.1,{ip}"));
+        let settings = format!("-c listen_addresses=127.0.0.1,{ip} -c log_line_prefix='%a '");
+        let server = Postgres::start_with(&settings);
         server.add_rule(&format!("host all all {} trust", network::SUBNET));
+        server.add_rule(&format!("host all app {} scram-sha-256", network::SUBNET));
+        // Rowhouse sees the last table's trigger, so writes to that one are never batched.
         let tables = TABLES.iter().enumerate().map(|(index, name)| {
             format!(
                 "create table {name} (id bigint primary key, shelf bigint not null, stamp bigint not null);
-                 create constraint trigger audit after insert or update or delete on {name}
-                     initially deferred for each row execute function audit({index});"
+                 {}",
+                audit::trigger(index, name, index + 1 < TABLES.len())
             )
         });
-        let schema = AUDIT.to_owned() + &tables.collect::<String>();
+        let schema = [audit::SCHEMA, &tables.collect::<String>(), CLIENT_ROLE].concat();
         server.connect().await.batch_execute(&schema).await.unwrap();
         tokio::spawn(write(Outsider::new(&server), workload));
-        let (is_over, over) = watch::channel(false);
-        let looks = tokio::spawn(watch_audit(Outsider::new(&server), over));
-        Self { server, ip, rewrites: 0, is_over, looks }
+        let looks = Arc::default();
+        tokio::spawn(watch_audit(Outsider::new(&server), Arc::clone(&looks)));
+        Self { server, ip, rewrites: 0, looks }
     }
 
     pub fn url(&self) -> String {
@@ -92,29 +78,12 @@ impl Origin {
         ));
     }
 
-    /// Every commit, in order. Nothing may be writing any more.
-    pub async fn commits(self) -> Vec<Commit> {
-        self.is_over.send_replace(true);
-        let looks = self.looks.await.unwrap();
-        let sql = "select n, xid, is_outside, tab, id, shelf, stamp from audit order by n";
-        let rows = self.server.connect().await.query(sql, &[]).await.unwrap();
-        let edit = |row: &tokio_postgres::Row| {
-            let cells = row
-                .get::<_, Option<i64>>("shelf")
-                .map(|shelf| Cells { shelf, stamp: row.get("stamp") });
-            (RowId { table: row.get::<_, i32>("tab") as usize, id: row.get("id") }, cells)
-        };
-        let commit = |rows: &[tokio_postgres::Row]| {
-            let (before, after) =
-                looks.split_at(looks.partition_point(|look| look.last < rows[0].get("n")));
-            Commit {
-                earliest: before.last().map_or(Duration::ZERO, |look| look.start),
-                latest: after.first().map_or(Duration::MAX, |look| look.end),
-                is_outside: rows[0].get("is_outside"),
-                edits: rows.iter().map(edit).collect(),
-            }
-        };
-        rows.chunk_by(|a, b| a.get::<_, i64>("xid") == b.get::<_, i64>("xid")).map(commit).collect()
+    /// The clients' operations so far, and every commit in order. The server must be up.
+    pub async fn history(&self, workload: &Workload) -> (Vec<Operation>, Vec<Commit>) {
+        let rows = audit::rows(&self.server.connect().await).await;
+        let operations = workload.history();
+        let commits = audit::commits(&rows, &self.looks.lock().unwrap(), &operations);
+        (operations, commits)
     }
 }
 
@@ -146,18 +115,12 @@ async fn write(mut outsider: Outsider, workload: Arc<Workload>) {
     }
 }
 
-async fn watch_audit(mut outsider: Outsider, is_over: watch::Receiver<bool>) -> Vec<Look> {
-    let mut looks = Vec::new();
+async fn watch_audit(mut outsider: Outsider, looks: Arc<Mutex<Vec<Look>>>) {
     loop {
-        let (is_last, start) = (*is_over.borrow(), clock());
         if let Some(client) = outsider.client().await
-            && let Ok(found) =
-                client.query_typed("select coalesce(max(n), 0) from audit", &[]).await
+            && let Some(look) = audit::look(client).await
         {
-            looks.push(Look { start, end: clock(), last: found[0].get(0) });
-        }
-        if is_last {
-            return looks;
+            looks.lock().unwrap().push(look);
         }
         sleep(LOOK_PERIOD).await;
     }

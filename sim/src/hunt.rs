@@ -1,0 +1,94 @@
+//! Plants bugs, and looks for a seed with which the checkers catch each.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use parking_lot::Mutex;
+use rowhouse_proto::probes::Bug;
+
+use crate::Subject;
+use crate::batch::{in_parallel, progress_bar, run_child};
+use crate::plan::name;
+
+/// Any change to the code can change what a seed does. So this many are tried, from the known one on.
+const SEEDS_TRIED: u64 = 12;
+
+const HEADLINE_CHARACTERS_MAX: usize = 100;
+
+/// A scenario in which most seeds catch a bug, and a seed that is known to.
+/// `--plant-all --seeds 0..100` finds the seeds again.
+fn known_catch(bug: Bug) -> (&'static str, u64) {
+    match bug {
+        Bug::SkipLeaseCheck => ("leader-partition", 0),
+        Bug::SkipHolderWait => ("calm", 0),
+        Bug::SkipSqlWait => ("calm", 0),
+        Bug::SkipNearWait => ("calm", 0),
+        Bug::SkipInheritedWait => ("calm", 0),
+        Bug::SkipVisibilityWait => ("slow-standby", 0),
+        Bug::SkipReplay => ("calm", 0),
+        Bug::SkipCatchUp => ("calm", 0),
+        Bug::SkipGroupChanges => ("joins", 0),
+        Bug::SkipEpoch => ("calm", 0),
+        Bug::SkipSpanCheck => ("calm", 0),
+        Bug::SkipReadLocks => ("calm", 0),
+        Bug::SkipFencing => ("late-commit", 0),
+        Bug::SkipResolve => ("convoys", 0),
+        Bug::SkipFsync => ("calm", 0),
+        Bug::SkipResultCheck => ("calm", 0),
+        Bug::SkipConvoyWrite => ("convoys", 0),
+    }
+}
+
+/// Plants each bug in turn, and prints the first seed that catches it. Says whether all were caught.
+pub fn in_subject(subject: &Subject, seeds: Range<u64>) -> bool {
+    let mut caught = 0;
+    for (bug, _) in Bug::ALL {
+        let (bar, failures) = (progress_bar(seeds.end - seeds.start), Mutex::new(BTreeMap::new()));
+        bar.set_message(name(bug));
+        in_parallel(seeds.clone(), |seed| {
+            let failure = catch(subject, *bug, seed);
+            bar.inc(1);
+            let mut failures = failures.lock();
+            failures.extend(failure.map(|failure| (seed, failure)));
+            failures.is_empty()
+        });
+        bar.finish_and_clear();
+        let first = failures.into_inner().pop_first();
+        caught += usize::from(first.is_some());
+        println!("{:22} {}", name(bug), outcome(first));
+    }
+    conclude(caught)
+}
+
+/// As [`in_subject`], but with each bug in the scenario that is made for it.
+pub fn in_own_scenarios(seeds: Option<Range<u64>>) -> bool {
+    let caught = Mutex::new(0);
+    in_parallel(Bug::ALL.iter(), |(bug, _)| {
+        let (scenario, known) = known_catch(*bug);
+        let subject = Subject { scenario: Some(scenario.to_owned()), plant: None };
+        let mut seeds = seeds.clone().unwrap_or(known..known + SEEDS_TRIED);
+        let first = seeds.find_map(|seed| Some((seed, catch(&subject, *bug, seed)?)));
+        *caught.lock() += usize::from(first.is_some());
+        println!("{:22} {scenario:20} {}", name(bug), outcome(first));
+        true
+    });
+    conclude(caught.into_inner())
+}
+
+/// The failure that a bug causes. A seed that fails without the bug has not caught it, and neither
+/// has one that only does too little work.
+fn catch(subject: &Subject, bug: Bug, seed: u64) -> Option<String> {
+    let report = run_child(&Subject { plant: Some(bug), ..subject.clone() }, seed);
+    report.failure.filter(|_| !report.is_idle && run_child(subject, seed).failure.is_none())
+}
+
+fn outcome(first: Option<(u64, String)>) -> String {
+    let Some((seed, failure)) = first else { return "NOT CAUGHT".to_owned() };
+    let headline = failure.chars().take_while(|it| *it != '\n').take(HEADLINE_CHARACTERS_MAX);
+    format!("caught by seed {seed}: {}", headline.collect::<String>())
+}
+
+fn conclude(caught: usize) -> bool {
+    println!("{caught} of {} planted bugs caught", Bug::ALL.len());
+    caught == Bug::ALL.len()
+}
