@@ -42,12 +42,13 @@ fn every_scenario_passes() {
     }
 }
 
-/// The bugs that need a rare run are left to `--hunt --seeds 0..200`.
 #[test]
-fn the_checkers_catch_planted_bugs() {
-    let report = run(1, "--hunt --seeds 0..2");
-    for bug in ["holder-wait", "sql-wait", "near-wait", "replay"] {
-        let line = report.lines().find(|line| line.starts_with(&format!("skip-{bug} ")));
+fn the_checkers_catch_every_planted_bug() {
+    let (list, report) = (run(0, "--list"), run(0, "--plant-all"));
+    let bugs: Vec<_> = list.split_whitespace().filter(|word| word.starts_with("skip-")).collect();
+    assert!(bugs.contains(&"skip-result-check") && bugs.contains(&"skip-convoy-write"), "{list}");
+    for bug in bugs {
+        let line = report.lines().find(|line| line.starts_with(&format!("{bug} ")));
         assert!(line.is_some_and(|line| line.contains("caught by seed")), "{report}");
     }
 }
@@ -75,8 +76,14 @@ fn a_run_that_does_too_little_or_does_not_recover_fails() {
     let file = tempfile::NamedTempFile::new().unwrap();
     for (scenario, complaint) in [
         (
-            "[workload]\nreads = 0\nwrites = 0\ntransactions = 0\nsql_writes = 0\nrows = 1",
+            "overtime = '2s'\n[workload]\nreads = 0\nsql_reads = 0\nwrites = 0\nbursts = 0\n\
+             transactions = 0\nsql_writes = 0",
             "fewer than 50 reads",
+        ),
+        // The clients are busy before and after the fault, but that does not count.
+        (
+            "overtime = '0s'\n[[faults]]\nkind = 'crash'\nhosts = ['nodes']\nat = '2s'\nlasts = '2s'",
+            "the run had",
         ),
         ("memory_bytes = 0", "no row is cached"),
         ("[[faults]]\nkind = 'wipe'\nhosts = ['followers']\nat = '1s'", "did not recover in time"),

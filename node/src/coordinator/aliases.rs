@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 use rowhouse_origin::{Alias, Writer};
-use rowhouse_proto::{Result, TableName, error};
+use rowhouse_proto::{Result, TableName, error, switched_off};
 use rowhouse_raft::Wanted;
 use rowhouse_raft::catalog::TABLES_MAX;
 use tokio::time::Instant;
@@ -66,6 +66,9 @@ impl Aliases {
 impl Known {
     /// Adds to the locks on these tables the same locks under their aliases.
     pub fn widen(&self, wanted: &mut BTreeMap<TableName, Wanted>) {
+        if switched_off!(AliasLocks) {
+            return;
+        }
         for (table, aliases) in self.tables.iter().zip(&self.aliases) {
             for alias in aliases {
                 let own = wanted[table].clone();

@@ -1,5 +1,6 @@
 //! Real node processes in front of real databases, seen through the client and the command line.
 
+mod aliases;
 mod anomalies;
 mod bank;
 mod checkups;
@@ -21,5 +22,6 @@ mod sets;
 mod sql;
 mod starting;
 mod transactions;
+mod upgrades;
 mod watching;
 mod writes;

@@ -203,6 +203,10 @@ impl Node {
         std::fs::read_to_string(self.folder.path().join("log")).unwrap_or_default()
     }
 
+    pub async fn until_logged(&self, words: &str) {
+        until(words, EVENTUALLY, async || self.log().contains(words)).await;
+    }
+
     /// One line of `/metrics`.
     pub fn metric(&self, name: &str) -> f64 {
         let page = self.http("/metrics");

@@ -30,6 +30,8 @@ pub enum Safeguard {
     ReadCheck,
     /// PostgreSQL locks the rows that a commit read, from the check to the commit.
     RowLocks,
+    /// A commit to a partition also locks its rows under the names of its ancestors.
+    AliasLocks,
     /// When a foreign key refuses one write of a commit, the others are undone.
     Rollback,
 }

@@ -52,7 +52,7 @@ async fn a_write_that_fails_or_is_rolled_back_waits_for_what_it_saw() {
                 move || while session.receive().is_some_and(|it| it.tag() != b'Z') {},
             );
         std::thread::sleep(MOMENT);
-        assert!(!told.is_finished(), "{start}; {last}");
+        assert!(!told.is_finished(), "told too soon: {start}; {last}");
         wake(shell);
         told.join().unwrap();
     }
@@ -89,8 +89,21 @@ async fn the_librarys_refusals_wait_for_what_they_tell_of() {
             }
         });
         tokio::time::sleep(MOMENT).await;
-        assert!(!refusal.is_finished(), "{kind:?}");
+        assert!(!refusal.is_finished(), "told too soon: {kind:?}");
         wake(shell);
         assert_eq!(refusal.await.unwrap().unwrap_err().kind(), kind);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watcher_is_told_of_a_change_only_once_it_has_spread() {
+    let mut scene = Scene::start(ITEMS).await;
+    let mut watch = scene.cluster.table("item").await.watch().await.unwrap();
+    let shell = unspread_write(&mut scene).await;
+    let told = tokio::spawn(async move { until_logged(&mut watch, 1).await });
+    // The table's log is written ten times a second.
+    tokio::time::sleep(3 * MOMENT).await;
+    assert!(!told.is_finished(), "told too soon");
+    wake(shell);
+    told.await.unwrap();
 }
