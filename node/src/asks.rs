@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rowhouse_proto::{TableName, invariant};
+use rowhouse_proto::{TableName, invariant, switched_off};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 
@@ -60,7 +60,9 @@ impl Asks {
     /// Waits until no holder can answer from before the call, which is the rule for acknowledging
     /// a write. Either the feed confirms it, or every older lease runs out.
     pub async fn spread(&self, max_staleness: Duration) {
-        reaches(&self.confirmed, self.now(), max_staleness).await;
+        if !switched_off!(Spreading) {
+            reaches(&self.confirmed, self.now(), max_staleness).await;
+        }
     }
 
     pub fn want(&self, table: TableName) {

@@ -22,7 +22,7 @@ fn unpack(release: &str) -> Cluster {
 #[tokio::test(flavor = "multi_thread")]
 async fn what_the_first_release_wrote_opens_whole() {
     let mut cluster = unpack("065a936");
-    let claim = "select unicode(cluster) + length(cluster) from _rowhouse_cluster";
+    let claim = "select id from _rowhouse_cluster";
     let claimed = cluster.db.int(claim).await;
     cluster.db.run("update item set v = 2 where id = 2").await;
     cluster.nodes[0].start().await;

@@ -73,6 +73,15 @@ impl Postgres {
         client
     }
 
+    /// What `pg_dump` prints for a role, without the lines that differ from run to run.
+    pub fn dump(&self, role: &str, arguments: &[&str]) -> String {
+        let mut command = Command::new(locate("pg_dump"));
+        let output = command.args(arguments).arg(self.url_for(role)).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let dump = String::from_utf8(output.stdout).unwrap();
+        dump.split_inclusive('\n').filter(|line| !line.contains("restrict ")).collect()
+    }
+
     /// The file that the server logs to, across restarts.
     pub fn log_path(&self) -> PathBuf {
         self.folder.path().join("server.log")

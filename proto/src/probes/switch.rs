@@ -22,6 +22,8 @@ pub enum Safeguard {
     QuorumCheck,
     /// The feed drops what rests on a definition or a privilege that has changed.
     DefinitionCheck,
+    /// Whatever tells of a commit, even an error, waits until every holder has it.
+    Spreading,
     /// A strict read waits for a fresh mark.
     StrictMark,
     /// A change reaches the sets that are named by other columns than the key.

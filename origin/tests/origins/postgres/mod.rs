@@ -278,6 +278,19 @@ async fn a_table_that_loses_its_key_stays_writable_with_no_node_running() {
 }
 
 #[tokio::test]
+async fn a_table_is_not_altered_and_its_owner_can_still_dump_the_database() {
+    let sql = format!(
+        "create role app login; alter database postgres owner to app; set role app;
+         {PAIR} insert into t values (1, 1); reset role"
+    );
+    let server = server_with("", &sql).await;
+    let before = server.postgres.dump("app", &["--table=t"]);
+    let _follower = Follower::new(server.origin(), "t").await;
+    assert_eq!(server.postgres.dump("app", &["--table=t"]), before);
+    assert!(server.postgres.dump("app", &[]).contains("COPY public.t (id, v) FROM stdin;\n1\t1\n"));
+}
+
+#[tokio::test]
 async fn an_owner_who_is_no_superuser_is_told_each_missing_privilege() {
     let server =
         server_with("", &format!("create role app login; {PAIR} insert into t values (1, 1)"))
