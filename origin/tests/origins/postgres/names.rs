@@ -85,7 +85,7 @@ async fn no_statement_of_rowhouses_runs_a_decoy() {
     assert_eq!(origin.keys(&schema, &schema.key, keys.last(), 5).await.unwrap(), []);
     assert_eq!(origin.count(&schema).await, Ok(1));
     let query = "select id from public.t where code = 'a' and m = 'calm' and id + 1 > 0";
-    assert_eq!(origin.query(query, &Row::default()).await.unwrap().len(), 1);
+    assert_eq!(origin.query(query, &Row::trusted(&[])).await.unwrap().len(), 1);
     assert_eq!(origin.resolve(RECEIPT.commit).await, Ok(Some(0)));
     assert_eq!(origin.takes_convoys(&schema.name).await, Ok(true));
     let names = Names { relations: vec![(None, "t".into())], ..Names::default() };
@@ -116,8 +116,9 @@ async fn an_extensions_type_is_compared_by_its_own_operators_wherever_they_are()
     }
     assert_eq!(names, ["ann", "Bob", "cy", "Al"]);
 
-    let query =
-        async || origin.query("select n from public.t where name = 'BOB'", &Row::default()).await;
+    let query = async || {
+        origin.query("select n from public.t where name = 'BOB'", &Row::trusted(&[])).await
+    };
     assert_eq!(query().await.unwrap().len(), 1);
     server
         .run(
