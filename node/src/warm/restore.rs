@@ -5,8 +5,9 @@ use std::io;
 use std::sync::Arc;
 
 use rowhouse_origin::Lookup;
-use rowhouse_proto::{Columns, Key, Position, Result, Schema, codec};
+use rowhouse_proto::{Columns, Key, Position, Result, Schema, codec, limits};
 use rowhouse_raft::{Disk, Edit, off_thread};
+use tokio::time::Instant;
 
 use super::{FIRST, Record, Start, checkpoint, place};
 use crate::context::Context;
@@ -100,6 +101,9 @@ pub(crate) async fn reload(context: Arc<Context>, restored: Vec<Restored>) {
 
 async fn reload_some(context: &Arc<Context>, some: &Restored) -> Result<()> {
     let schema = schemas::current(context, &some.schema.name).await?;
+    // Nothing can be held before the table is adopted, which may take longer than a read would wait.
+    let deadline = Instant::now() + limits::TIMEOUT_DEFAULT;
+    let schema = schemas::adopted(context, &schema.name, deadline).await.unwrap_or(schema);
     let names: Vec<_> = some.columns.iter().map(|&index| &some.schema.column(index).name).collect();
     let columns = schema.indexes_of(&names)?;
     let keys = some

@@ -21,6 +21,9 @@ const SPELLING: &str = "-c client_encoding=UTF8 -c TimeZone=UTC -c DateStyle=ISO
 /// This setting has an index scan return only some of its rows.
 const WHOLE_ANSWERS: &str = "-c gin_fuzzy_search_limit=0";
 
+/// The planner overrates recursive queries of the catalogs, and would spend seconds compiling them.
+const NO_COMPILING: &str = "-c jit=off";
+
 /// The settings that decide what a statement's text means, with the values that Rowhouse's own
 /// statements are written for. Any role may have made a function or an operator that fits one of
 /// them better than the built-in one, and would have it run with Rowhouse's rights.
@@ -83,7 +86,9 @@ impl Connector {
     pub fn new(config: &Config, shown: String, settings: &str) -> Self {
         let mut config = config.clone();
         let theirs = config.get_options().unwrap_or_default().to_owned();
-        config.options(format!("{theirs} {SPELLING} {WHOLE_ANSWERS} {SERVER_LIMITS} {settings}"));
+        config.options(
+            [&theirs, SPELLING, WHOLE_ANSWERS, NO_COMPILING, SERVER_LIMITS, settings].join(" "),
+        );
         config.keepalives_idle(KEEP_ALIVE).tcp_user_timeout(WORK_TIMEOUT);
         if config.get_application_name().is_none() {
             config.application_name("rowhouse");

@@ -19,9 +19,8 @@ pub(super) const NAME: &str =
 const CREATION_WAIT: Duration = Duration::from_secs(65);
 
 /// Keeps the check of each table from scanning whole catalogs. The scans that remain then seem
-/// so costly that they would be compiled and run in parallel, which takes ten times as long.
-const PLANNING: &str =
-    "set enable_seqscan = off; set jit = off; set max_parallel_workers_per_gather = 0";
+/// so costly that they would be run in parallel, which takes far longer.
+const PLANNING: &str = "set enable_seqscan = off; set max_parallel_workers_per_gather = 0";
 
 pub(super) async fn open(
     connector: &Connector,

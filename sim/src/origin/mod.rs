@@ -148,7 +148,8 @@ impl Origin for Line {
     async fn query(&self, sql: &str, parameters: &Row) -> Result<Vec<Row>> {
         let words: Vec<_> = sql.split(' ').collect();
         let named = words.windows(2).filter(|pair| ["from", "join"].contains(&pair[0]));
-        let names: Vec<_> = named.map(|pair| TableName::new("public", pair[1])).collect();
+        let names: Vec<_> =
+            named.map(|pair| TableName::parse(pair[1]).expect("it is a name")).collect();
         let id = parameters.value(0).as_int().expect("the join is given an id");
         self.ask(move |database| database.tables.join(&names[0], id, &names[1])).await
     }

@@ -115,7 +115,7 @@ async fn whatever_could_differ_is_passed_on_and_says_why() {
         ("select * from item tablesample system (50)", "it calls system"),
         ("select * from item where id = 1 for share", "it locks rows"),
         ("select liar(id) from item where id = 1", "it calls liar, which may write"),
-        ("select ### id from item", "the operator ###(NONE,integer)"),
+        ("select ### id from item", "the operator public.###(NONE,integer)"),
         ("select id from item where name % 'item'", "an extension's operator %"),
         ("select * from heap", "public.heap has no primary key"),
         ("select * from loose", "public.loose is unlogged"),

@@ -5,8 +5,9 @@ use rowhouse_rig::*;
 #[tokio::test(flavor = "multi_thread")]
 async fn a_result_is_shared_only_under_settings_that_are_equal_or_harmless() {
     let mut scene = Scene::start(
-        "create table doc (id int primary key, tags int[]); create index on doc using gin (tags);
-         insert into doc select n, '{1}' from generate_series(1, 5000) n",
+        "create table doc (id int primary key, tags int[]);
+         insert into doc select n, '{1}' from generate_series(1, 5000) n;
+         create index on doc using gin (tags)",
     )
     .await;
     let count = "select count(*) from doc where tags @> '{1}'";

@@ -115,7 +115,8 @@ async fn a_reload_of_the_configuration_outdates_the_definitions() {
     assert!(!follower.was_outdated().await);
     server.run("alter system set gin_fuzzy_search_limit = 5").await;
     server.run("select pg_reload_conf()").await;
-    super::eventually("they are outdated", async || follower.was_outdated().await).await;
+    let is_outdated = async || !follower.read().await.outdated.is_empty();
+    super::eventually("they are outdated", is_outdated).await;
     assert!(!follower.was_outdated().await);
 }
 

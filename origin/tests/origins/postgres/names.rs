@@ -24,7 +24,7 @@ const DECOYS: &str = "
             where pronamespace = 'pg_catalog'::regnamespace and not exists (
                 select from pg_type where oid = any (proargtypes || prorettype) and typtype = 'p'
                     and typname not in ('void', 'anyarray', 'anyenum'))
-                and prorettype not in ('anyarray'::regtype, 'anyenum'::regtype)
+                and proname <> 'void_send' and prorettype not in ('anyarray'::regtype, 'anyenum'::regtype)
             union values ('concat', 'text', 'text'::regtype), ('concat', 'int', 'text'), ('concat', 'oid, text, xid', 'text'),
                 ('num_nulls', 'int', 'int'), ('unnest', 'text[]', 'text'), ('unnest', 'oid[]', 'oid'),
                 ('unnest', 'uuid[]', 'uuid'), ('json_build_object', 'text, text', 'json'), ('mood', 'text', 'mood'),
