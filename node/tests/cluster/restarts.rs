@@ -20,7 +20,7 @@ on_both_origins!(
 pub async fn warmed(db: Database, size: usize) -> Cluster {
     let cluster = Cluster::start(db, size, ITEMS).await;
     // A node that has yet to hear of another would load that one's share too.
-    let hears_all = |node: &Node| node.metric("members_alive") == size as f64;
+    let hears_all = |node: &Node| node.metric("rowhouse_members_alive") == size as f64;
     until("all hear from all", EVENTUALLY, async || cluster.nodes.iter().all(hears_all)).await;
     let output = cluster.command(&["warm", "item", "--json"]);
     assert_eq!(text(&output.stdout), "{\"ok\":{\"rows\":300,\"total\":300}}\n", "{output:?}");
