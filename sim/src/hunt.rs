@@ -11,29 +11,29 @@ use crate::batch::{in_parallel, progress_bar, run_child};
 use crate::plan::name;
 
 /// Any change to the code can change what a seed does. So this many are tried, from the known one on.
-const SEEDS_TRIED: u64 = 12;
+const SEEDS_TRIED: u64 = 48;
 
 const HEADLINE_CHARACTERS_MAX: usize = 100;
 
-/// A scenario in which most seeds catch a bug, and a seed that is known to.
+/// A scenario in which many seeds catch a bug, and a seed that is known to.
 /// `--plant-all --seeds 0..100` finds the seeds again.
 fn known_catch(bug: Bug) -> (&'static str, u64) {
     match bug {
         Bug::SkipLeaseCheck => ("leader-partition", 0),
         Bug::SkipHolderWait => ("calm", 0),
         Bug::SkipSqlWait => ("calm", 0),
-        Bug::SkipNearWait => ("calm", 0),
-        Bug::SkipInheritedWait => ("calm", 0),
+        Bug::SkipNearWait => ("slow-clock", 0),
+        Bug::SkipInheritedWait => ("quick-failover", 0),
         Bug::SkipVisibilityWait => ("slow-standby", 0),
         Bug::SkipReplay => ("calm", 0),
-        Bug::SkipCatchUp => ("calm", 0),
+        Bug::SkipCatchUp => ("frozen-holders", 0),
         Bug::SkipGroupChanges => ("joins", 0),
-        Bug::SkipEpoch => ("calm", 0),
+        Bug::SkipEpoch => ("origin-trouble", 0),
         Bug::SkipSpanCheck => ("calm", 0),
-        Bug::SkipReadLocks => ("calm", 0),
-        Bug::SkipFencing => ("late-commit", 0),
+        Bug::SkipReadLocks => ("late-commit", 1),
+        Bug::SkipFencing => ("late-commit", 2),
         Bug::SkipResolve => ("convoys", 0),
-        Bug::SkipFsync => ("calm", 0),
+        Bug::SkipFsync => ("repeated-crashes", 1),
         Bug::SkipResultCheck => ("calm", 0),
         Bug::SkipConvoyWrite => ("convoys", 0),
     }

@@ -47,7 +47,7 @@ const RUN_TIME_MAX: Duration = Duration::from_secs(300);
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Runs a Rowhouse cluster through faults in simulation, and checks its five promises.
+/// Runs a Rowhouse cluster through faults in simulation, and checks its promises.
 ///
 /// It exits with 0 if they held, 1 if not, and 2 if it could not run.
 #[derive(Parser)]
