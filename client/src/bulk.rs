@@ -5,9 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::call::Request;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{Result, Row, Schema, TableName, error, limits, pb};
+use rowhouse_types::{Result, Row, Schema, TableName, error, limits};
 use tokio::time::timeout;
 
 use crate::Client;

@@ -1,9 +1,10 @@
 //! Checks on a running cluster.
 
 use futures_util::future::try_join_all;
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::call::Request;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{Result, error, limits, pb};
+use rowhouse_types::{Result, error, limits};
 use serde::Serialize;
 use tokio::time::timeout;
 
@@ -71,7 +72,7 @@ impl Client {
                 own.differences
                     .extend(batch.differences.into_iter().take(LISTED_MAX - own.differences.len()));
             }
-            Ok::<_, rowhouse_proto::Error>(own)
+            Ok::<_, rowhouse_types::Error>(own)
         };
         let nodes: Vec<_> =
             cluster.routes.load().iter().map(|(_, link)| of_node(link.grpc.clone())).collect();

@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_proto::net::{self, Dialer, Network, Tcp};
+use rowhouse_config::file as config_file;
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::tls::Secured;
-use rowhouse_proto::token::Token;
-use rowhouse_proto::{Result, TableName, config_file, error, limits, pb};
+use rowhouse_runtime::net::{self, Dialer, Network, Tcp};
+use rowhouse_runtime::tls::Secured;
+use rowhouse_runtime::token::Token;
+use rowhouse_types::{Result, TableName, error, limits};
 
 use crate::cluster::{Cluster, Options};
 use crate::link::Reply;
@@ -241,7 +243,7 @@ impl Client {
     }
 }
 
-pub(crate) fn unexpected() -> rowhouse_proto::Error {
+pub(crate) fn unexpected() -> rowhouse_types::Error {
     error!(Internal, "a node's reply does not fit the call")
 }
 

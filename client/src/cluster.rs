@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use rowhouse_proto::net::Dialer;
-use rowhouse_proto::tasks::Tasks;
-use rowhouse_proto::{Error, ErrorKind, NodeId, Result, Schema, TableName, error, pb, routing};
+use rowhouse_proto::pb;
+use rowhouse_runtime::net::Dialer;
+use rowhouse_runtime::tasks::Tasks;
+use rowhouse_types::{Error, ErrorKind, NodeId, Result, Schema, TableName, error, routing};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 

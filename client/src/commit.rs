@@ -6,9 +6,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::call::Request;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{ErrorKind, Result, ValueRef, error, pb, planted, routing};
+use rowhouse_types::{ErrorKind, Result, ValueRef, error, planted, routing};
 use tokio::time::{Instant, timeout_at};
 
 use crate::cluster::{Backoff, Cluster};
@@ -90,7 +91,7 @@ async fn resolve(cluster: &Cluster, id: Bytes, deadline: Instant) -> Result<pb::
     }
 }
 
-fn unknown() -> rowhouse_proto::Error {
+fn unknown() -> rowhouse_types::Error {
     error!(
         OutcomeUnknown,
         "the write was sent, but its outcome was not learned in time; read the rows to find out"

@@ -1,6 +1,6 @@
 //! Lets serde read a row.
 
-use rowhouse_proto::ValueRef;
+use rowhouse_types::ValueRef;
 use serde::de::value::{MapDeserializer, SeqDeserializer};
 use serde::de::{Deserializer, Error as _, IntoDeserializer, Visitor};
 use serde::forward_to_deserialize_any;
@@ -145,7 +145,7 @@ impl<'a> Deserializer<'a> for Cell<'a> {
 mod tests {
     use std::sync::Arc;
 
-    use rowhouse_proto::{Column, Equality, Kind, Schema, TableName, ValueRef};
+    use rowhouse_types::{Column, Equality, Kind, Schema, TableName, ValueRef};
     use serde::Deserialize;
 
     use crate::Row;

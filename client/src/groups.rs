@@ -1,8 +1,9 @@
 //! A report on the cache groups, and advice on further ones.
 
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::call::Request;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{Result, pb};
+use rowhouse_types::Result;
 use serde::Serialize;
 
 use crate::Client;

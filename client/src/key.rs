@@ -1,7 +1,7 @@
 //! What can be given as a key.
 
 use bytes::Bytes;
-use rowhouse_proto::{RowBuilder, Value, ValueRef};
+use rowhouse_types::{RowBuilder, Value, ValueRef};
 
 /// One value of a key: an integer, a string, a boolean, bytes or a [`Value`].
 ///

@@ -38,10 +38,10 @@ mod groups;
 mod key;
 mod link;
 mod near;
-mod peek;
 mod queries;
 mod query;
 mod read;
+mod read_batches;
 mod record;
 mod row;
 mod select;
@@ -60,12 +60,12 @@ pub use query::Query;
 pub use read::{Answer, Source};
 pub use record::{IntoRecord, Record};
 pub use row::Row;
-pub use rowhouse_proto::config::{
+pub use rowhouse_config::TokenConfig;
+pub use rowhouse_config::group::{FillConfig, GroupConfig, GroupTableConfig};
+pub use rowhouse_config::{
     Config, Copies, EvictionConfig, LoaderConfig, Locking, Policy, TableConfig,
 };
-pub use rowhouse_proto::group::{FillConfig, GroupConfig, GroupTableConfig};
-pub use rowhouse_proto::token::TokenConfig;
-pub use rowhouse_proto::{Error, ErrorKind, Result, Value, ValueRef};
+pub use rowhouse_types::{Error, ErrorKind, Result, Value, ValueRef};
 pub use status::{NodeStatus, Status, TableStatus};
 pub use table::Table;
 pub use transaction::{Savepoint, Transaction, TransactionTable};

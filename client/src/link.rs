@@ -8,12 +8,14 @@ use foldhash::fast::FixedState;
 use futures_util::StreamExt;
 use parking_lot::Mutex;
 use prost::Message;
-use rowhouse_proto::clock::Time;
-use rowhouse_proto::outbox::{self, Outbox};
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::cache_client::CacheClient;
 use rowhouse_proto::pb::call::Request;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{Error, NodeId, Result, Schema, TableName, error, limits, net, pb};
+use rowhouse_runtime::net;
+use rowhouse_runtime::outbox::{self, Outbox};
+use rowhouse_types::clock::Time;
+use rowhouse_types::{Error, NodeId, Result, Schema, TableName, error, limits};
 use tokio::sync::oneshot;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 use tonic::Streaming;
@@ -21,7 +23,7 @@ use tonic::Streaming;
 use crate::client::unexpected;
 use crate::cluster::Options;
 use crate::near::{Editor, Near};
-use crate::peek::{Peeked, Peeks};
+use crate::read_batches::{BatchedRead, ReadBatches};
 
 /// Leases are renewed at least this often. A renewal also shows that the node is alive.
 const RENEWAL_PERIOD_MAX: Duration = Duration::from_millis(300);
@@ -43,7 +45,7 @@ pub(crate) struct Link {
 #[derive(Default)]
 struct Waiting {
     last_id: u64,
-    peeks: Peeks,
+    read_batches: ReadBatches,
     /// With a fixed hash, so that a simulation wakes them in the same order each time.
     callers: std::collections::HashMap<u64, Caller, FixedState>,
 }
@@ -102,9 +104,9 @@ impl Link {
         let batches = batches.map({
             let waiting = waiting.clone();
             move |mut calls: Vec<pb::Call>| {
-                let Waiting { last_id, peeks, .. } = &mut *waiting.lock();
+                let Waiting { last_id, read_batches, .. } = &mut *waiting.lock();
                 calls.retain(|call| call.request.is_some());
-                peeks.send(last_id, &mut calls);
+                read_batches.send(last_id, &mut calls);
                 pb::Calls { calls }
             }
         });
@@ -146,15 +148,15 @@ impl Link {
         replied.await.map_err(|_| Lost::InFlight)
     }
 
-    pub fn peek(&self, table: &TableName, key: &[u8]) -> Option<Peeked> {
-        let peeks = &mut self.waiting.lock().peeks;
-        match peeks.unsent_keys() {
-            // An empty call only starts a batch, which then takes all the peeks that there are.
+    pub fn read_in_batch(&self, table: &TableName, key: &[u8]) -> Option<BatchedRead> {
+        let read_batches = &mut self.waiting.lock().read_batches;
+        match read_batches.unsent_keys() {
+            // An empty call only starts a batch, which then takes all the batched reads that there are.
             0 => self.calls.push(pb::Call::default(), 0).ok()?,
             1 => self.calls.note_shared(),
             _ => {}
         }
-        peeks.add(table, key)
+        read_batches.add(table, key)
     }
 
     /// Stops answering from the near cache for good, tells the node so, and ends the session.
@@ -221,9 +223,9 @@ impl Session {
         let (mut replies, mut renewed, mut applied) =
             (Vec::with_capacity(events.len()), None, None);
         for event in events {
-            let (caller, peek) = {
+            let (caller, batch) = {
                 let mut waiting = link.waiting.lock();
-                (waiting.callers.remove(&event.id), waiting.peeks.take(event.id))
+                (waiting.callers.remove(&event.id), waiting.read_batches.take(event.id))
             };
             let reply = match event.kind {
                 Some(Kind::Read(mut sets)) => {
@@ -235,10 +237,10 @@ impl Session {
                     ))
                 }
                 Some(Kind::Peek(mut reply)) => {
-                    let peek = peek.ok_or_else(unexpected)?;
-                    self.define(&mut near, peek.table.as_str(), reply.schema.take())?;
-                    if let Some(schema) = self.schemas.get(peek.table.as_str()) {
-                        peek.answer(schema, &reply);
+                    let batch = batch.ok_or_else(unexpected)?;
+                    self.define(&mut near, batch.table.as_str(), reply.schema.take())?;
+                    if let Some(schema) = self.schemas.get(batch.table.as_str()) {
+                        batch.answer(schema, &reply);
                     }
                     continue;
                 }
@@ -305,6 +307,6 @@ impl Drop for Session {
     fn drop(&mut self) {
         self.link.release();
         let mut waiting = self.link.waiting.lock();
-        (waiting.callers, waiting.peeks) = Default::default();
+        (waiting.callers, waiting.read_batches) = Default::default();
     }
 }

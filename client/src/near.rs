@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use crossbeam_utils::sync::{ShardedLock, ShardedLockWriteGuard};
-use rowhouse_proto::clock::Time;
-use rowhouse_proto::{Change, Key, Position, Result, Row, Schema, TableName, pb};
+use rowhouse_proto::pb;
 use rowhouse_store::{Store, Term};
+use rowhouse_types::clock::Time;
+use rowhouse_types::{Change, Key, Position, Result, Row, Schema, TableName};
 
 use crate::read::{Sets, Source, Span};
 

@@ -1,7 +1,8 @@
 //! A report on the statements that have come to the SQL port.
 
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{Result, pb};
+use rowhouse_types::Result;
 use serde::Serialize;
 
 use crate::Client;

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rowhouse_proto::{Result, Schema, Value, error, order};
+use rowhouse_types::{Result, Schema, Value, error, order};
 
 use crate::{Record, Row};
 
@@ -76,7 +76,7 @@ impl Query {
     pub(crate) fn arrange(
         &self,
         schema: &Arc<Schema>,
-        mut rows: Vec<rowhouse_proto::Row>,
+        mut rows: Vec<rowhouse_types::Row>,
     ) -> Result<Vec<Row>> {
         let given =
             self.order.iter().map(|(name, descending)| Ok((schema.index_of(name)?, *descending)));
@@ -112,7 +112,7 @@ pub(crate) fn set_of(filter: &Record) -> Result<(Vec<String>, Bytes)> {
         return Err(error!(Invalid, "a filter needs at least one column; give one and its value"));
     }
     equalities.sort_by_key(|(column, _)| *column);
-    let values: rowhouse_proto::Row = equalities.iter().map(|(_, value)| value.as_ref()).collect();
+    let values: rowhouse_types::Row = equalities.iter().map(|(_, value)| value.as_ref()).collect();
     Ok((equalities.iter().map(|(column, _)| column.to_string()).collect(), values.into_bytes()))
 }
 

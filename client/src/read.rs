@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::Freshness;
-use rowhouse_proto::{Position, Result, Row, Schema, limits, pb, planted, routing};
+use rowhouse_types::{Position, Result, Row, Schema, limits, planted, routing};
 use tokio::time::Instant;
 
 use crate::Client;

@@ -1,6 +1,7 @@
 //! What can be written: columns by name, given one at a time or taken from a serde type.
 
-use rowhouse_proto::{Result, Row, TableName, Value, error, pb};
+use rowhouse_proto::pb;
+use rowhouse_types::{Result, Row, TableName, Value, error};
 use serde::Serialize;
 use serde_value::Value as Tree;
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use rowhouse_proto::{Result, Schema, ValueRef, error};
+use rowhouse_types::{Result, Schema, ValueRef, error};
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::decode::RowDeserializer;
@@ -12,12 +12,12 @@ use crate::decode::RowDeserializer;
 #[derive(Clone)]
 pub struct Row {
     schema: Arc<Schema>,
-    cells: rowhouse_proto::Row,
+    cells: rowhouse_types::Row,
 }
 
 impl Row {
     #[inline]
-    pub(crate) fn new(schema: Arc<Schema>, cells: rowhouse_proto::Row) -> Self {
+    pub(crate) fn new(schema: Arc<Schema>, cells: rowhouse_types::Row) -> Self {
         Self { schema, cells }
     }
 

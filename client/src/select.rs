@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::call::Request;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{Column, Equality, Result, Schema, TableName, Value, pb, routing};
+use rowhouse_types::{Column, Equality, Result, Schema, TableName, Value, routing};
 
 use crate::client::unexpected;
 use crate::link::Reply;
@@ -40,16 +41,16 @@ impl Client {
             .first()
             .map_or_else(rand::random, |first| routing::hash_next(0, first.as_ref()));
         let parameters =
-            rowhouse_proto::Row::from_iter(parameters.iter().map(Value::as_ref)).into_bytes();
+            rowhouse_types::Row::from_iter(parameters.iter().map(Value::as_ref)).into_bytes();
         let request = Request::Query(pb::QueryRequest { sql: sql.to_owned(), parameters });
         let reply = self.cluster().call(hash, self.deadline(), || (request.clone(), None)).await?;
         let Reply::Other(Kind::Query(reply)) = reply else { return Err(unexpected()) };
         let column =
-            |name: &String| Column::new(name, rowhouse_proto::Kind::Other, Equality::Opaque, "");
+            |name: &String| Column::new(name, rowhouse_types::Kind::Other, Equality::Opaque, "");
         let columns = reply.columns.iter().map(column).collect();
         let schema = Arc::new(Schema::new(TableName::new("query", "result"), columns, &[]));
         let row =
-            |cells: &bytes::Bytes| Row::new(schema.clone(), rowhouse_proto::Row::trusted(cells));
+            |cells: &bytes::Bytes| Row::new(schema.clone(), rowhouse_types::Row::trusted(cells));
         let source = if reply.from_memory { Source::Node } else { Source::Origin };
         Ok(Answer { value: reply.rows.iter().map(row).collect(), source })
     }

@@ -3,14 +3,15 @@
 use std::cell::Cell;
 
 use bytes::Bytes;
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::{Action, Freshness};
-use rowhouse_proto::{ErrorKind, Result, RowBuilder, TableName, pb, routing};
+use rowhouse_types::{ErrorKind, Result, RowBuilder, TableName, routing};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout_at};
 
 use crate::link::Subject;
-use crate::peek::Peeked;
 use crate::read::Read;
+use crate::read_batches::BatchedRead;
 use crate::{
     Answer, Client, IntoKey, IntoRecord, Position, Query, Record, Row, Source, Warmed, Watch, bulk,
     commit, key, query, record,
@@ -29,7 +30,7 @@ pub struct Table {
 
 enum Look {
     Near(Option<Row>),
-    Far(Option<Peeked>),
+    Far(Option<BatchedRead>),
 }
 
 impl Table {
@@ -79,7 +80,7 @@ impl Table {
         });
         match self.look(encoded.as_bytes(), hash) {
             Look::Near(value) => Ok(Answer { value, source: Source::Near }),
-            Look::Far(peeked) => self.far(encoded, peeked).await,
+            Look::Far(batched) => self.far(encoded, batched).await,
         }
     }
 
@@ -212,7 +213,7 @@ impl Table {
         match routing::owner(hash, &cluster.routes.load()) {
             Some((_, link)) if self.freshness == Freshness::Plain => {
                 match cluster.options.near_cache_bytes {
-                    0 => Look::Far(link.peek(&self.name, key)),
+                    0 => Look::Far(link.read_in_batch(&self.name, key)),
                     _ => link.near.row(&self.name, key).map_or(Look::Far(None), Look::Near),
                 }
             }
@@ -224,12 +225,12 @@ impl Table {
     fn far(
         &self,
         key: RowBuilder,
-        peeked: Option<Peeked>,
+        batched: Option<BatchedRead>,
     ) -> impl Future<Output = Result<Answer<Option<Row>>>> {
         Box::pin(async move {
             let deadline = self.client.deadline();
-            if let Some(peeked) = peeked
-                && let Ok(Ok(value)) = timeout_at(deadline, peeked).await
+            if let Some(batched) = batched
+                && let Ok(Ok(value)) = timeout_at(deadline, batched).await
             {
                 return Ok(Answer { value, source: Source::Node });
             }

@@ -5,16 +5,17 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::call::Request;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_proto::{Error, Result, Schema, TableName, error, pb};
+use rowhouse_types::{Error, Result, Schema, TableName, error};
 
 use crate::client::unexpected;
 use crate::{Client, Record, Row};
 
 /// A place in the database's commit order, from which a watch can resume. It can be kept as text.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Position(rowhouse_proto::Position);
+pub struct Position(rowhouse_types::Position);
 
 /// What a [`Watch`] gives.
 #[derive(Debug, Clone, PartialEq)]
@@ -108,7 +109,7 @@ async fn fetch(
         pb::ChangesRequest { table: table.as_str().to_owned(), after: after.map(|at| at.0.into()) };
     // A node keeps the call for a moment when there is nothing to give, whatever the timeout is.
     match client
-        .with_timeout(rowhouse_proto::limits::TIMEOUT_DEFAULT)
+        .with_timeout(rowhouse_types::limits::TIMEOUT_DEFAULT)
         .call(Request::Changes(request))
         .await?
     {
@@ -118,7 +119,7 @@ async fn fetch(
 }
 
 fn event(schema: &Arc<Schema>, commit: pb::Commit) -> WatchEvent {
-    use rowhouse_proto::Change::{Partial, Put, Remove, Reset};
+    use rowhouse_types::Change::{Partial, Put, Remove, Reset};
     let named = |(index, value): (u16, _)| (schema.column(index).name.clone(), value);
     let change = |change: pb::Change| match change.into() {
         Put(row) => Some(Change::Put(Row::new(schema.clone(), row))),
@@ -163,6 +164,6 @@ impl FromStr for Position {
         let (epoch, offset) = numbers.ok_or_else(|| {
             error!(Invalid, "{text:?} is not a position; give one that a watch printed")
         })?;
-        Ok(Self(rowhouse_proto::Position { epoch, offset }))
+        Ok(Self(rowhouse_types::Position { epoch, offset }))
     }
 }

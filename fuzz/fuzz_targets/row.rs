@@ -1,7 +1,7 @@
 //! Rows as callers send them, and the spellings of keys, table names and values.
 #![cfg_attr(feature = "link", no_main)]
 
-use rowhouse_proto::{Column, Equality, Kind, Row, Schema, TableName, order, routing};
+use rowhouse_types::{Column, Equality, Kind, Row, Schema, TableName, order, routing};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     if let Some(name) = str::from_utf8(data).ok().and_then(|text| TableName::parse(text).ok()) {

@@ -6,13 +6,13 @@
 
 use std::sync::{Arc, LazyLock};
 
-use rowhouse_proto::clock::Time;
-use rowhouse_proto::survey::{Attribute, Relation, Survey};
-use rowhouse_proto::{Column, Equality, Key, Kind, Row, Schema, TableName, ValueRef};
 use rowhouse_sql::wire::Bind;
 use rowhouse_sql::{Arguments, Environment, Memory, Plan, Shape, Statement, judge};
 use rowhouse_store::groups::Groups;
 use rowhouse_store::{Store, Term};
+use rowhouse_types::clock::Time;
+use rowhouse_types::resolution::{Attribute, Relation, Resolution};
+use rowhouse_types::{Column, Equality, Key, Kind, Row, Schema, TableName, ValueRef};
 
 /// The columns `a` to `l`: each one's type, its arrays' type, its kind, and a value.
 const COLUMNS: [(u32, u32, Kind, ValueRef<'_>); 12] = [
@@ -30,7 +30,7 @@ const COLUMNS: [(u32, u32, Kind, ValueRef<'_>); 12] = [
     (701, 1022, Kind::Float, ValueRef::Float(0.1)),
 ];
 
-static TABLE: LazyLock<(Survey, Arc<Schema>, Environment, [Row; 2])> = LazyLock::new(|| {
+static TABLE: LazyLock<(Resolution, Arc<Schema>, Environment, [Row; 2])> = LazyLock::new(|| {
     let (name, named) = (TableName::new("public", "t"), || ('a'..).map(String::from).zip(COLUMNS));
     let attribute = |(name, (type_oid, ..)): (_, (_, _, _, _))| Attribute {
         name,
@@ -74,21 +74,21 @@ static TABLE: LazyLock<(Survey, Arc<Schema>, Environment, [Row; 2])> = LazyLock:
     });
     let rows =
         [COLUMNS.map(|column| column.3), COLUMNS.map(|_| ValueRef::Null)].map(Row::from_iter);
-    let survey = Survey { relations: vec![relation], ..Survey::default() };
-    (survey, Schema::new(name, columns, &[0]).into(), environment.unwrap().0, rows)
+    let resolution = Resolution { relations: vec![relation], ..Resolution::default() };
+    (resolution, Schema::new(name, columns, &[0]).into(), environment.unwrap().0, rows)
 });
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    let (mut parts, (survey, schema, environment, rows)) =
+    let (mut parts, (resolution, schema, environment, rows)) =
         (data.split(|byte| *byte == 0xff), &*TABLE);
     let Some(statement) = parts.next().and_then(|text| Statement::read(str::from_utf8(text).ok()?))
     else {
         return;
     };
     let (shape, literals) = (Shape::new(&statement), statement.literals());
-    _ = (judge(&shape, survey), statement.explained());
+    _ = (judge(&shape, resolution), statement.explained());
     _ = statement.rowhouse_setting().map(|(name, value)| Environment::complaint(name, &value));
-    let Ok(plan) = Plan::for_port(&shape, survey, environment, |_| Some(schema.clone())) else {
+    let Ok(plan) = Plan::for_port(&shape, resolution, environment, |_| Some(schema.clone())) else {
         return;
     };
     let (mut bind, mut types) =

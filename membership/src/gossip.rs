@@ -6,8 +6,7 @@ use std::time::Duration;
 
 use chitchat::transport::Transport;
 use chitchat::{ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig, NodeState};
-use rowhouse_proto::net::root_cause;
-use rowhouse_proto::{ClusterId, NodeId, Result, codec, error};
+use rowhouse_types::{ClusterId, NodeId, Result, codec, error, root_cause};
 use tokio::sync::watch;
 
 /// With the default threshold, a silent node seems dead after about eight of these.

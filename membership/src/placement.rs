@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rowhouse_proto::NodeId;
+use rowhouse_types::NodeId;
 
 /// A group has this many voters once the cluster has as many members.
 pub const VOTERS: usize = 3;

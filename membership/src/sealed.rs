@@ -12,7 +12,7 @@ use chitchat::transport::{Socket, Transport};
 use chitchat::{ChitchatMessage, Deserializable, Serializable};
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce};
 use ring::hkdf::{HKDF_SHA256, Salt};
-use rowhouse_proto::token::Token;
+use rowhouse_runtime::token::Token;
 use tokio::net::UdpSocket;
 
 const VERSION: u8 = 1;
@@ -91,7 +91,7 @@ fn open(key: &LessSafeKey, datagram: &mut [u8]) -> Option<ChitchatMessage> {
 mod tests {
     use std::time::Duration;
 
-    use rowhouse_proto::{ClusterId, NodeId};
+    use rowhouse_types::{ClusterId, NodeId};
 
     use super::*;
     use crate::{Gossip, UdpTransport};

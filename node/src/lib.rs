@@ -11,58 +11,52 @@
 //! # }
 //! ```
 //!
-//! Every node plays four parts. It is a *holder*, which answers from memory under a lease; a
-//! *grantor* of leases to near caches; a *coordinator* of writes; and a replica of the catalog
-//! and of some table logs. The catalog's leader is also the *feed*. `docs/architecture.md` follows
-//! a read, a write and a failover through them.
+//! # Layout
 //!
-//! The network, the disk and the origin each enter through one seam, so that the simulator runs
+//! Each folder uses only those above it, which `ops/layers` checks. A part is handed the few other
+//! parts that it needs, and `server/parts.rs` is the one place that wires them together.
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | `api` | What an embedding program gives a node: its options and its loaders. |
+//! | `metrics` | The counters and histograms. |
+//! | `rpc` | The messages between nodes, and who may send what. |
+//! | `cluster` | The node as a member: its identity, joining, and where Raft replicas live. |
+//! | `source` | Where rows come from: the origin, or a loader. |
+//! | `feed` | Reads the origin's change stream, sends marks, and grants leases. |
+//! | `cache` | What the node holds, its lease, its near caches, and warm restarts. |
+//! | `read` | Misses, scans, preloading, rebalancing and watches. |
+//! | `write` | Takes a commit through locks, the origin and acknowledgement. |
+//! | `cache_groups` | Answers joins from cache groups, and keeps the groups filled. |
+//! | `query` | The shapes of statements, and the library's `query`. |
+//! | `pgwire` | The SQL port. |
+//! | `admin` | What an operator asks for: status, config, checks and leaving. |
+//! | `server` | gRPC and HTTP, and starting and stopping all of the above. |
+//! | `cli` | The `rowhouse` command. |
+//!
+//! `docs/architecture.md` defines the words, and follows a read, a write and a failover through the
+//! code. The network, the disk and the origin each enter through one trait, so that the simulator runs
 //! this code and not a copy of it.
 
-mod admission;
-mod asks;
-mod claiming;
-mod configure;
-mod context;
-mod coordinator;
-mod data_dir;
-mod departure;
-mod doctor;
+mod admin;
+mod api;
+mod cache;
+mod cache_groups;
+mod cluster;
 mod feed;
-mod follow;
-mod groups;
-mod holder;
-mod identity;
-mod loaders;
-mod loads;
-mod marks;
 mod metrics;
-mod node;
-mod options;
-mod preload;
+mod pgwire;
 mod query;
-mod reads;
-mod reaper;
-mod recovery;
-mod scan;
-mod schemas;
-mod security;
-mod serve;
-mod spread;
-mod sql;
-mod status;
-mod steward;
-mod turns;
-mod upgrade;
-mod verify;
-mod warm;
-mod watch;
+mod read;
+mod rpc;
+mod server;
+mod source;
+mod write;
 
+pub use admin::recover;
+pub use api::{ColumnType, Edit, Loader, Options, Shape};
 pub use async_trait::async_trait;
-pub use loaders::{ColumnType, Edit, Loader, Shape};
-pub use node::Node;
-#[doc(hidden)]
-pub use node::Seams;
-pub use options::Options;
-pub use recovery::recover;
 pub use rowhouse_client::{Config, Error, ErrorKind, Record, Result, Value};
+pub use server::Node;
+#[doc(hidden)]
+pub use server::Seams;

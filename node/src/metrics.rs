@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use prometheus::core::Metric;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
-use rowhouse_proto::clock::Time;
+use rowhouse_types::clock::Time;
 use serde::{Deserialize, Serialize};
 
 /// From a microsecond to about eight seconds.
@@ -33,9 +33,9 @@ pub(crate) struct Reads {
     pub misses: IntCounter,
 }
 
-/// What the console's charts are drawn from. Each list has, for each bucket, how many took no longer.
+/// The counts that the console's charts are drawn from. Each list is a cumulative histogram.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Pulse {
+pub(crate) struct ChartCounts {
     hits: u64,
     misses: u64,
     hit: Vec<u64>,
@@ -66,7 +66,12 @@ impl Metrics {
         sample.iter().for_each(|began| self.hit_seconds.observe(began.elapsed().as_secs_f64()));
     }
 
-    pub fn pulse(&self) -> Pulse {
+    /// Passes on the outcome of a check of a caller's rights, and counts it if it is a refusal.
+    pub fn count_refusal<T, E>(&self, checked: Result<T, E>) -> Result<T, E> {
+        checked.inspect_err(|_| self.refusals.inc())
+    }
+
+    pub fn chart_counts(&self) -> ChartCounts {
         let counts = |it: &Histogram| {
             it.metric()
                 .get_histogram()
@@ -75,7 +80,7 @@ impl Metrics {
                 .map(|bucket| bucket.cumulative_count())
                 .collect()
         };
-        Pulse {
+        ChartCounts {
             hits: self.library.hits.get() + self.sql.hits.get(),
             misses: self.library.misses.get() + self.sql.misses.get(),
             hit: counts(&self.hit_seconds),

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 
 use bytes::Bytes;
-use rowhouse_proto::codec::WIRE;
-use rowhouse_proto::{Adoption, Cursor, NodeId, Result, TableName, error};
+use rowhouse_types::codec::WIRE;
+use rowhouse_types::{Adoption, Cursor, NodeId, Result, TableName, error};
 use serde::{Deserialize, Serialize};
 
 use crate::machine::Machine;
 use crate::settings::{CodeTable, Configured, Settings};
-use crate::{GroupId, Route};
+use crate::{RaftGroupId, Route};
 
 /// The most nodes in a cluster.
 pub const MEMBERS_MAX: usize = 128;
@@ -48,7 +48,7 @@ pub struct Catalog {
     pub cursor: Option<Cursor>,
     /// The nodes that have left, oldest first.
     departed: VecDeque<NodeId>,
-    last_log: GroupId,
+    last_log: RaftGroupId,
     last_version: u64,
     /// `None` while the cluster is at wire version 1, whose snapshots have no place for it.
     #[serde(skip)]
@@ -67,7 +67,7 @@ struct Upgraded {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Table {
     /// Its log.
-    pub log: GroupId,
+    pub log: RaftGroupId,
     /// The log's first voters, any of whom may start it.
     pub founders: Vec<NodeId>,
     /// The voters that the log should have. The first should lead.
@@ -112,15 +112,15 @@ pub enum Command {
     /// Forgets a member that has no votes left.
     Remove(NodeId, Leased),
     /// Gives the table of a log that has lost its quorum a new one, with these voters.
-    Replace(GroupId, Vec<NodeId>),
+    Replace(RaftGroupId, Vec<NodeId>),
     /// Says that every writer's connection has been ended since this log replaced another.
-    Fenced(GroupId),
+    Fenced(RaftGroupId),
     /// Gives a table a log with these voters, unless it has one.
     Register(TableName, Vec<NodeId>),
     /// Says where logs should live.
-    Place(Vec<(GroupId, Vec<NodeId>)>),
+    Place(Vec<(RaftGroupId, Vec<NodeId>)>),
     /// Reports a log's voters.
-    Settle(GroupId, Vec<NodeId>),
+    Settle(RaftGroupId, Vec<NodeId>),
     /// Replaces the config.
     Configure(Configured),
     /// Says which loaders a node has in code.
@@ -203,7 +203,7 @@ impl Catalog {
     }
 
     /// Whether this was once a table's log, and never will be again.
-    pub fn has_retired(&self, log: GroupId) -> bool {
+    pub fn has_retired(&self, log: RaftGroupId) -> bool {
         log <= self.last_log && self.tables.values().all(|table| table.log != log)
     }
 
@@ -251,7 +251,7 @@ impl Catalog {
         }
     }
 
-    fn replace(&mut self, log: GroupId, founders: Vec<NodeId>) -> Result<()> {
+    fn replace(&mut self, log: RaftGroupId, founders: Vec<NodeId>) -> Result<()> {
         let Some((name, _)) = self.tables.extract_if(.., |_, table| table.log == log).next() else {
             return Ok(());
         };
@@ -320,7 +320,7 @@ impl Catalog {
         }
     }
 
-    fn edit_log(&mut self, log: GroupId, edit: impl FnOnce(&mut Table)) {
+    fn edit_log(&mut self, log: RaftGroupId, edit: impl FnOnce(&mut Table)) {
         if let Some(table) = self.tables.values_mut().find(|table| table.log == log) {
             edit(table);
         }
@@ -469,8 +469,11 @@ mod tests {
         for command in [register.clone(), register.clone(), retire, register] {
             catalog.apply(command).unwrap();
         }
-        assert_eq!(catalog.tables[&name].log, GroupId(2));
+        assert_eq!(catalog.tables[&name].log, RaftGroupId(2));
         assert!(catalog.tables[&name].awaits_fence);
-        assert_eq!([1, 2, 3].map(|log| catalog.has_retired(GroupId(log))), [true, false, false]);
+        assert_eq!(
+            [1, 2, 3].map(|log| catalog.has_retired(RaftGroupId(log))),
+            [true, false, false]
+        );
     }
 }

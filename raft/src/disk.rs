@@ -5,11 +5,11 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rowhouse_proto::codec;
+use rowhouse_types::codec;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::GroupId;
+use crate::RaftGroupId;
 
 /// A kind of record. The numbers are part of the stored format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,14 +30,14 @@ pub struct Place {
     /// What the record is.
     pub shelf: Shelf,
     /// Whose it is.
-    pub group: GroupId,
+    pub group: RaftGroupId,
     /// An entry's index in its log, and otherwise zero.
     pub index: u64,
 }
 
 impl Place {
     /// The place of a record of which a group has one.
-    pub fn of(shelf: Shelf, group: GroupId) -> Self {
+    pub fn of(shelf: Shelf, group: RaftGroupId) -> Self {
         Self { shelf, group, index: 0 }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use rowhouse_proto::{Change, Position, Schema, cramped};
+use rowhouse_types::{Change, Position, Schema, cramped};
 use serde::{Deserialize, Serialize};
 
 /// The oldest commits are dropped past this size. A node that needs them resets the table.
@@ -157,7 +157,7 @@ impl History {
 
 #[cfg(test)]
 mod tests {
-    use rowhouse_proto::{Row, TableName, ValueRef};
+    use rowhouse_types::{Row, TableName, ValueRef};
 
     use super::*;
 
@@ -191,7 +191,7 @@ mod tests {
     #[test]
     fn a_commit_that_overlaps_the_history_loses_what_it_repeats_only_for_watchers() {
         let (mut history, remove) =
-            (History::default(), Change::Remove(rowhouse_proto::Key::trusted(b"")));
+            (History::default(), Change::Remove(rowhouse_types::Key::trusted(b"")));
         append(&mut history, 1, &[3], &remove);
         append(&mut history, 1, &[5], &remove);
         append(&mut history, 5, &[6], &remove);

@@ -10,8 +10,6 @@
 
 pub mod catalog;
 mod disk;
-mod group;
-mod groups;
 mod history;
 mod locks;
 mod log_store;
@@ -19,6 +17,8 @@ mod machine;
 mod network;
 mod peers;
 mod records;
+mod replica;
+mod replicas;
 mod rest;
 pub mod settings;
 mod sled_disk;
@@ -26,11 +26,11 @@ mod table_log;
 
 pub use catalog::Catalog;
 pub use disk::{Disk, Edit, Place, Shelf, Synced, off_thread, synced};
-pub use group::Group;
-pub use groups::{Groups, Route};
 pub use history::{Append, Commit, Following};
 pub use locks::{Grant, Lock, Mode, Wanted};
 pub use peers::{Peers, serve_exchange};
+pub use replica::Replica;
+pub use replicas::{Replicas, Route};
 pub use sled_disk::SledDisk;
 pub use table_log::TableLog;
 
@@ -47,9 +47,9 @@ pub use table_log::TableLog;
     serde::Serialize,
     serde::Deserialize,
 )]
-pub struct GroupId(pub u64);
+pub struct RaftGroupId(pub u64);
 
-impl GroupId {
+impl RaftGroupId {
     /// The catalog's.
     pub const CATALOG: Self = Self(0);
 }

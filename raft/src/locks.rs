@@ -6,13 +6,13 @@
 
 use std::collections::BTreeMap;
 
-use rowhouse_proto::{CommitId, ConnectionId, NodeId, Result, cramped, error};
+use rowhouse_types::{CommitId, ConnectionId, NodeId, Result, cramped, error};
 use serde::{Deserialize, Serialize};
 
 /// Each request holds an origin connection, so a healthy cluster stays far below this.
 const QUEUE_MAX: usize = 1024;
 
-/// A node has a table to itself once this many locks in a row have been for its convoys.
+/// A node has a table to itself once this many locks in a row have been for its batches.
 const UNRIVALLED_LOCKS: u32 = 32;
 
 /// How much a lock excludes.
@@ -31,8 +31,8 @@ pub struct Wanted {
     pub table: Option<Mode>,
     /// Locks on rows, by the hashes of their keys. A collision costs only a wait.
     pub rows: BTreeMap<u64, Mode>,
-    /// Whether it is for a convoy, and not a transaction.
-    pub is_convoy: bool,
+    /// Whether it is for a write batch, and not a transaction.
+    pub is_batch: bool,
 }
 
 /// One commit's place in a table's queue.
@@ -55,14 +55,14 @@ pub enum Grant {
     Waiting,
     /// It is held.
     Granted,
-    /// It is held, and lately only its coordinator's convoys have wanted the table.
+    /// It is held, and lately only its coordinator's batches have wanted the table.
     Unrivalled,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Locks {
     queue: Vec<Lock>,
-    /// Whose convoys the latest locks have been for, and how many in a row.
+    /// Whose batches the latest locks have been for, and how many in a row.
     streak: Option<(NodeId, u32)>,
 }
 
@@ -106,7 +106,7 @@ impl Locks {
             ));
         }
         let before = self.streak.filter(|(node, _)| *node == lock.coordinator).map_or(0, |it| it.1);
-        self.streak = lock.wanted.is_convoy.then_some((lock.coordinator, before.saturating_add(1)));
+        self.streak = lock.wanted.is_batch.then_some((lock.coordinator, before.saturating_add(1)));
         self.queue.push(lock);
         Ok(())
     }
@@ -122,7 +122,7 @@ impl Locks {
         let is_own = |(node, count)| node == *coordinator && count >= cramped!(UNRIVALLED_LOCKS, 2);
         Some(if self.queue[..place].iter().any(|earlier| wanted.conflicts_with(&earlier.wanted)) {
             Grant::Waiting
-        } else if self.streak.is_some_and(is_own) && self.queue.iter().all(|it| it.wanted.is_convoy)
+        } else if self.streak.is_some_and(is_own) && self.queue.iter().all(|it| it.wanted.is_batch)
         {
             Grant::Unrivalled
         } else {
@@ -186,11 +186,11 @@ mod tests {
     }
 
     #[test]
-    fn a_node_is_unrivalled_after_a_run_of_convoys_until_any_other_lock_comes() {
+    fn a_node_is_unrivalled_after_a_run_of_batches_until_any_other_lock_comes() {
         let mut locks = Locks::default();
-        let mut take = |owner: u32, is_convoy| {
+        let mut take = |owner: u32, is_batch| {
             let mut lock = lock(owner.into(), &[(Some(7), Exclusive)]);
-            lock.wanted.is_convoy = is_convoy;
+            lock.wanted.is_batch = is_batch;
             locks.lock(lock).unwrap();
             let grant = locks.grant(CommitId(owner.into()));
             locks.unlock(CommitId(owner.into()));

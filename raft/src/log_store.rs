@@ -8,10 +8,10 @@ use std::sync::Arc;
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
-use rowhouse_proto::{codec, planted};
+use rowhouse_types::{codec, planted};
 
 use crate::records::{Entry, LogId, Types, Vote};
-use crate::{Disk, Edit, GroupId, Place, Shelf, synced};
+use crate::{Disk, Edit, Place, RaftGroupId, Shelf, synced};
 
 /// One append to a follower ends with the entry that takes it past this size.
 const APPEND_BYTES: usize = 1 << 20;
@@ -19,7 +19,7 @@ const APPEND_BYTES: usize = 1 << 20;
 #[derive(Clone)]
 pub(crate) struct LogStore {
     pub disk: Arc<dyn Disk>,
-    pub group: GroupId,
+    pub group: RaftGroupId,
 }
 
 impl LogStore {
@@ -152,17 +152,18 @@ mod tests {
     use tokio::sync::watch;
 
     use super::*;
-    use crate::machine::Replica;
+    use crate::machine::StateMachine;
     use crate::{SledDisk, TableLog};
 
     struct OnSled;
 
-    impl StoreBuilder<Types, LogStore, Replica, TempDir> for OnSled {
-        async fn build(&self) -> Result<(TempDir, LogStore, Replica), StorageError<Types>> {
+    impl StoreBuilder<Types, LogStore, StateMachine, TempDir> for OnSled {
+        async fn build(&self) -> Result<(TempDir, LogStore, StateMachine), StorageError<Types>> {
             let folder = tempfile::tempdir().unwrap();
             let disk = Arc::new(SledDisk::open(folder.path()).unwrap());
-            let store = LogStore { disk, group: GroupId(1) };
-            let replica = Replica::open(store.clone(), watch::Sender::new(TableLog::default()));
+            let store = LogStore { disk, group: RaftGroupId(1) };
+            let replica =
+                StateMachine::open(store.clone(), watch::Sender::new(TableLog::default()));
             Ok((folder, store, replica.unwrap()))
         }
     }

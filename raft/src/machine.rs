@@ -9,7 +9,7 @@ use futures_util::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder};
-use rowhouse_proto::{Result, codec};
+use rowhouse_types::{Result, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
@@ -69,7 +69,7 @@ impl<M: Machine> Erased for watch::Sender<M> {
 }
 
 /// The state is in memory. A restart reads the last snapshot and replays the log after it.
-pub(crate) struct Replica {
+pub(crate) struct StateMachine {
     machine: Box<dyn Erased>,
     meta: SnapshotMetaOf<Types>,
     shelf: Arc<SnapshotShelf>,
@@ -89,7 +89,7 @@ pub(crate) struct Builder {
     shelf: Arc<SnapshotShelf>,
 }
 
-impl Replica {
+impl StateMachine {
     pub fn open(store: LogStore, machine: watch::Sender<impl Machine>) -> io::Result<Self> {
         let shelf = Arc::new(SnapshotShelf { store, last: None.into() });
         let mut replica = Self {
@@ -137,7 +137,7 @@ impl SnapshotShelf {
     }
 }
 
-impl RaftStateMachine<Types> for Replica {
+impl RaftStateMachine<Types> for StateMachine {
     type SnapshotData = Bytes;
     type SnapshotBuilder = Builder;
 

@@ -12,14 +12,14 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
-use rowhouse_proto::{NodeId, Result, codec, error};
+use rowhouse_types::{NodeId, Result, codec, error};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::group::Raft;
-use crate::groups::Request;
 use crate::records::{Entry, LogId, Snapshot, Types, Vote};
-use crate::{GroupId, Peers};
+use crate::replica::Raft;
+use crate::replicas::Request;
+use crate::{Peers, RaftGroupId};
 
 /// Openraft allows an append one heartbeat interval, which one slow sync would use up.
 const APPEND_TIMEOUT: Duration = Duration::from_secs(1);
@@ -104,7 +104,7 @@ pub(crate) async fn receive(raft: &Raft, message: Message) -> Bytes {
 #[derive(Clone)]
 pub(crate) struct Sender {
     pub peers: Arc<Peers>,
-    pub group: GroupId,
+    pub group: RaftGroupId,
     pub to: NodeId,
 }
 

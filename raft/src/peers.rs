@@ -9,19 +9,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
-use rowhouse_proto::net::{self, Dialer};
-use rowhouse_proto::outbox::{self, Batches, Outbox};
 use rowhouse_proto::peer::peer_client::PeerClient;
 use rowhouse_proto::peer::{Frame, Frames};
-use rowhouse_proto::tasks::Tasks;
-use rowhouse_proto::{ClusterId, NodeId, Result, codec, error, limits};
+use rowhouse_runtime::net::{self, Dialer};
+use rowhouse_runtime::outbox::{self, Batches, Outbox};
+use rowhouse_runtime::tasks::Tasks;
+use rowhouse_types::{ClusterId, NodeId, Result, codec, error, limits};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, oneshot};
 use tonic::transport::Channel;
 use tonic::{Request, Status, Streaming};
 
-use crate::GroupId;
+use crate::RaftGroupId;
 
 /// Names the cluster and the node that a stream is meant for. An address may since have passed to
 /// another node, which must not vote in the old one's name.
@@ -76,7 +76,7 @@ impl Peers {
     pub async fn call<T: DeserializeOwned>(
         self: &Arc<Self>,
         to: NodeId,
-        group: Option<GroupId>,
+        group: Option<RaftGroupId>,
         request: &impl Serialize,
         timeout: Duration,
     ) -> Result<T> {
@@ -180,7 +180,7 @@ async fn opened<T>(
 pub fn serve_exchange<F: Future<Output = Bytes> + Send + 'static>(
     tasks: &Tasks,
     mut requests: Streaming<Frames>,
-    handle: impl Fn(Option<GroupId>, Bytes) -> F + Send + 'static,
+    handle: impl Fn(Option<RaftGroupId>, Bytes) -> F + Send + 'static,
 ) -> Batches<Frame> {
     let (replies, frames) = outbox::channel();
     let (replies, spawner) = (Arc::new(replies), tasks.clone());
@@ -189,7 +189,7 @@ pub fn serve_exchange<F: Future<Output = Bytes> + Send + 'static>(
         while let Ok(Some(batch)) = requests.message().await {
             for Frame { id, group, payload } in batch.frames {
                 let permit = room.clone().acquire_owned().await;
-                let (reply, replies) = (handle(group.map(GroupId), payload), replies.clone());
+                let (reply, replies) = (handle(group.map(RaftGroupId), payload), replies.clone());
                 spawner.spawn(async move {
                     let payload = reply.await;
                     let bytes = payload.len();

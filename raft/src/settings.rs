@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use rowhouse_proto::config::{Config, LoaderConfig, TableConfig};
-use rowhouse_proto::group::Designs;
-use rowhouse_proto::token::TokenConfig;
-use rowhouse_proto::{NodeId, Schema, TableName, config_file};
+use rowhouse_config::TokenConfig;
+use rowhouse_config::file as config_file;
+use rowhouse_config::group::Designs;
+use rowhouse_config::{Config, LoaderConfig, TableConfig};
+use rowhouse_types::{NodeId, Schema, TableName};
 use serde::{Deserialize, Serialize};
 
 /// Every table's settings, and the loaders that nodes have in code.
@@ -78,7 +79,7 @@ impl Settings {
 
 impl Configured {
     /// Checks a config.
-    pub fn new(config: &Config) -> rowhouse_proto::Result<Self> {
+    pub fn new(config: &Config) -> rowhouse_types::Result<Self> {
         Ok(Self {
             tables: config_file::tables(config)?,
             groups: config_file::groups(config)?.into(),
@@ -113,7 +114,7 @@ impl From<Configured> for String {
 }
 
 impl TryFrom<String> for Configured {
-    type Error = rowhouse_proto::Error;
+    type Error = rowhouse_types::Error;
 
     fn try_from(toml: String) -> Result<Self, Self::Error> {
         Self::new(&config_file::parse("the cluster's config", &toml)?)

@@ -10,7 +10,7 @@ use std::thread::JoinHandle;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::{Disk, Edit, GroupId, Place, Synced};
+use crate::{Disk, Edit, Place, RaftGroupId, Synced};
 
 /// Sled moves a large page to a blob file that it never syncs. Records are cut into chunks small
 /// enough that no page gets that large.
@@ -81,7 +81,7 @@ impl SledDisk {
         use crate::Shelf::{Committed, Entries, Identity, Purged, Snapshot, Vote};
         for shelf in [Identity, Vote, Committed, Purged, Snapshot, Entries] {
             let (mut from, last) =
-                (Place::of(shelf, GroupId(0)), Place::of(shelf, GroupId(u64::MAX)));
+                (Place::of(shelf, RaftGroupId(0)), Place::of(shelf, RaftGroupId(u64::MAX)));
             while let Some((place, _)) =
                 self.scan(from..=last, 1 << 20).map_err(|_| damaged())?.pop()
             {
@@ -243,7 +243,7 @@ fn key(place: Place, chunk: u32) -> Vec<u8> {
 /// The place and the chunk number in a key that is on the same shelf as `near`.
 fn parse_key(key: &[u8], near: Place) -> io::Result<(Place, u32)> {
     let mut rest = key.get(1..21).ok_or_else(damaged)?;
-    let place = Place { group: GroupId(rest.get_u64()), index: rest.get_u64(), ..near };
+    let place = Place { group: RaftGroupId(rest.get_u64()), index: rest.get_u64(), ..near };
     Ok((place, rest.get_u32()))
 }
 
@@ -272,7 +272,7 @@ mod tests {
     use super::*;
     use crate::{Shelf, synced};
 
-    const FIRST: Place = Place { shelf: Shelf::Entries, group: GroupId(3), index: 0 };
+    const FIRST: Place = Place { shelf: Shelf::Entries, group: RaftGroupId(3), index: 0 };
 
     fn all(disk: &SledDisk) -> io::Result<Vec<(Place, Bytes)>> {
         disk.scan(FIRST..=FIRST.at(u64::MAX), usize::MAX)

@@ -1,6 +1,6 @@
 //! The state machine of one table's log: its locks and its recent changes.
 
-use rowhouse_proto::{CommitId, Result};
+use rowhouse_types::{CommitId, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::history::History;

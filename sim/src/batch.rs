@@ -8,7 +8,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 use rowhouse_history::Tally;
-use rowhouse_proto::probes::Point;
+use rowhouse_types::simulation::Point;
 
 use crate::Subject;
 use crate::plan::{Kind, name};

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rowhouse_client::{Client, Result, Source};
 use rowhouse_history::{Cells, Ports, Recovery, RowId, Workload};
-use rowhouse_proto::net::{Network, Socket};
+use rowhouse_runtime::net::{Network, Socket};
 use tokio::sync::watch;
 use tokio::time::timeout;
 

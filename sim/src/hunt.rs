@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use parking_lot::Mutex;
-use rowhouse_proto::probes::Bug;
+use rowhouse_types::simulation::Bug;
 
 use crate::Subject;
 use crate::batch::{in_parallel, progress_bar, run_child};
@@ -32,10 +32,10 @@ fn known_catch(bug: Bug) -> (&'static str, u64) {
         Bug::SkipSpanCheck => ("calm", 0),
         Bug::SkipReadLocks => ("late-commit", 1),
         Bug::SkipFencing => ("late-commit", 2),
-        Bug::SkipResolve => ("convoys", 0),
+        Bug::SkipResolve => ("write-batches", 0),
         Bug::SkipFsync => ("repeated-crashes", 1),
         Bug::SkipResultCheck => ("calm", 0),
-        Bug::SkipConvoyWrite => ("convoys", 0),
+        Bug::SkipBatchedWrite => ("write-batches", 0),
     }
 }
 

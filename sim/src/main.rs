@@ -33,7 +33,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::Parser;
-use rowhouse_proto::probes::{Bug, Point};
+use rowhouse_types::simulation::{Bug, Point};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rowhouse_history::{Commit, Operation, Tally, Violation, check};
-use rowhouse_proto::probes::{Bug, Probes};
+use rowhouse_types::simulation::{Bug, Hooks};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
 
@@ -90,7 +90,7 @@ pub fn run(plan: Plan, seed: u64, bug: Option<Bug>) -> Run {
     // On a new thread, whose generators and hashers have not yet been seeded.
     let thread = std::thread::spawn(move || {
         hooks::install(seed);
-        Probes { at_point: traps::at_point, bug, is_cramped: plan.cramped }.install();
+        Hooks { at_point: traps::at_point, bug, is_cramped: plan.cramped }.install();
         let world = World::new(&plan, seed);
         let (terms, sampled, shifts, overtime) = Default::default();
         let mut runner = Runner { plan: &plan, world, terms, sampled, shifts, overtime };

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use bytes::BytesMut;
 use rowhouse_history::{Cells, RowId};
-use rowhouse_proto::net::{Network, Socket};
+use rowhouse_runtime::net::{Network, Socket};
 use rowhouse_sql::wire::{Bind, Frame, Parse};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
-use rowhouse_proto::probes::Point;
+use rowhouse_types::simulation::Point;
 
 use crate::plan::{Fault, Kind};
 use crate::world::STEP;

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rowhouse_proto::probes::Point;
+use rowhouse_types::simulation::Point;
 
 use crate::clock;
 use crate::disk::Health;

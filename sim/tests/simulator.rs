@@ -46,7 +46,7 @@ fn every_scenario_passes() {
 fn the_checkers_catch_every_planted_bug() {
     let (list, report) = (run(0, "--list"), run(0, "--plant-all"));
     let bugs: Vec<_> = list.split_whitespace().filter(|word| word.starts_with("skip-")).collect();
-    assert!(bugs.contains(&"skip-result-check") && bugs.contains(&"skip-convoy-write"), "{list}");
+    assert!(bugs.contains(&"skip-result-check") && bugs.contains(&"skip-batched-write"), "{list}");
     for bug in bugs {
         let line = report.lines().find(|line| line.starts_with(&format!("{bug} ")));
         assert!(line.is_some_and(|line| line.contains("caught by seed")), "{report}");

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use prost::Message;
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::Action;
-use rowhouse_proto::{
-    Assigned, Columns, Key, Result, Row, Schema, TableName, Value, ValueRef, error, limits, pb,
+use rowhouse_types::{
+    Assigned, Columns, Key, Result, Row, Schema, TableName, Value, ValueRef, error, limits,
 };
 
 use crate::record::removal;
@@ -110,8 +111,11 @@ impl Buffer {
         let place = self.writes.len() as i64;
         let table = self.table(name);
         let schema = table.schema.clone();
-        let Assigned { columns, values, key } =
-            schema.assign(write.action(), &write.columns, &Row::trusted(&write.values))?;
+        let Assigned { columns, values, key } = schema.assign(
+            write.action().try_into()?,
+            &write.columns,
+            &Row::trusted(&write.values),
+        )?;
         if write.action() == Action::Remove {
             let set = schema.key_from(&columns, values.iter().map(Value::as_ref))?;
             let keys: Vec<Key> =

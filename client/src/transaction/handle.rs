@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::{Action, Freshness};
-use rowhouse_proto::{ErrorKind, Result, Schema, TableName, pb};
+use rowhouse_types::{ErrorKind, Result, Schema, TableName};
 use serde::de::DeserializeOwned;
 
 use super::Transaction;
@@ -23,7 +24,7 @@ pub struct TransactionTable {
     name: TableName,
 }
 
-type Set = Answer<(Arc<Schema>, Vec<rowhouse_proto::Row>)>;
+type Set = Answer<(Arc<Schema>, Vec<rowhouse_types::Row>)>;
 
 impl TransactionTable {
     pub(super) fn new(transaction: Transaction, name: TableName) -> Self {
@@ -88,9 +89,9 @@ impl TransactionTable {
 
     /// An update must read its row first. So must a put whose key the origin may spell otherwise.
     async fn write_row(&self, write: pb::Write) -> Result<()> {
-        let given = rowhouse_proto::Row::trusted(&write.values);
+        let given = rowhouse_types::Row::trusted(&write.values);
         let key_to_read = |schema: &Arc<Schema>| {
-            let key = schema.assign(write.action(), &write.columns, &given)?.key;
+            let key = schema.assign(write.action().try_into()?, &write.columns, &given)?.key;
             Ok(key.filter(|_| write.action() == Action::Update || !schema.is_exact(&schema.key)))
         };
         if let Some(key) = self.with_schema(key_to_read).await? {
@@ -110,7 +111,7 @@ impl TransactionTable {
 
     /// A set as the transaction sees it, read from the cluster if this is its first use.
     async fn set(&self, names: &[String], values: Bytes) -> Result<Set> {
-        let (given, mut source) = (rowhouse_proto::Row::trusted(&values), Source::Near);
+        let (given, mut source) = (rowhouse_types::Row::trusted(&values), Source::Near);
         loop {
             let name_set = |schema: &Arc<Schema>| {
                 let columns = schema.indexes_of(names)?;

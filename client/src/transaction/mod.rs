@@ -8,8 +8,9 @@ mod retry;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::call::Request;
-use rowhouse_proto::{Position, Result, TableName, error, limits, pb};
+use rowhouse_types::{Position, Result, TableName, error, limits};
 use tokio::time::Instant;
 
 use self::buffer::Buffer;
@@ -139,7 +140,7 @@ impl Transaction {
     }
 }
 
-fn ended() -> rowhouse_proto::Error {
+fn ended() -> rowhouse_types::Error {
     error!(Invalid, "this transaction has ended; begin another")
 }
 

@@ -7,8 +7,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rowhouse_proto::pb;
 use rowhouse_proto::pb::call::Request;
-use rowhouse_proto::{Error, ErrorKind, pb};
+use rowhouse_types::{Error, ErrorKind};
 use tokio::time::{Instant, timeout_at};
 
 use super::Transaction;

@@ -4,7 +4,7 @@ use rowhouse_client::{
     Answer, Applied, Client, Config, GroupStatus, QueryUsage, Record, Result, Row, Status,
     Transaction, Value,
 };
-use rowhouse_proto::error;
+use rowhouse_types::error;
 
 use super::words::{self, Word, Words};
 

@@ -16,7 +16,7 @@ const START_WAIT: Duration = Duration::from_secs(30);
 /// A builder for clients of a scratch cluster, which the user's own TLS settings must not reach.
 pub fn client() -> rowhouse_client::Builder {
     rowhouse_client::Client::builder()
-        .network(std::sync::Arc::new(rowhouse_proto::net::Tcp))
+        .network(std::sync::Arc::new(rowhouse_runtime::net::Tcp))
         .token("")
 }
 

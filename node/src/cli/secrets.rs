@@ -10,8 +10,9 @@ use anyhow::{Context, Result, ensure};
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
 use rowhouse_client::{Config, TokenConfig};
-use rowhouse_proto::token::Token;
-use rowhouse_proto::{tls, toml_file};
+use rowhouse_config::toml_file;
+use rowhouse_runtime::tls;
+use rowhouse_runtime::token::Token;
 
 const AUTHORITY_KEY: &str = "ca.key";
 const DAY: Duration = Duration::from_secs(86_400);

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use rowhouse_client::{Client, Result};
-use rowhouse_proto::{error, limits};
+use rowhouse_types::{error, limits};
 use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
 

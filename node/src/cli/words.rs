@@ -3,7 +3,7 @@
 use std::fmt;
 
 use rowhouse_client::{Record, Result, Value};
-use rowhouse_proto::error;
+use rowhouse_types::error;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 

@@ -1,152 +1,99 @@
 //! The feed: the one reader of the origin's change stream. It runs on the catalog's leader.
 //!
-//! Marks carry their changes straight to the nodes. The table logs are written just behind them,
-//! for nodes that miss a mark. Nothing waits on those writes, because the origin has already
-//! committed the changes and forgets none until the catalog's checkpoint has passed them.
+//! The `reader` turns the stream into marks, and `links` sends those straight to every node. `leases`
+//! records who may answer from memory until when, and so decides when a write may be acknowledged.
+//!
+//! The `log_writer` copies the changes into the table logs just behind the marks, for nodes that miss
+//! one. Nothing waits for that, because the origin has already made the changes durable, and forgets
+//! none until the catalog's checkpoint has passed them.
 
-mod followers;
+mod leases;
+mod links;
+mod log_writer;
 mod reader;
-mod scribe;
+mod term;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::BoxStream;
-use rowhouse_proto::outbox::Batches;
 use rowhouse_proto::peer::Frame;
-use rowhouse_proto::{Result, error, point};
-use rowhouse_raft::catalog::{Command, FeedCommand};
-use tokio::time::{Instant, sleep, timeout};
+use rowhouse_raft::catalog::Command;
+use rowhouse_runtime::outbox::Batches;
+use rowhouse_runtime::tasks::Tasks;
+use rowhouse_types::{Result, error, point};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
 
-use crate::context::Context;
+use self::links::Links;
+use self::term::{RETRY_PAUSE_MIN, Term};
+use crate::cluster::Cluster;
+use crate::source::Source;
 
-pub(crate) use self::followers::Followers;
-
-const RETRY_PAUSE_MIN: Duration = Duration::from_millis(20);
-const RETRY_PAUSE_MAX: Duration = Duration::from_millis(500);
-const RECEIPT_SWEEP_PERIOD: Duration = Duration::from_secs(60);
-
-/// How long a node that comes to follow waits for a new leader's feed to start.
+/// How long a node that comes to link waits for a new leader's feed to start.
 const START_WAIT: Duration = Duration::from_millis(500);
 
-/// One node's time as the feed: one term as the catalog's leader.
-struct Feed {
-    context: Arc<Context>,
-    term: u64,
-    number: u64,
-    followers: Arc<Followers>,
-}
-
-/// Runs the feed whenever this node leads the catalog.
-pub(crate) async fn run(context: Arc<Context>) {
-    let catalog = context.groups.catalog();
-    loop {
-        catalog.until(|catalog| catalog.leading_term().is_some()).await;
-        let Some(term) = catalog.leading_term() else { continue };
-        tokio::select! {
-                    biased;
-                    () = catalog.until(|catalog| catalog.leading_term() != Some(term)) => {}
-                    Err(error) = lead(&context, term) => {
-        // A leader that has just been handed the catalog may refuse its first proposal.
-                        tracing::debug!(%error, "the feed could not start");
-                        sleep(RETRY_PAUSE_MIN).await;
-                    }
-                }
-        if let Some(followers) = context.followers.send_replace(None) {
-            followers.close();
-        }
-    }
-}
-
-/// Links a node to this node's feed, and returns what the feed will say to it.
-pub(crate) async fn accept(
-    context: &Arc<Context>,
-    up: BoxStream<'static, Vec<Frame>>,
-) -> Result<Batches<Frame>> {
-    let mut current = context.followers.subscribe();
-    drop(timeout(START_WAIT, current.wait_for(Option::is_some)).await);
-    let followers = current.borrow().clone();
-    let shared = context.clone();
-    let is_member = move |node| shared.groups.catalog().state().members.contains_key(&node);
-    Ok(followers.ok_or_else(|| error!(Unavailable, "this node is not the feed"))?.link(
-        &context.tasks,
-        up,
-        is_member,
-    ))
-}
-
-async fn lead(context: &Arc<Context>, term: u64) -> Result<std::convert::Infallible> {
-    let number = context.groups.catalog().propose(&Command::StartFeed).await??;
-    tracing::info!(number, "this node is now the feed");
-    point!(FeedStarted);
-    let followers = Arc::new(Followers::new(
-        number,
-        context.max_staleness(),
-        &context.groups.catalog().state(),
-    ));
-    context.followers.send_replace(Some(followers.clone()));
-    let feed = Feed { context: context.clone(), term, number, followers };
-    tokio::select! {
-            biased;
-            never = feed.followers.confirm_as_leases_lapse() => Ok(never),
-            never = feed.keep_reading() => Ok(never),
-            never = feed.sweep_receipts() => Ok(never),
-    never = feed.outwait_removed_members() => Ok(never),
-        }
+/// Every node has one, but it does nothing unless the node leads the catalog.
+pub(crate) struct Feed {
+    cluster: Arc<Cluster>,
+    source: Arc<Source>,
+    tasks: Tasks,
+    /// Set while this node is the feed.
+    links: watch::Sender<Option<Arc<Links>>>,
 }
 
 impl Feed {
-    async fn keep_reading(&self) -> std::convert::Infallible {
-        let (mut pause, mut last_error, mut stuck) =
-            (RETRY_PAUSE_MIN, None, reader::Stuck::default());
+    pub fn new(cluster: Arc<Cluster>, source: Arc<Source>, tasks: Tasks) -> Self {
+        Self { cluster, source, tasks, links: watch::Sender::default() }
+    }
+
+    pub fn is_here(&self) -> bool {
+        self.links.borrow().is_some()
+    }
+
+    /// Runs the feed whenever this node leads the catalog.
+    pub async fn run(self: Arc<Self>) {
+        let catalog = self.cluster.catalog();
         loop {
-            let started = Instant::now();
-            let Err(error) = reader::read(self, &mut stuck).await;
-            if started.elapsed() > RETRY_PAUSE_MAX {
-                (pause, last_error) = (RETRY_PAUSE_MIN, None);
+            catalog.until(|catalog| catalog.leading_term().is_some()).await;
+            let Some(term) = catalog.leading_term() else { continue };
+            let deposed = catalog.until(|catalog| catalog.leading_term() != Some(term));
+            tokio::select! {
+                biased;
+                () = deposed => {}
+                () = self.lead(term) => sleep(RETRY_PAUSE_MIN).await,
             }
-            if last_error.as_ref() != Some(&error) {
-                tracing::warn!(%error, "the change stream is down, so reads will go to the origin");
-            }
-            last_error = Some(error);
-            sleep(pause).await;
-            pause = RETRY_PAUSE_MAX.min(pause * 2);
-            // Someone may have dropped what Rowhouse put in the origin, or restored it without.
-            if let Err(error) =
-                self.context.origin.claim(self.context.identity.claim(), false).await
-            {
-                tracing::debug!(%error, "cannot claim the origin");
+            if let Some(links) = self.links.send_replace(None) {
+                links.close();
             }
         }
     }
 
-    async fn sweep_receipts(&self) -> std::convert::Infallible {
-        loop {
-            sleep(RECEIPT_SWEEP_PERIOD).await;
-            if let Err(error) = self.context.origin.expire_receipts().await {
-                tracing::warn!(%error, "old receipts are left for next time");
-            }
-        }
+    /// Links a node to this node's feed, and returns what the feed will send it.
+    pub async fn accept(&self, incoming: BoxStream<'static, Vec<Frame>>) -> Result<Batches<Frame>> {
+        let mut current = self.links.subscribe();
+        drop(timeout(START_WAIT, current.wait_for(Option::is_some)).await);
+        let links = current.borrow().clone();
+        let links = links.ok_or_else(|| error!(Unavailable, "this node is not the feed"))?;
+        let cluster = self.cluster.clone();
+        let is_member = move |node| cluster.catalog().state().members.contains_key(&node);
+        Ok(links.open(&self.tasks, incoming, is_member))
     }
 
-    /// Records when the leases of removed members have run out, so that a later feed need not wait.
-    async fn outwait_removed_members(&self) -> std::convert::Infallible {
-        let catalog = self.context.groups.catalog();
-        loop {
-            let removals = catalog.state().removals;
-            sleep(self.context.max_staleness()).await;
-            if removals > catalog.state().lapsed_removals {
-                drop(self.record(FeedCommand::Lapsed(removals)).await);
-            }
-        }
-    }
-
-    async fn confirm_leadership(&self) -> Result<()> {
-        self.context.groups.catalog().confirm_leadership(self.term).await
-    }
-
-    /// Commits to the catalog, unless a later feed has started. This replica has then applied it.
-    async fn record(&self, command: FeedCommand) -> Result<()> {
-        self.context.groups.catalog().propose(&Command::Feed(self.number, command)).await?.map(drop)
+    /// Returns only if the feed cannot start. A leader that has just been handed the catalog may refuse
+    /// its first proposal.
+    async fn lead(&self, raft_term: u64) {
+        let catalog = self.cluster.catalog();
+        let number = match catalog.propose(&Command::StartFeed).await.flatten() {
+            Ok(number) => number,
+            Err(error) => return tracing::debug!(%error, "the feed could not start"),
+        };
+        tracing::info!(number, "this node is now the feed");
+        point!(FeedStarted);
+        let links = Arc::new(Links::new(number, self.cluster.max_staleness(), &catalog.state()));
+        self.links.send_replace(Some(links.clone()));
+        let (cluster, source, tasks) =
+            (self.cluster.clone(), self.source.clone(), self.tasks.clone());
+        match (Term { cluster, source, tasks, links, raft_term, number }).run().await {}
     }
 }

@@ -1,4 +1,14 @@
-//! Turns one opening of the change stream into marks, and adopts tables as they are wanted.
+//! Turns one opening of the change stream into marks, and adopts tables as nodes come to want them.
+//!
+//! A mark that answers a request renews a lease, so it must really cover every earlier commit. Two things
+//! are checked after the request has come. The stream is read up to a *barrier*, a commit that the feed
+//! itself makes, so that nothing earlier can still be on its way. And a Raft quorum confirms that this node
+//! still leads, which closes this race:
+//!
+//! 1. This node is cut off from the others, but not from the origin.
+//! 2. The others elect a new feed, which waits out `max_staleness` and then confirms writes.
+//! 3. This node goes on renewing leases that the new feed knows nothing of, so a write could be
+//!    acknowledged before their holders have it.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -7,35 +17,34 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rowhouse_origin::{Batch, ChangeStream, Followed, Opened};
-use rowhouse_proto::{
+use rowhouse_raft::catalog::{Caching, FeedCommand, Table};
+use rowhouse_types::{
     Adoption, Cursor, ErrorKind, Position, Result, TableName, invariant, planted, point,
 };
-use rowhouse_raft::catalog::{Caching, FeedCommand, Table};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
-use super::Feed;
-use super::followers::{Asks, News};
-use super::scribe::Scribe;
-use crate::loaders;
-use crate::marks::CachedTable;
+use super::leases::{News, Requests};
+use super::log_writer::LogWriter;
+use super::term::Term;
+use crate::rpc::marks::CachedTable;
 
 const REGISTER_WAIT: Duration = Duration::from_secs(5);
 
 /// The most tables that are adopted at once. Each uses one of the connections that loads need.
 const ADOPTIONS_MAX: usize = 4;
 
-/// The ask for a write comes just behind its changes. While asks are this close together, changes
-/// wait a moment for one, so that the origin has one mark to vouch for and not two.
-const BUSY_ASKS: Duration = Duration::from_millis(20);
-const ASK_WAIT: Duration = Duration::from_millis(1);
+/// The request for a write comes just behind its changes. While requests are at most [`BUSY_GAP`] apart,
+/// changes wait a moment for one, so that the origin has one mark to validate and not two.
+const REQUEST_WAIT: Duration = Duration::from_millis(1);
+const BUSY_GAP: Duration = Duration::from_millis(20);
 
 /// A stream that fails this often at one place is given up for a new epoch.
 const OPENINGS_MAX: u32 = 8;
 
 struct Reader<'a> {
-    feed: &'a Feed,
-    scribe: &'a Scribe,
+    term: &'a Term,
+    log_writer: &'a LogWriter,
     stream: Box<dyn ChangeStream>,
     position: Position,
     followed: Followed,
@@ -43,29 +52,40 @@ struct Reader<'a> {
     settings: u64,
     /// The tables whose adoption is under way, and the tasks that carry it out.
     adopting: BTreeSet<TableName>,
-    adoptions: FuturesUnordered<BoxFuture<'static, (TableName, u64, Result<Adoption>)>>,
-    turns: std::sync::Arc<Semaphore>,
+    adoptions: FuturesUnordered<BoxFuture<'static, Adopted>>,
+    adoption_permits: std::sync::Arc<Semaphore>,
+}
+
+/// The outcome of a table's adoption, with the version of the settings that it was begun under.
+type Adopted = (TableName, u64, Result<Adoption>);
+
+/// What has woken the reader.
+enum Event {
+    Adoption(Adopted),
+    Request,
+    Changes,
 }
 
 /// How many times in a row the stream has been opened at one cursor.
 #[derive(Default)]
-pub(super) struct Stuck {
+pub(super) struct Openings {
     cursor: Cursor,
-    openings: u32,
+    count: u32,
 }
 
 /// Opens the stream and reads it until it fails.
-pub(super) async fn read(feed: &Feed, stuck: &mut Stuck) -> Result<Infallible> {
+pub(super) async fn read(term: &Term, openings: &mut Openings) -> Result<Infallible> {
     // Opening ends the other reader's connection, which a deposed feed must not keep doing.
-    feed.confirm_leadership().await?;
-    let (context, catalog) = (&feed.context, feed.context.groups.catalog());
+    term.confirm_leadership().await?;
+    let (cluster, catalog) = (&term.cluster, term.cluster.catalog());
     let resume = catalog.state().cursor.clone();
-    let resume = resume.filter(|cursor| *cursor != stuck.cursor || stuck.openings < OPENINGS_MAX);
+    let resume =
+        resume.filter(|cursor| *cursor != openings.cursor || openings.count < OPENINGS_MAX);
     let Opened { stream, cursor } =
-        context.origin.stream(context.identity.cluster, resume.as_ref()).await?;
+        term.source.origin.stream(cluster.identity.cluster, resume.as_ref()).await?;
     point!(FeedOpened);
     if resume.as_ref() != Some(&cursor) && !(resume.is_some() && planted!(SkipEpoch)) {
-        feed.record(FeedCommand::Epoch(cursor.clone())).await?;
+        term.record(FeedCommand::Epoch(cursor.clone())).await?;
         if catalog.state().epoch > 1 {
             tracing::warn!(
                 "the origin has restarted or lost its stream; dropping every cached row"
@@ -73,87 +93,89 @@ pub(super) async fn read(feed: &Feed, stuck: &mut Stuck) -> Result<Infallible> {
         }
     }
 
-    let openings = if cursor == stuck.cursor && resume.is_some() { stuck.openings + 1 } else { 1 };
-    *stuck = Stuck { cursor: cursor.clone(), openings };
+    let count = if cursor == openings.cursor && resume.is_some() { openings.count + 1 } else { 1 };
+    *openings = Openings { cursor: cursor.clone(), count };
 
     let position = Position { epoch: catalog.state().epoch, offset: cursor.offset };
-    let scribe = Scribe::new(position, cursor);
+    let log_writer = LogWriter::new(position, cursor);
     let (followed, adopting, adoptions) = Default::default();
-    let turns = Semaphore::new(ADOPTIONS_MAX).into();
+    let adoption_permits = Semaphore::new(ADOPTIONS_MAX).into();
     let mut reader = Reader {
-        feed,
-        scribe: &scribe,
+        term,
+        log_writer: &log_writer,
         stream,
         position,
         followed,
         settings: 0,
         adopting,
         adoptions,
-        turns,
+        adoption_permits,
     };
-    let news = News { tables: Some(reader.follow_catalog()), changes: None };
-    feed.followers.publish(position, news, &Asks::new());
+    let news = News { position, tables: Some(reader.follow_catalog()), changes: None };
+    term.links.publish(news, &Requests::new());
     reader.start_adopting_all();
     tokio::select! {
         biased;
         failure = reader.run() => failure,
-        failure = scribe.run(feed) => failure,
+        failure = log_writer.run(term) => failure,
     }
 }
 
 impl Reader<'_> {
     async fn run(&mut self) -> Result<Infallible> {
-        let (followers, mut busy_until) = (&self.feed.followers, Instant::now());
+        let (links, mut busy_until) = (&self.term.links, Instant::now());
         loop {
-            followers.take_wanted().into_iter().for_each(|name| self.start_adopting(name));
-            let is_adopted = tokio::select! {
+            links.take_wanted_tables().into_iter().for_each(|name| self.start_adopting(name));
+            let event = tokio::select! {
                 biased;
-                Some((name, settings, adoption)) = self.adoptions.next() => self.finish_adopting(name, settings, adoption).await?,
-                () = followers.work.notified() => false,
-                ready = self.stream.ready() => {
-                    ready?;
-                    if Instant::now() < busy_until {
-                        drop(timeout(ASK_WAIT, followers.work.notified()).await);
-                    }
-                    false
-                }
+                Some(finished) = self.adoptions.next() => Event::Adoption(finished),
+                () = links.work.notified() => Event::Request,
+                ready = self.stream.ready() => ready.map(|()| Event::Changes)?,
             };
-            let asks = followers.take_asks();
-            if !asks.is_empty() {
-                busy_until = Instant::now() + BUSY_ASKS;
+            let mut is_adopted = false;
+            match event {
+                Event::Adoption(finished) => is_adopted = self.finish_adopting(finished).await?,
+                Event::Changes if Instant::now() < busy_until => {
+                    drop(timeout(REQUEST_WAIT, links.work.notified()).await);
+                }
+                Event::Changes | Event::Request => {}
             }
-            if let Err(error) = self.mark(&asks, is_adopted).await {
-                followers.return_asks(asks);
+            let requests = links.take_requests();
+            if !requests.is_empty() {
+                busy_until = Instant::now() + BUSY_GAP;
+            }
+            if let Err(error) = self.mark(&requests, is_adopted).await {
+                links.return_requests(requests);
                 return Err(error);
             }
-            self.stream.forget(self.scribe.checkpoint()).await?;
+            self.stream.forget(self.log_writer.checkpoint()).await?;
         }
     }
 
-    /// Reads a batch and publishes it. The asks are answered if it is fresh for them, and a quorum
+    /// Reads a batch and publishes it. The requests are answered if it is fresh for them, and a quorum
     /// has confirmed, since they came, that this node leads.
-    async fn mark(&mut self, asks: &Asks, is_adopted: bool) -> Result<()> {
-        let is_asked = !asks.is_empty();
+    async fn mark(&mut self, requests: &Requests, is_adopted: bool) -> Result<()> {
+        let is_requested = !requests.is_empty();
         let leads = async {
-            is_asked
-                && (rowhouse_proto::switched_off!(QuorumCheck)
-                    || self.feed.confirm_leadership().await.is_ok())
+            is_requested
+                && (rowhouse_types::switched_off!(QuorumCheck)
+                    || self.term.confirm_leadership().await.is_ok())
         };
-        // A new adoption takes effect at an offset that only a barrier is sure to pass.
+        // A table can be used only once the stream has passed the offset at which it was adopted. In a
+        // quiet database, only a barrier takes it there.
         let (batch, leads) =
-            tokio::join!(self.stream.read(&self.followed, is_asked || is_adopted), leads);
+            tokio::join!(self.stream.read(&self.followed, is_requested || is_adopted), leads);
         let Batch { mut changes, cursor, fresh, outdated } = batch?;
         point!(FeedRead);
         invariant!(cursor.offset >= self.position.offset, "the stream has gone backwards");
         let outdated =
-            if rowhouse_proto::switched_off!(DefinitionCheck) { vec![] } else { outdated };
+            if rowhouse_types::switched_off!(DefinitionCheck) { vec![] } else { outdated };
 
-        let is_reconfigured =
-            self.feed.context.groups.catalog().state().settings.version != self.settings;
+        let is_reconfigured = self.term.cluster.catalog().state().settings.version != self.settings;
         let tables_changed = is_adopted || is_reconfigured || !outdated.is_empty();
         for name in outdated {
             tracing::info!(table = %name, "its definition has changed; dropping its rows");
-            self.feed.record(FeedCommand::Suspend(name.clone(), None)).await?;
+            self.term.record(FeedCommand::Suspend(name.clone(), None)).await?;
         }
         let tables = tables_changed.then(|| self.follow_catalog());
         if tables_changed {
@@ -161,16 +183,14 @@ impl Reader<'_> {
         }
         changes.retain(|c| self.followed.get(&c.table).is_some_and(|table| c.offset > table.since));
         self.position = self.position.at(cursor.offset);
-        self.scribe.note(&changes, cursor);
+        self.log_writer.note(&changes, cursor);
 
-        let news = News { tables, changes: Some(changes) };
-        self.feed.followers.publish(
-            self.position,
-            news,
-            if fresh && leads { asks } else { const { &Asks::new() } },
-        );
+        let news = News { position: self.position, tables, changes: Some(changes) };
+        self.term
+            .links
+            .publish(news, if fresh && leads { requests } else { const { &Requests::new() } });
         if leads && !fresh {
-            self.feed.followers.return_asks(asks.clone());
+            self.term.links.return_requests(requests.clone());
         }
         Ok(())
     }
@@ -179,11 +199,11 @@ impl Reader<'_> {
     fn follow_catalog(&mut self) -> Vec<CachedTable> {
         self.followed.clear();
         let mut cached = Vec::new();
-        let catalog = self.feed.context.groups.catalog().state();
+        let catalog = self.term.cluster.catalog().state();
         self.settings = catalog.settings.version;
         for (name, table) in &catalog.tables {
             if let Caching::Adopted { adoption, version, last } = &table.caching {
-                let last = self.scribe.follow(&adoption.schema, *version, *last);
+                let last = self.log_writer.follow(&adoption.schema, *version, *last);
                 let (schema, version, since) = (adoption.schema.clone(), *version, adoption.since);
                 cached.push(CachedTable {
                     fingerprint: adoption.fingerprint,
@@ -200,7 +220,7 @@ impl Reader<'_> {
     }
 
     fn start_adopting_all(&mut self) {
-        let catalog = self.feed.context.groups.catalog();
+        let catalog = self.term.cluster.catalog();
         let is_pending = |table: &&Table| table.caching == Caching::Pending;
         let pending: Vec<_> = catalog
             .state()
@@ -217,14 +237,15 @@ impl Reader<'_> {
             return;
         }
         // A task of its own, so that it moves on while the reader is waiting for the stream.
-        let (context, turns, table) = (self.feed.context.clone(), self.turns.clone(), name.clone());
-        let settings = context.groups.catalog().state().settings.version;
+        let (cluster, source) = (self.term.cluster.clone(), self.term.source.clone());
+        let (adoption_permits, table) = (self.adoption_permits.clone(), name.clone());
+        let settings = cluster.catalog().state().settings.version;
         let (mut done, adopted) = tokio::sync::oneshot::channel();
-        self.feed.context.tasks.spawn(async move {
+        self.term.tasks.spawn(async move {
             let adopt = async {
-                context.register(&table, Instant::now() + REGISTER_WAIT).await?;
-                let _turn = turns.acquire().await;
-                loaders::adopt(&context, &table).await
+                cluster.register(&table, Instant::now() + REGISTER_WAIT).await?;
+                let _permit = adoption_permits.acquire().await;
+                source.adopt(&table).await
             };
             tokio::select! {
                 biased;
@@ -232,39 +253,34 @@ impl Reader<'_> {
                 adoption = adopt => drop(done.send(adoption)),
             }
         });
-        let stopped = |_| Err(rowhouse_proto::error!(Unavailable, "the node is stopping"));
+        let stopped = |_| Err(rowhouse_types::error!(Unavailable, "the node is stopping"));
         self.adoptions
             .push(Box::pin(async move { (name, settings, adopted.await.unwrap_or_else(stopped)) }));
     }
 
     /// Says whether the table is now followed.
-    async fn finish_adopting(
-        &mut self,
-        name: TableName,
-        settings: u64,
-        adoption: Result<Adoption>,
-    ) -> Result<bool> {
+    async fn finish_adopting(&mut self, (name, settings, adoption): Adopted) -> Result<bool> {
         self.adopting.remove(&name);
-        let catalog = self.feed.context.groups.catalog();
+        let catalog = self.term.cluster.catalog();
         let known = catalog.state().tables.get(&name).map(|table| table.caching.clone());
         let is_outdated = catalog.state().settings.version != settings;
         match adoption {
             _ if is_outdated => self.start_adopting(name),
             Ok(mut adoption) if known.is_some() => {
                 point!(FeedAdopting);
-                // Changes that were read while it was not followed are gone.
+                // The table's changes up to here were dropped as they were read, so no earlier load may be kept.
                 adoption.since = adoption.since.max(self.position.offset);
-                self.feed.record(FeedCommand::Adopt(name.clone(), adoption, settings)).await?;
+                self.term.record(FeedCommand::Adopt(name.clone(), adoption, settings)).await?;
                 self.follow_catalog();
                 tracing::info!(table = %name, "adopted");
                 return Ok(true);
             }
             Err(error) if error.kind() == ErrorKind::UnknownTable => {
-                self.feed.record(FeedCommand::Retire(name)).await?;
+                self.term.record(FeedCommand::Retire(name)).await?;
             }
             Err(error) if known != Some(Caching::Refused(error.to_string())) => {
                 tracing::warn!(table = %name, reason = %error, "not cached; its reads go to the origin");
-                self.feed.record(FeedCommand::Suspend(name, Some(error.to_string()))).await?;
+                self.term.record(FeedCommand::Suspend(name, Some(error.to_string()))).await?;
             }
             _ => {}
         }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
-use rowhouse_proto::net::{self, Network, Tcp};
 use rowhouse_proto::pb;
 use rowhouse_proto::pb::cache_client::CacheClient;
 use rowhouse_rig::*;
+use rowhouse_runtime::net::{self, Network, Tcp};
 use tonic::Code;
 
 fn ints(values: &[i64]) -> Bytes {

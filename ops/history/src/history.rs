@@ -91,7 +91,7 @@ pub struct Commit {
     pub latest: Duration,
     /// Whether it took none of Rowhouse's locks: it bypassed Rowhouse, or came through a SQL port.
     pub is_outside: bool,
-    /// Whether it shared the origin's transaction with other writes, in a convoy.
+    /// Whether it shared the origin's transaction with other writes, in a write batch.
     pub is_batched: bool,
     /// What it changed.
     pub edits: Edits,

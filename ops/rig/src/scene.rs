@@ -36,7 +36,7 @@ impl Scene {
     }
 
     /// How many queries PostgreSQL has run to their end for any role but the superuser's, besides
-    /// Rowhouse's probes.
+    /// Rowhouse's queries for a session's settings.
     pub fn origin_reads(&mut self) -> u64 {
         let sql = "select coalesce(sum(calls), 0) from pg_catalog.pg_roles r join public.pg_stat_statements on userid = r.oid
                    where rolname <> 'postgres' and query ~* '^\\W*(select|with|table)' and query !~ 'current_schemas'";

@@ -11,7 +11,7 @@ use chitchat::transport::{Socket as GossipSocket, Transport};
 use chitchat::{ChitchatMessage, Deserializable, Serializable};
 use futures_util::stream::{self, StreamExt};
 
-use rowhouse_proto::net::{Incoming, Network, Socket};
+use rowhouse_runtime::net::{Incoming, Network, Socket};
 use tokio::io::DuplexStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, spawn_local};

@@ -10,7 +10,7 @@ use std::time::Duration;
 use rand::{random_range, random_ratio};
 use rowhouse_history::{Cells, Commit, Edits, RowId};
 use rowhouse_origin::Claim;
-use rowhouse_proto::{Change, CommitId, Result, TableName, error};
+use rowhouse_types::{Change, CommitId, Result, TableName, error};
 
 use super::log::Log;
 use super::tables::Tables;
@@ -57,7 +57,7 @@ pub struct Transaction {
     /// Given at its first lock.
     pub xid: Option<Xid>,
     pub edits: Edits,
-    /// In a convoy, the edits of each commit.
+    /// In a write batch, the edits of each commit.
     pub parts: Option<Vec<Edits>>,
     /// What one that only reads sees.
     pub snapshot: Option<Tables>,
@@ -188,7 +188,7 @@ impl Database {
         self.log.restart();
     }
 
-    /// `receipts` is how many its transaction has left: none for an outside writer, several for a convoy.
+    /// `receipts` is how many its transaction has left: none for an outside writer, several for a write batch.
     fn apply(&mut self, mut edits: Edits, receipts: usize) {
         edits.retain(|row, cells| cells.is_some() || self.tables.get(*row).is_some());
         if !edits.is_empty() {

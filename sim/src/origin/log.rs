@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use rowhouse_proto::{Change, Cursor, Result, TableName, error};
+use rowhouse_types::{Change, Cursor, Result, TableName, error};
 
 use super::database::Xid;
 

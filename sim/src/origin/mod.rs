@@ -2,9 +2,9 @@
 
 mod database;
 mod log;
-mod probe;
 mod select;
 mod server;
+mod settings;
 mod stream;
 mod tables;
 mod wire;
@@ -19,7 +19,7 @@ use rowhouse_history::Edits;
 use rowhouse_origin::{
     Claim, ForeignKey, Lookup, Opened, Origin, Standing, Wire, Writer, check_claim, claimed_by,
 };
-use rowhouse_proto::{
+use rowhouse_types::{
     Adoption, Change, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Dialect, Error,
     Key, Result, Row, Schema, TableName, Value, error,
 };
@@ -136,7 +136,7 @@ impl Origin for Line {
         Ok(self.keys(schema, &schema.key, None, usize::MAX).await?.len() as u64)
     }
 
-    async fn takes_convoys(&self, _: &TableName) -> Result<bool> {
+    async fn takes_batches(&self, _: &TableName) -> Result<bool> {
         Ok(true)
     }
 

@@ -5,8 +5,8 @@
 
 use bytes::BufMut;
 use rowhouse_history::{Edits, READ_COLUMNS};
-use rowhouse_proto::TableName;
 use rowhouse_sql::wire::{self, Bind};
+use rowhouse_types::TableName;
 
 use super::tables::{BIGINT_OID, Tables};
 

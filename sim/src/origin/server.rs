@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use rand::{random_range, random_ratio};
-use rowhouse_proto::{Result, error};
+use rowhouse_types::{Result, error};
 use tokio::sync::oneshot;
 
 use super::database::Database;

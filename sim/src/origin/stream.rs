@@ -4,7 +4,7 @@ use std::task::Poll;
 
 use async_trait::async_trait;
 use rowhouse_origin::{Batch, ChangeStream, Followed, check_claim, is_visible};
-use rowhouse_proto::{ClusterId, Result, TableChanges, cramped, error};
+use rowhouse_types::{ClusterId, Result, TableChanges, cramped, error};
 
 use super::server::Line;
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use rowhouse_history::{Cells, Edits, RowId};
 use rowhouse_origin::Lookup;
-use rowhouse_proto::survey::{Attribute, DEFINITIONS, Relation};
-use rowhouse_proto::{Change, Column, Equality, Key, Kind, Result, Row, Schema, TableName, Value};
+use rowhouse_types::resolution::{Attribute, DEFINITIONS, Relation};
+use rowhouse_types::{Change, Column, Equality, Key, Kind, Result, Row, Schema, TableName, Value};
 
 /// The fingerprint of the definitions, which no fault changes.
 pub const DEFINITIONS_FINGERPRINT: u64 = 1;
@@ -43,7 +43,7 @@ impl Tables {
         Ok(self.definitions[self.index_of(name)?].clone())
     }
 
-    /// A table as a survey finds it. Any role may read all of it.
+    /// A table as name resolution finds it. Any role may read all of it.
     pub fn relation(&self, table: usize) -> Relation {
         let (schema, _) = &self.definitions[table];
         let attribute = |(number, column): (i16, &Column)| Attribute {

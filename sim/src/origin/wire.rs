@@ -1,7 +1,7 @@
 //! Just enough of PostgreSQL's wire protocol for the SQL port to pass the workload's statements on.
 //!
 //! It knows `begin`, `commit`, `commit and chain`, `put TABLE ID SHELF STAMP`, the workload's reads,
-//! and the port's probe of a session. It sends no errors: if the origin fails, the connection ends.
+//! and the port's query for a session's settings. It sends no errors: if the origin fails, the connection ends.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -12,16 +12,16 @@ use async_trait::async_trait;
 use bytes::{BufMut, Bytes, BytesMut};
 use rowhouse_history::{Cells, Edits, READ_COLUMNS, RowId};
 use rowhouse_origin::Wire;
-use rowhouse_proto::net::Socket;
-use rowhouse_proto::survey::{Names, Survey};
-use rowhouse_proto::{Result, TableName};
+use rowhouse_runtime::net::Socket;
 use rowhouse_sql::Environment;
 use rowhouse_sql::wire::{self, Bind, Frame, Object};
+use rowhouse_types::resolution::{Names, Resolution};
+use rowhouse_types::{Result, TableName};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use super::select::Select;
 use super::tables::{BIGINT_OID, DEFINITIONS_FINGERPRINT};
-use super::{Line, probe};
+use super::{Line, settings};
 
 pub const DATABASE: &str = "simulated";
 pub const LOGIN: &str = "user=reader dbname=simulated";
@@ -57,14 +57,14 @@ impl Wire for Line {
         Ok(Box::new(theirs))
     }
 
-    async fn survey(&self, _: &str, _: &[String], names: &Names) -> Result<Survey> {
+    async fn resolve_names(&self, _: &str, _: &[String], names: &Names) -> Result<Resolution> {
         let names = names.relations.iter().map(|(_, name)| TableName::new("public", name));
         let names: Vec<_> = names.collect();
         self.ask(move |database| {
             let tables = names.iter().filter_map(|name| database.tables.index_of(name).ok());
             let tables: BTreeSet<_> = tables.collect();
             let relations = tables.into_iter().map(|it| database.tables.relation(it)).collect();
-            Ok(Survey { definitions: DEFINITIONS_FINGERPRINT, relations, ..Default::default() })
+            Ok(Resolution { definitions: DEFINITIONS_FINGERPRINT, relations, ..Default::default() })
         })
         .await
     }
@@ -184,10 +184,10 @@ impl Backend {
 
     async fn run(&mut self, statement: &str, bind: &Bind) -> anyhow::Result<()> {
         let tag = match statement.split(' ').collect::<Vec<_>>()[..] {
-            _ if statement == Environment::probe() => {
+            _ if statement == Environment::query() => {
                 // It reads no rows, but it too needs an origin that answers.
                 self.line.ask(|_| Ok(())).await?;
-                let cells = probe::answer(&self.settings).into_iter();
+                let cells = settings::answer(&self.settings).into_iter();
                 put_row(&mut self.output, cells.map(String::into_bytes).collect());
                 "SELECT 1".to_owned()
             }

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use rand::random_ratio;
 use rowhouse_history::{Cells, RowId};
 use rowhouse_origin::{Action, Begin, Lookup, Receipt, Write, Writer, Written};
-use rowhouse_proto::{CommitId, ConnectionId, Error, ErrorKind, Key, Result, Row, Schema, error};
+use rowhouse_types::{CommitId, ConnectionId, Error, ErrorKind, Key, Result, Row, Schema, error};
 
 use super::database::{Access, Database, Transaction, Xid};
 use super::server::Line;

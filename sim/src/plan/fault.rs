@@ -3,8 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use rowhouse_proto::described;
-use rowhouse_proto::probes::Point;
+use rowhouse_types::described;
+use rowhouse_types::simulation::Point;
 use serde::{Deserialize, Serialize};
 
 use super::name;

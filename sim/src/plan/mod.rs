@@ -132,7 +132,7 @@ impl Plan {
             "the workload's rates must be at most {RATE_MAX} a second"
         );
         ensure!(self.faults.len() <= FAULTS_MAX, "give {FAULTS_MAX} faults at most");
-        rowhouse_proto::config_file::groups(&self.config)?;
+        rowhouse_config::file::groups(&self.config)?;
         for (number, Fault { kind, hosts, point, at, lasts }) in (1..).zip(&self.faults) {
             let has_hosts = point.is_some() || !hosts.is_empty();
             ensure!(

@@ -12,7 +12,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt, SeedableRng};
 use rowhouse_client::{Config, Copies, Locking};
 use rowhouse_history::{Mix, TABLES};
-use rowhouse_proto::probes::Point;
+use rowhouse_types::simulation::Point;
 
 use super::{AMPLE_BYTES, Fault, Host, Kind, Plan, Target};
 

@@ -1,7 +1,7 @@
 //! Plans that people have written: those in `sim/scenarios`, which are built in, and their own.
 
 use anyhow::Context;
-use rowhouse_proto::toml_file;
+use rowhouse_config::toml_file;
 
 use super::Plan;
 

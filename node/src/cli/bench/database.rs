@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rowhouse_origin::Address;
-use rowhouse_proto::net::root_cause;
+use rowhouse_types::root_cause;
 use tempfile::TempDir;
 use tokio::sync::Mutex;
 use tokio_postgres::{NoTls, Statement};

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use futures_util::stream::{self, StreamExt};
 use rowhouse_client::{Client, Config, ErrorKind, Record, Result, Source};
-use rowhouse_proto::net::{self, Dialer, Network, Tcp};
 use rowhouse_proto::pb;
-use rowhouse_proto::token::Token;
 use rowhouse_rig::*;
+use rowhouse_runtime::net::{self, Dialer, Network, Tcp};
+use rowhouse_runtime::token::Token;
 use tonic::Code;
 use tonic::codegen::http::uri::PathAndQuery;
 

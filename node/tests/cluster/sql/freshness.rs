@@ -9,7 +9,7 @@ use rowhouse_sql::wire::Frame;
 use super::{JOIN, ONE, TABLES};
 
 #[tokio::test(flavor = "multi_thread")]
-async fn every_way_to_commit_is_acknowledged_only_once_it_has_spread() {
+async fn every_way_to_commit_is_acknowledged_only_once_every_holder_has_it() {
     let setup = format!(
         "{TABLES} create function bump() returns int language sql as 'update item set shelf = shelf + 1 where id = 1 returning 1';
          create view bumping as select bump();

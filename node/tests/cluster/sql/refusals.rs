@@ -13,7 +13,7 @@ const MOMENT: Duration = Duration::from_millis(150);
 
 /// Returns a frozen near cache of row 1, which an outside write has then changed. Nothing that must
 /// wait for that write to spread can end before the shell is woken.
-async fn unspread_write(scene: &mut Scene) -> Shell {
+async fn unacknowledged_write(scene: &mut Scene) -> Shell {
     let mut shell = scene.cluster.shell();
     until("the row is near", EVENTUALLY, async || shell.ask("get item 1")["source"] == "near")
         .await;
@@ -45,7 +45,7 @@ async fn a_write_that_fails_or_is_rolled_back_waits_for_what_it_saw() {
     ] {
         let mut session = Wire::connect(scene.cluster.nodes[0].sql_port(), "postgres");
         session.run(start);
-        let shell = unspread_write(&mut scene).await;
+        let shell = unacknowledged_write(&mut scene).await;
         session.send(&[Frame::query(last)]);
         let told =
             std::thread::spawn(
@@ -81,7 +81,7 @@ async fn the_librarys_refusals_wait_for_what_they_tell_of() {
     let table = scene.cluster.table("item").await;
     table.update(item(2, 0)).await.unwrap();
     for kind in [ErrorKind::Rejected, ErrorKind::NotFound] {
-        let (shell, table) = (unspread_write(&mut scene).await, table.clone());
+        let (shell, table) = (unacknowledged_write(&mut scene).await, table.clone());
         let refusal = tokio::spawn(async move {
             match kind {
                 ErrorKind::Rejected => table.insert(item(1, 0)).await,
@@ -96,10 +96,10 @@ async fn the_librarys_refusals_wait_for_what_they_tell_of() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_watcher_is_told_of_a_change_only_once_it_has_spread() {
+async fn a_watcher_is_told_of_a_change_only_once_every_holder_has_it() {
     let mut scene = Scene::start(ITEMS).await;
     let mut watch = scene.cluster.table("item").await.watch().await.unwrap();
-    let shell = unspread_write(&mut scene).await;
+    let shell = unacknowledged_write(&mut scene).await;
     let told = tokio::spawn(async move { until_logged(&mut watch, 1).await });
     // The table's log is written ten times a second.
     tokio::time::sleep(3 * MOMENT).await;

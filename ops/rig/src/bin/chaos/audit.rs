@@ -12,7 +12,7 @@ use tokio_postgres::{Client, Row};
 
 use crate::clock;
 
-/// A convoy makes every constraint immediate, and would then take the lock at its first write. So a
+/// A write batch makes every constraint immediate, and would then take the lock at its first write. So a
 /// change goes to `changes` first, whose own trigger is deferred again by name.
 pub const SCHEMA: &str = "
     create table audit (
@@ -65,9 +65,9 @@ pub async fn rows(client: &Client) -> Vec<Row> {
     client.query(sql, &[]).await.unwrap()
 }
 
-/// Every commit, in order, with one for each write of a convoy.
+/// Every commit, in order, with one for each write of a write batch.
 ///
-/// A convoy is a transaction of Rowhouse's that changed several rows, and that has the stamp of none
+/// A write batch is a transaction of Rowhouse's that changed several rows, and that has the stamp of none
 /// of the clients' own transactions. Each of those that writes leaves at least one stamp.
 pub fn commits(rows: &[Row], looks: &[Look], operations: &[Operation]) -> Vec<Commit> {
     let transactions = operations.iter().filter(|it| it.kind == Kind::Transaction);

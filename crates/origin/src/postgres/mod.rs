@@ -1,0 +1,220 @@
+//! PostgreSQL as an origin, followed by logical replication.
+
+mod adopt;
+mod aliases;
+mod connection;
+mod describe;
+mod dialect;
+mod examine;
+mod fingerprint;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
+mod install;
+mod pgoutput;
+mod query;
+mod replication;
+mod resolution;
+mod rows;
+mod settled;
+mod slot;
+mod stream;
+mod wire;
+mod writer;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use rowhouse_proto::pb::Finding;
+use rowhouse_types::resolution::DEFINITIONS;
+use rowhouse_types::{
+    Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Dialect, Key, Result,
+    Row, Schema, TableName,
+};
+use tokio::sync::mpsc;
+use tokio_postgres::Config;
+
+use self::connection::{Connection, Connector, Names};
+use crate::pool::{Pool, READERS, WRITERS};
+use crate::statement::Dialect as _;
+use crate::{Alias, Claim, ForeignKey, Lookup, Opened, Origin, Standing, Wire, Writer};
+
+pub(crate) use self::connection::parse_url;
+
+pub(crate) struct Postgres {
+    config: Config,
+    readers: Pool<Connector>,
+    writers: Pool<Connector>,
+}
+
+impl Postgres {
+    pub fn new(config: &Config, shown: String) -> Self {
+        // A load's plan does not depend on its keys, and planning costs more than running it.
+        // One that meets a migration's lock gives its connection back, and is tried again.
+        let settings = "-c plan_cache_mode=force_generic_plan -c lock_timeout=1s";
+        let reader = Connector::new(config, shown.clone(), settings);
+        Self {
+            config: config.clone(),
+            readers: Pool::new(reader, READERS),
+            writers: Pool::new(
+                Connector::new(config, shown, "").with_greeting(writer::GREETING),
+                WRITERS,
+            ),
+        }
+    }
+
+    /// Runs `work`, which must leave no transaction open when it succeeds, on a pooled connection.
+    async fn run<T>(&self, work: impl AsyncFnOnce(&mut Connection) -> Result<T>) -> Result<T> {
+        self.run_with(Names::Pinned, work).await
+    }
+
+    /// As [`Postgres::run`], for work that reads users' tables.
+    async fn read<T>(&self, work: impl AsyncFnOnce(&mut Connection) -> Result<T>) -> Result<T> {
+        self.run_with(Names::Users, work).await
+    }
+
+    async fn run_with<T>(
+        &self,
+        names: Names,
+        work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
+    ) -> Result<T> {
+        let mut loan = self.readers.get().await?;
+        connection::limited(loan.use_names(names)).await?;
+        let result = connection::limited(work(&mut loan)).await;
+        loan.idle = result.is_ok() || loan.reset().await;
+        result
+    }
+}
+
+#[async_trait]
+impl Origin for Postgres {
+    async fn inspect(&self) -> Result<Standing> {
+        self.run(install::inspect).await
+    }
+
+    async fn examine(&self) -> Result<Vec<Finding>> {
+        self.run(examine::examine).await
+    }
+
+    async fn retained_bytes(&self) -> Result<Option<u64>> {
+        self.run(examine::retained_bytes).await
+    }
+
+    async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>> {
+        self.run(async move |connection| install::claim(connection, claim, take_over).await).await
+    }
+
+    async fn is_installed(&self) -> Result<bool> {
+        Ok(self.run(install::recorded_claim).await?.is_some())
+    }
+
+    async fn is_followed(&self) -> Result<bool> {
+        self.run(slot::is_active).await
+    }
+
+    async fn uninstall(&self) -> Result<()> {
+        self.run(install::uninstall).await
+    }
+
+    async fn describe(&self, table: &TableName) -> Result<Schema> {
+        self.run(async |connection| Ok(describe::describe(connection, table).await?.1)).await
+    }
+
+    async fn describe_declared(&self, declared: &Declared) -> Result<Vec<Column>> {
+        self.read(async |connection| describe::declared(connection, declared).await).await
+    }
+
+    async fn keys(
+        &self,
+        schema: &Arc<Schema>,
+        columns: &[u16],
+        after: Option<&Row>,
+        limit: usize,
+    ) -> Result<Vec<Row>> {
+        self.read(async move |connection| {
+            rows::keys(connection, schema, columns, after, limit).await
+        })
+        .await
+    }
+
+    async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
+        self.read(async |connection| rows::load(connection, lookup, "").await).await
+    }
+
+    async fn scan(&self, lookup: &Lookup, pages: mpsc::Sender<Vec<Row>>) -> Result<()> {
+        let mut loan = self.readers.get().await?;
+        connection::limited(loan.use_names(Names::Users)).await?;
+        loan.idle = rows::scan(&mut loan, lookup, pages).await?;
+        Ok(())
+    }
+
+    fn dialect(&self) -> Dialect {
+        Dialect::Postgres
+    }
+
+    async fn query(&self, sql: &str, parameters: &Row) -> Result<Vec<Row>> {
+        self.run(async |connection| query::run(connection, sql, parameters).await).await
+    }
+
+    async fn foreign_keys(&self) -> Result<Vec<ForeignKey>> {
+        self.run(describe::foreign_keys).await
+    }
+
+    async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {
+        let relation = dialect::Types::default().relation(schema);
+        let sql = format!("select pg_catalog.count(*) from {relation}");
+        Ok(self.read(async |connection| connection.one(&sql, &[]).await).await?.get::<_, i64>(0)
+            as u64)
+    }
+
+    async fn end_every_writer(&self) -> Result<()> {
+        self.run(writer::end_every_writer).await
+    }
+
+    async fn takes_batches(&self, table: &TableName) -> Result<bool> {
+        self.run(async |connection| writer::takes_batches(connection, table).await).await
+    }
+
+    async fn aliases(&self, tables: &[TableName]) -> Result<Vec<Vec<Alias>>> {
+        self.run(async |connection| aliases::aliases(connection, tables).await).await
+    }
+
+    async fn writer(&self) -> Result<Box<dyn Writer>> {
+        Ok(Box::new(writer::PostgresWriter::new(self.writers.get().await?)))
+    }
+
+    async fn end_connection(&self, id: &ConnectionId) -> Result<()> {
+        self.run(async |connection| writer::end_connection(connection, id).await).await
+    }
+
+    async fn resolve(&self, commit: CommitId) -> Result<Option<u64>> {
+        self.run(async move |connection| writer::resolve(connection, commit).await).await
+    }
+
+    async fn expire_receipts(&self) -> Result<()> {
+        self.run(writer::expire_receipts).await
+    }
+
+    async fn invalidate(&self, schema: &Schema, key: Option<&Key>) -> Result<()> {
+        let message = stream::Message::Invalidate { table: schema.name.clone(), key: key.cloned() };
+        self.run(async |connection| message.emit(connection).await).await
+    }
+
+    async fn adopt(&self, table: &TableName) -> Result<Adoption> {
+        match table.as_str() {
+            DEFINITIONS => self.run(resolution::adopt_definitions).await,
+            _ => adopt::adopt(self, table).await,
+        }
+    }
+
+    async fn adopt_unstreamed(&self, schema: Schema) -> Result<Adoption> {
+        self.run(async move |connection| adopt::unstreamed(connection, schema).await).await
+    }
+
+    async fn stream(&self, cluster: ClusterId, resume: Option<&Cursor>) -> Result<Opened> {
+        slot::open(self.readers.manager(), cluster, resume).await
+    }
+
+    fn wire(self: Arc<Self>) -> Option<Arc<dyn Wire>> {
+        Some(self)
+    }
+}

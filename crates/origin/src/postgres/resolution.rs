@@ -1,0 +1,227 @@
+//! Looks up the names in a client's statement, and fingerprints all that names can mean.
+//!
+//! The statement itself never reaches this connection, whose role may be far stronger than the
+//! client's: even parsing one can run a user's code.
+
+use rowhouse_types::resolution::{
+    Attribute, DEFINITIONS, Function, Names, Relation, Resolution, Volatility,
+};
+use rowhouse_types::{Adoption, Column, Equality, Kind, Result, Schema, TableName};
+use tokio_postgres::Row;
+
+use super::adopt;
+use super::connection::Connection;
+use super::dialect::type_name;
+use super::fingerprint::fingerprint;
+use super::install::{FIT, SCHEMA};
+
+/// A hash of the users' definitions. Tables have their own fingerprints besides, so only their
+/// names count here. Temporary objects are each session's own affair. Every fresh mark pays for this,
+/// so it reads no column of the thousands of functions that are as transaction 1 installed them.
+pub(super) const DEFINITIONS_HASH: &str = "hashtextextended(concat_ws('|',
+    (select sum(hashtext(concat_ws('/', oid, relnamespace, relname, relrowsecurity)))
+        from pg_class where oid >= 16384 and relpersistence <> 't' and relkind not in ('i', 'I', 't')),
+    (select sum(hashtext(concat(oid, '/', xmin))) from (
+        select oid, xmin from pg_namespace where nspname not like 'pg\\_%temp\\_%'
+        union all select oid, xmin from pg_proc where xmin <> '1'
+        union all select oid, xmin from pg_type where oid >= 16384 and typtype <> 'c' and typelem = 0
+        union all select oid, xmin from pg_operator where oid >= 16384
+        union all select oid, xmin from pg_cast where oid >= 16384
+        union all select oid, xmin from pg_collation where oid >= 16384
+        union all select oid, xmin from pg_rewrite where oid >= 16384
+        union all select oid, xmin from pg_policy
+        union all select oid, xmin from pg_enum
+        union all select oid, xmin from pg_ts_dict
+        union all select oid, xmin from pg_ts_config
+        union all select oid, xmin from pg_am where oid >= 16384
+        union all select roleid, xmin from pg_auth_members) as objects),
+    (select sum(hashtext(concat(xmin, '/', count))) from (
+        select xmin, count(*) from pg_ts_config_map group by xmin) as mappings),
+    (select sum(hashtext(concat_ws('/', oid, rolname, rolsuper, rolinherit))) from pg_roles),
+    (select datdba from pg_database where datname = current_database())), 0)";
+
+/// Whether the function `p` is a user's, in a language that can run SQL. An aggregate counts by
+/// the functions that it is made of. An extension is believed when it says that one is immutable.
+const IS_USER_CODE: &str = "exists (
+    select from pg_proc f join pg_language l on l.oid = f.prolang
+    where f.oid >= 16384 and l.lanname not in ('c', 'internal') and f.oid = any (coalesce(
+        (select array[aggtransfn, aggfinalfn]::oid[] from pg_aggregate where aggfnoid = p.oid),
+        array[p.oid]))
+    and not (f.provolatile = 'i' and exists (
+        select from pg_depend where classid = 'pg_proc'::regclass and objid = f.oid and deptype = 'e')))";
+
+/// In `$1` is the role, in `$2` the search path, and in `$3` and `$4` the relations' names.
+fn relations_sql() -> String {
+    format!(
+        "with found as (
+            select distinct (
+                select c.oid from unnest(case when schema is null then $2::text[] else array[schema] end)
+                    with ordinality path(nspname, place)
+                join pg_namespace n on n.nspname = path.nspname::name
+                join pg_class c on c.relnamespace = n.oid and c.relname = name::name
+                order by place limit 1) as oid
+            from unnest($3::text[], $4::text[]) named(schema, name))
+        select c.oid, n.nspname::text, c.relname::text,
+            case when c.oid < 16384 or n.nspname like 'pg\\_%' or n.nspname = '{SCHEMA}'
+                    then 'is a system or temporary table'
+                when c.relkind not in ('r', 'p') then 'is not a table'
+                when c.relrowsecurity then 'has row security'
+                when not exists (select from pg_index where indrelid = c.oid and indisprimary)
+                    then 'has no primary key'
+                when c.relkind = 'r' and not ({FIT}) then 'is unlogged, or its key is not streamed'
+            end as obstacle,
+            c.relkind = 'f' or c.oid >= 16384 and (c.relkind = 'v' or c.relrowsecurity) and exists (
+                with recursive used(class, oid) as (
+                    select 'pg_class'::regclass::oid, c.oid
+                    union
+                    select d.refclassid, d.refobjid from used, lateral (
+                        select 'pg_rewrite'::regclass::oid, r.oid from pg_rewrite r where r.ev_class = used.oid
+                        union all
+                        select 'pg_policy'::regclass::oid, y.oid from pg_policy y where y.polrelid = used.oid
+                    ) as rule(class, oid)
+                    join pg_depend d on d.classid = rule.class and d.objid = rule.oid
+                    where used.class = 'pg_class'::regclass)
+                select from used
+                left join pg_operator o on used.class = 'pg_operator'::regclass and o.oid = used.oid
+                join pg_proc p on p.oid = case when used.class = 'pg_proc'::regclass then used.oid else o.oprcode end
+                where {IS_USER_CODE}
+                -- Nothing records a dependence on a built-in function, such as set_config.
+                union all
+                select from used, lateral (
+                    select ev_action::text from pg_rewrite where ev_class = used.oid
+                    union all select polqual::text from pg_policy where polrelid = used.oid) as rule(tree),
+                    regexp_matches(tree, ':funcid ([0-9]+)', 'g') as found(id)
+                join pg_proc p on p.oid = id[1]::oid
+                where used.class = 'pg_class'::regclass and p.provolatile = 'v') as runs_user_code,
+            a.attname::text, a.attnum, base.oid as type_oid, format_type(base.oid, -1) as type_name,
+            base.typtype = 'e' as is_enum,
+            coalesce((select has_schema_privilege(r.oid, n.oid, 'usage')
+                    and has_column_privilege(r.oid, c.oid, a.attnum, 'select')
+                from pg_roles r where r.rolname = $1::text::name), false) as is_readable
+        from found join pg_class c using (oid)
+        join pg_namespace n on n.oid = c.relnamespace
+        left join pg_attribute a on a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped
+        left join {} on true
+        order by c.oid, a.attnum",
+        super::describe::BASE_TYPE
+    )
+}
+
+/// In `$1` are the schemas that could be meant, and in `$2` the functions' names.
+fn functions_sql() -> String {
+    format!(
+        "select distinct p.proname::text, p.oid < 16384, not {IS_USER_CODE}, p.provolatile::text
+         from pg_proc p join pg_namespace n on n.oid = p.pronamespace
+         where p.proname = any ($2::text[]::name[]) and n.nspname = any ($1::text[]::name[])
+         order by 1"
+    )
+}
+
+/// In `$1` are the schemas that could be meant, in `$2` the operators, in `$3` the types, and in `$4`
+/// those of them that could be a table's.
+///
+/// An extension's index can follow a setting that no session shows until its first scan has loaded
+/// the extension, as with `hnsw.ef_search`. Comparisons and `LIKE` are taken to be exact.
+fn rest_sql() -> String {
+    format!(
+        "select {DEFINITIONS_HASH},
+            coalesce(
+                (select 'the operator ' || o.oid::regoperator::text from pg_operator o
+                    join pg_namespace n on n.oid = o.oprnamespace join pg_proc p on p.oid = o.oprcode
+                    where o.oid >= 16384 and o.oprname = any ($2::text[]::name[])
+                        and n.nspname = any ($1::text[]::name[])
+                        and (p.provolatile = 'v' or {IS_USER_CODE}) limit 1),
+                (select 'the cast ' || p.proname from pg_cast k
+                    join pg_proc p on p.oid = k.castfunc
+                    where k.oid >= 16384 and (k.castcontext = 'i' or cardinality($3::text[]) > 0)
+                        and {IS_USER_CODE} limit 1)),
+            (select t.typname::text from pg_type t join pg_namespace n on n.oid = t.typnamespace
+                where t.typname = any ($3::text[]::name[]) and n.nspname = any ($1::text[]::name[])
+                    and (t.typtype = 'd' or t.oid >= 16384 and t.typtype not in ('e', 'b', 'c')
+                        or t.typname ~ '^_?(reg|aclitem)' and t.oid < 16384
+                        or t.typname like '\\_%' and t.oid >= 16384
+                        or t.typtype = 'c' and t.typname = any ($4::text[]::name[]))
+                limit 1),
+            (select o.oprname::text from pg_operator o
+                join pg_namespace n on n.oid = o.oprnamespace join pg_proc p on p.oid = o.oprcode
+                where o.oid >= 16384 and o.oprname = any ($2::text[]::name[])
+                    and n.nspname = any ($1::text[]::name[]) and p.provolatile = 's'
+                union all select o.oprname::text from pg_operator o
+                where o.oprname = any ($2::text[]::name[]) and o.oprname !~ '^([<=>]|<>|[<>]=|!?~~?[*]?)$'
+                    and exists (select from pg_amop where amopopr = o.oid and amopmethod >= 16384)
+                limit 1),
+            exists (select from pg_proc p
+                where p.proname in ('count', 'sum', 'min', 'max', 'avg', 'round') and p.oid >= 16384
+                and not exists (select from pg_depend
+                    where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e'))
+            or exists (select from pg_proc p
+                where p.proacl is not null and p.oid < 16384 and (p.prokind = 'a' or p.proname = 'round'
+                    or p.oid in (select oprcode from pg_operator union all select castfunc from pg_cast)))"
+    )
+}
+
+pub(super) async fn resolve_names(
+    connection: &mut Connection,
+    role: &str,
+    path: &[String],
+    names: &Names,
+) -> Result<Resolution> {
+    let (schemas, tables): (Vec<_>, Vec<_>) = names.relations.iter().cloned().unzip();
+    let reachable = [path, &names.qualifiers].concat();
+    connection.script("begin isolation level repeatable read").await?;
+    let rest = connection
+        .one(&rest_sql(), &[&reachable, &names.operators, &names.types, &names.row_types])
+        .await?;
+    let columns = connection.rows(&relations_sql(), &[&role, &path, &schemas, &tables]).await?;
+    let functions = connection.rows(&functions_sql(), &[&reachable, &names.functions]).await?;
+    connection.script("commit").await?;
+    let is_same_relation = |a: &Row, b: &Row| a.get::<_, u32>("oid") == b.get::<_, u32>("oid");
+    Ok(Resolution {
+        definitions: fingerprint(&[rest.get(0)]),
+        relations: columns.chunk_by(is_same_relation).map(relation).collect(),
+        functions: functions.iter().map(function).collect(),
+        user_code: rest.get(1),
+        user_type: rest.get(2),
+        stable_operator: rest.get(3),
+        has_overrides: rest.get(4),
+    })
+}
+
+pub(super) async fn adopt_definitions(connection: &mut Connection) -> Result<Adoption> {
+    let hash = connection.one(&format!("select {DEFINITIONS_HASH}"), &[]).await?.get(0);
+    let column = Column::new("none", Kind::Int, Equality::Exact, "integer");
+    let schema = Schema::new(TableName::parse(DEFINITIONS)?, vec![column], &[0]);
+    Ok(Adoption {
+        fingerprint: fingerprint(&[hash]),
+        ..adopt::unstreamed(connection, schema).await?
+    })
+}
+
+fn relation(rows: &[Row]) -> Relation {
+    let attribute = |row: &Row| {
+        Some(Attribute {
+            name: row.get::<_, Option<_>>("attname")?,
+            number: row.get("attnum"),
+            type_oid: row.get("type_oid"),
+            type_name: type_name(row.get("type_name")).to_owned(),
+            is_enum: row.get("is_enum"),
+            is_readable: row.get("is_readable"),
+        })
+    };
+    Relation {
+        name: TableName::new(rows[0].get("nspname"), rows[0].get("relname")),
+        oid: rows[0].get("oid"),
+        obstacle: rows[0].get("obstacle"),
+        runs_user_code: rows[0].get("runs_user_code"),
+        columns: rows.iter().filter_map(attribute).collect(),
+    }
+}
+
+fn function(row: &Row) -> Function {
+    let volatility = match row.get(3) {
+        "i" => Volatility::Immutable,
+        "s" => Volatility::Stable,
+        _ => Volatility::Volatile,
+    };
+    Function { name: row.get(0), is_built_in: row.get(1), is_native: row.get(2), volatility }
+}

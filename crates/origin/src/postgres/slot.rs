@@ -1,0 +1,124 @@
+//! The replication slot: whether a stream can resume from it, and making a new one if not.
+
+use std::time::Duration;
+
+use rowhouse_types::{ClusterId, Cursor, Result, error};
+use tokio_postgres::types::PgLsn;
+
+use super::connection::{Connection, Connector, Names, limited};
+use super::install::{PUBLICATION, SCHEMA, recorded_claim};
+use super::replication::Replication;
+use super::stream::PostgresStream;
+use crate::{Opened, check_claim};
+
+/// The slot's name, in SQL. Slots are named across all of a server's databases.
+pub(super) const NAME: &str =
+    "(select 'rowhouse_' || oid from pg_database where datname = current_database())";
+
+/// The server makes a slot only once the transactions then open have ended.
+const CREATION_WAIT: Duration = Duration::from_secs(65);
+
+/// Keeps the check of each table from scanning whole catalogs. The scans that remain then seem
+/// so costly that they would be run in parallel, which takes far longer.
+const PLANNING: &str = "set enable_seqscan = off; set max_parallel_workers_per_gather = 0";
+
+pub(super) async fn open(
+    connector: &Connector,
+    cluster: ClusterId,
+    resume: Option<&Cursor>,
+) -> Result<Opened> {
+    // This connection is never replaced, so the stream cannot outlive a restart of the server.
+    let mut control = connector.connect().await?;
+    let (name, witness, confirmed) = limited(async {
+        control.use_names(Names::Pinned).await?;
+        // A barrier must be flushed to be streamed, but has no need to reach a standby.
+        control.script("set synchronous_commit = local; set lock_timeout = 0").await?;
+        control.script(PLANNING).await?;
+        check_claim(recorded_claim(&mut control).await?.map(|claim| claim.cluster), cluster)?;
+        end_reader(&mut control).await?;
+        let name: String = control.one(&format!("select {NAME}"), &[]).await?.get(0);
+        Ok((name, witness(&mut control).await?, confirmed(&mut control).await?))
+    })
+    .await?;
+
+    let reaches = |confirmed: Option<u64>, offset| confirmed.is_some_and(|at| at <= offset);
+    let cursor = match resume {
+        Some(cursor) if cursor.witness == witness && reaches(confirmed, cursor.offset) => {
+            cursor.clone()
+        }
+        _ => Cursor { offset: recreate(&mut control).await?, witness },
+    };
+
+    let replication = limited(async {
+        let replication = Replication::start(connector.config(), &name, cursor.offset).await?;
+        // If the slot moved before it was ours, the server would skip ahead without a word.
+        if !reaches(self::confirmed(&mut control).await?, cursor.offset) {
+            return Err(error!(Unavailable, "another reader moved the replication slot"));
+        }
+        Ok(replication)
+    })
+    .await?;
+    let stream = PostgresStream::new(replication, control, cluster, cursor.clone());
+    Ok(Opened { stream: Box::new(stream), cursor })
+}
+
+/// Differs after anything that could make offsets repeat or lose changes.
+///
+/// A crash of one backend restarts the server without changing its start time, but it does empty
+/// unlogged tables, as a failover and a restored backup do too.
+async fn witness(control: &mut Connection) -> Result<String> {
+    let token = format!(
+        "insert into {SCHEMA}.boot values (true, gen_random_uuid()) on conflict do nothing"
+    );
+    control.script(&token).await?;
+    let sql = format!(
+        "select concat_ws('/', token, extract(epoch from pg_postmaster_start_time()),
+             (select oid from pg_publication where pubname = '{PUBLICATION}')) from {SCHEMA}.boot"
+    );
+    Ok(control.one(&sql, &[]).await?.get(0))
+}
+
+/// Where the slot stands, unless it is gone or has lost its WAL.
+async fn confirmed(control: &mut Connection) -> Result<Option<u64>> {
+    let sql = format!(
+        "select confirmed_flush_lsn from pg_replication_slots
+         where slot_name = {NAME} and wal_status <> 'lost'"
+    );
+    let slot = control.rows(&sql, &[]).await?.pop();
+    Ok(slot.and_then(|slot| slot.get::<_, Option<PgLsn>>(0)).map(Into::into))
+}
+
+/// Ends the slot's reader and waits until it is gone, within the caller's time limit.
+async fn end_reader(control: &mut Connection) -> Result<()> {
+    let sql = format!(
+        "select pg_terminate_backend(active_pid) from pg_replication_slots
+         where slot_name = {NAME} and active"
+    );
+    while !control.rows(&sql, &[]).await?.is_empty() {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    Ok(())
+}
+
+pub(super) async fn remove(control: &mut Connection) -> Result<()> {
+    end_reader(control).await?;
+    let sql = format!(
+        "select pg_drop_replication_slot(slot_name) from pg_replication_slots
+         where slot_name = {NAME}"
+    );
+    control.script(&sql).await
+}
+
+pub(super) async fn is_active(control: &mut Connection) -> Result<bool> {
+    let sql = format!("select from pg_replication_slots where slot_name = {NAME} and active");
+    Ok(!control.rows(&sql, &[]).await?.is_empty())
+}
+
+async fn recreate(control: &mut Connection) -> Result<u64> {
+    limited(remove(control)).await?;
+    tracing::info!("creating the replication slot, once the origin's open transactions end");
+    let sql = format!("select lsn from pg_create_logical_replication_slot({NAME}, 'pgoutput')");
+    let created = tokio::time::timeout(CREATION_WAIT, control.one(&sql, &[])).await;
+    let late = |_| error!(Unavailable, "the origin made no replication slot in {CREATION_WAIT:?}");
+    Ok(created.map_err(late)??.get::<_, PgLsn>(0).into())
+}

@@ -1,0 +1,53 @@
+//! Connections to the server for the SQL port's clients, who log in themselves.
+
+use std::io;
+
+use async_trait::async_trait;
+use rowhouse_runtime::net::Socket;
+use rowhouse_types::Result;
+use rowhouse_types::resolution::{Names, Resolution};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::{TcpStream, UnixStream};
+use tokio_postgres::Config;
+
+use super::connection::{CONNECT_TIMEOUT, KEEP_ALIVE};
+use super::{Postgres, resolution};
+use crate::Wire;
+use crate::address::{database, host_and_port};
+
+#[async_trait]
+impl Wire for Postgres {
+    fn database(&self) -> &str {
+        database(&self.config)
+    }
+
+    async fn dial(&self) -> io::Result<Box<dyn Socket>> {
+        dial(&self.config).await
+    }
+
+    async fn resolve_names(
+        &self,
+        role: &str,
+        search_path: &[String],
+        names: &Names,
+    ) -> Result<Resolution> {
+        self.run(async |connection| {
+            resolution::resolve_names(connection, role, search_path, names).await
+        })
+        .await
+    }
+}
+
+/// A connection on which nothing has been said.
+pub(super) async fn dial(config: &Config) -> io::Result<Box<dyn Socket>> {
+    let (host, port) = host_and_port(config);
+    if host.starts_with('/') {
+        return Ok(Box::new(UnixStream::connect(format!("{host}/.s.PGSQL.{port}")).await?));
+    }
+    let socket = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect((host, port))).await??;
+    socket.set_nodelay(true)?;
+    // A client's own keep-alives reach only as far as the node.
+    SockRef::from(&socket)
+        .set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE).with_interval(KEEP_ALIVE))?;
+    Ok(Box::new(socket))
+}

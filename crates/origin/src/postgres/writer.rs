@@ -1,0 +1,213 @@
+//! Transactions, their receipts, and the ending of a writer's connection from outside.
+
+use async_trait::async_trait;
+use futures_util::future::{join, try_join_all};
+use rowhouse_types::{
+    CommitId, ConnectionId, ErrorKind, Key, Loading, Result, Row, Schema, TableName, error,
+};
+use tokio_postgres::error::{Severity, SqlState};
+
+use super::aliases::aliases;
+use super::connection::{BACKEND_ID, Connection, Connector, failure};
+use super::dialect;
+use super::install::SCHEMA;
+use super::rows::{load, text};
+use super::stream::Message;
+use crate::pool::Loan;
+use crate::statement::Dialect;
+use crate::{Alias, Begin, Lookup, RECEIPT_LIFE, Receipt, Write, Writer, Written};
+
+/// Every writer's connection holds this lock, by which any node can find them all. The numbers
+/// spell "rowh" and "ouse".
+pub(super) const GREETING: &str =
+    "select pg_catalog.pg_advisory_lock_shared(1919907688, 1869968229)";
+
+fn begin_sql(kind: Begin) -> &'static str {
+    match kind {
+        Begin::Snapshot => "begin isolation level repeatable read read only",
+        Begin::Write => "begin",
+        // The limit is far below `deadlock_timeout`, so that a write batch is the one to give way.
+        Begin::Batch => "begin; set constraints all immediate; set local lock_timeout = '50ms'",
+    }
+}
+
+pub(super) struct PostgresWriter {
+    loan: Loan<Connector>,
+    kind: Begin,
+}
+
+impl PostgresWriter {
+    pub fn new(mut loan: Loan<Connector>) -> Self {
+        loan.idle = true;
+        Self { loan, kind: Begin::Write }
+    }
+}
+
+#[async_trait]
+impl Writer for PostgresWriter {
+    fn connection(&self) -> ConnectionId {
+        self.loan.id.clone()
+    }
+
+    async fn begin(&mut self, kind: Begin) -> Result<()> {
+        (self.loan.idle, self.kind) = (false, kind);
+        self.loan.script(begin_sql(kind)).await
+    }
+
+    async fn begin_with(&mut self, kind: Begin, writes: &[&Write]) -> Result<Vec<u64>> {
+        self.begin(kind).await?;
+        let mut calls = Vec::new();
+        for write in writes {
+            let (sql, values) = self.loan.dialect(&write.schema).await?.write(write)?;
+            let values: Vec<_> = values.iter().map(|value| text(value.as_ref())).collect();
+            calls.push((self.loan.prepare(&sql).await?, values));
+        }
+
+        let client = &self.loan.client;
+        let counts = calls.iter().map(|(statement, values)| async move {
+            client.execute_raw(statement, values).await.map_err(failure)
+        });
+        try_join_all(counts).await
+    }
+
+    async fn read(&mut self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
+        // A loader's query may be one that cannot be locked.
+        let locks = self.kind == Begin::Write && lookup.schema.loading == Loading::Stored;
+        let locks = locks && !rowhouse_types::switched_off!(RowLocks);
+        load(&mut self.loan, lookup, if locks { "for share of t" } else { "" }).await
+    }
+
+    async fn write(&mut self, write: &Write, may_wait: bool) -> Result<Written> {
+        let (sql, values) = self.loan.dialect(&write.schema).await?.write(write)?;
+        let statement = self.loan.prepare(&sql).await?;
+        if may_wait {
+            self.loan.script("savepoint write").await?;
+        }
+        let values: Vec<_> = values.iter().map(|value| text(value.as_ref())).collect();
+        let is_reference = |code: &SqlState| {
+            [SqlState::FOREIGN_KEY_VIOLATION, SqlState::RESTRICT_VIOLATION].contains(code)
+        };
+        let (written, end) = match self.loan.client.execute_raw(&statement, values).await {
+            Ok(count) => (Written::Rows(count), "release write"),
+            Err(error) if may_wait && error.code().is_some_and(is_reference) => {
+                (Written::TooEarly(failure(error)), "rollback to write; release write")
+            }
+            Err(error) => return Err(failure(error)),
+        };
+        if may_wait {
+            self.loan.script(end).await?;
+        }
+        Ok(written)
+    }
+
+    async fn invalidate(&mut self, schema: &Schema, key: Option<&Key>) -> Result<()> {
+        Message::Invalidate { table: schema.name.clone(), key: key.cloned() }
+            .emit(&mut self.loan)
+            .await
+    }
+
+    async fn aliases(&mut self, tables: &[TableName]) -> Result<Vec<Vec<Alias>>> {
+        aliases(&mut self.loan, tables).await
+    }
+
+    async fn commit(&mut self, receipts: &[Receipt]) -> Result<()> {
+        let sql = format!(
+            "insert into {SCHEMA}.receipts select * from rows from (
+                pg_catalog.unnest($1::pg_catalog.text[]::pg_catalog.uuid[]),
+                pg_catalog.unnest($2::bigint[]))"
+        );
+        let insert = self.loan.prepare(&sql).await?;
+        let (ids, removed): (Vec<_>, Vec<_>) =
+            receipts.iter().map(|it| (it.commit.to_string(), it.removed as i64)).unzip();
+        // If the insert fails, the `commit` behind it rolls back.
+        let client = &self.loan.client;
+        let (inserted, committed) =
+            join(client.execute(&insert, &[&ids, &removed]), client.batch_execute("commit")).await;
+        match inserted {
+            Err(error) if error.code() == Some(&SqlState::UNIQUE_VIOLATION) => {
+                return Err(error!(OutcomeUnknown, "the commit has been decided before"));
+            }
+            Err(error) if error.code().is_some() => return Err(failure(error)),
+            Err(error) => return Err(error!(OutcomeUnknown, "{}", failure(error))),
+            Ok(_) => {}
+        }
+        // Only an ERROR rolls the transaction back. A FATAL or a PANIC, whatever its code, may come
+        // after the commit's record has been written.
+        let severity = committed.as_ref().err().and_then(|it| it.as_db_error()?.parsed_severity());
+        match committed.map_err(failure) {
+            Err(error)
+                if severity != Some(Severity::Error) || error.kind() == ErrorKind::Unavailable =>
+            {
+                Err(error!(OutcomeUnknown, "{error}"))
+            }
+            // Even a refused commit ends the transaction.
+            result => {
+                self.loan.idle = true;
+                result
+            }
+        }
+    }
+
+    async fn rollback(&mut self) -> Result<()> {
+        if !self.loan.idle {
+            self.loan.script("rollback").await?;
+            self.loan.idle = true;
+        }
+        Ok(())
+    }
+}
+
+/// A trigger could keep state for the rest of its transaction, or count on being alone in it. So none
+/// may be on the table, on its partitions, or on a table that its cascades reach, and no rule either.
+pub(super) async fn takes_batches(connection: &mut Connection, table: &TableName) -> Result<bool> {
+    let sql = "with recursive reached(id) as (
+            select $1::text::regclass::oid
+            union select next from reached, lateral (
+                select conrelid from pg_constraint
+                where confrelid = id and not (confdeltype in ('a', 'r') and confupdtype in ('a', 'r'))
+                union all select inhrelid from pg_inherits where inhparent = id) further(next))
+        select not exists (select from reached where
+            exists (select from pg_trigger where tgrelid = id and not tgisinternal)
+            or exists (select from pg_rewrite where ev_class = id))";
+    Ok(connection.one(sql, &[&dialect::table(table)]).await?.get(0))
+}
+
+/// It waits for an open transaction that has the same receipt. A receipt that is there already is
+/// written again, so that this waits for a synchronous standby as the commit itself should have.
+pub(super) async fn resolve(connection: &mut Connection, commit: CommitId) -> Result<Option<u64>> {
+    let sql = format!(
+        "insert into {SCHEMA}.receipts values ($1::text::uuid, null)
+         on conflict (id) do update set at = now() returning removed"
+    );
+    let removed: Option<i64> = connection.one(&sql, &[&commit.to_string()]).await?.get(0);
+    Ok(removed.map(|removed| removed as u64))
+}
+
+pub(super) async fn expire_receipts(connection: &mut Connection) -> Result<()> {
+    let life = RECEIPT_LIFE.as_secs();
+    connection
+        .script(&format!("delete from {SCHEMA}.receipts where at < now() - interval '{life} s'"))
+        .await
+}
+
+pub(super) async fn end_connection(connection: &mut Connection, id: &ConnectionId) -> Result<()> {
+    let sql = format!(
+        "select pg_terminate_backend(pid) from pg_stat_get_activity(null) where {BACKEND_ID} = $1"
+    );
+    // The caller's time limit ends this loop.
+    while !connection.rows(&sql, &[&id.0]).await?.is_empty() {
+        tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+    }
+    Ok(())
+}
+
+pub(super) async fn end_every_writer(connection: &mut Connection) -> Result<()> {
+    let sql = format!(
+        "select {BACKEND_ID} from pg_stat_activity join pg_locks using (pid)
+         where (locktype, classid, objid) = ('advisory', 1919907688, 1869968229) and datname = current_database()"
+    );
+    for writer in connection.rows(&sql, &[]).await? {
+        end_connection(connection, &ConnectionId(writer.get(0))).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,60 @@
+//! The secret that callers show.
+
+use std::fmt;
+use std::sync::Arc;
+
+use tonic::metadata::AsciiMetadataValue;
+
+use rowhouse_types::{Result, error};
+
+const BYTES_MAX: usize = 512;
+
+/// A secret. It never displays itself.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Token(Arc<str>);
+
+impl Token {
+    /// Space around it is dropped, since a file of one usually ends in a newline. `None` if that
+    /// leaves nothing.
+    pub fn new(text: &str) -> Result<Option<Self>> {
+        let text = text.trim_start_matches('\u{feff}').trim();
+        if text.len() > BYTES_MAX || !text.bytes().all(|byte| byte.is_ascii_graphic()) {
+            let remedy = "make one with `rowhouse token`";
+            return Err(error!(
+                Invalid,
+                "a token is up to {BYTES_MAX} ASCII characters with no spaces; {remedy}"
+            ));
+        }
+        Ok((!text.is_empty()).then(|| Self(text.into())))
+    }
+
+    /// The one in the value of an `authorization` header.
+    pub fn from_header(value: &[u8]) -> Option<Self> {
+        let (scheme, text) = str::from_utf8(value).ok()?.split_once(' ')?;
+        Self::new(text).ok()?.filter(|_| scheme.eq_ignore_ascii_case("bearer"))
+    }
+
+    /// As the value of an `authorization` header.
+    pub fn header(&self) -> AsciiMetadataValue {
+        let mut value: AsciiMetadataValue =
+            format!("Bearer {}", self.0).parse().expect("a token is plain ASCII");
+        value.set_sensitive(true);
+        value
+    }
+
+    /// Tokens are compared by this, so the time that a comparison takes tells nothing of them.
+    pub fn sha256(&self) -> String {
+        hex::encode(ring::digest::digest(&ring::digest::SHA256, self.0.as_bytes()))
+    }
+
+    /// The secret itself.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Token(..)")
+    }
+}

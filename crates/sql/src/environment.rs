@@ -1,0 +1,176 @@
+//! All that shapes a session's answers, besides its statements and the data.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use crate::settings::{UNDERSTOOD, is_unknown};
+use crate::types::array_elements;
+
+/// The settings that a session has from elsewhere than the server's configuration, as `name=value`.
+/// The rest are the same for all sessions, and a reload of them outdates the definitions.
+const OWN_SETTINGS: &str = "array(select pg_catalog.concat(name, '=', setting) \
+    from pg_catalog.pg_settings where source operator(pg_catalog.<>) all (\
+    '{default,environment variable,configuration file,command line,override}'))";
+
+/// How one session resolves names and spells values. Sessions with equal ones share results.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Environment {
+    /// The role whose privileges count.
+    pub role: String,
+    /// The schemas that are searched, in order, but for the session's temporary one.
+    pub search_path: Vec<String>,
+    /// The value of each setting that is understood.
+    settings: Vec<String>,
+    /// As `name=value`, its own settings that are neither understood nor known to be harmless.
+    unknown_settings: Vec<String>,
+}
+
+/// What is a session's own, and decides only whether it uses the cache.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Preferences {
+    /// Why all of its queries are passed on, if they are.
+    pub objection: Option<&'static str>,
+    /// A bound that is tighter than the cluster's.
+    pub max_staleness: Option<Duration>,
+    /// How long the origin lets it be silent, if that is less than an hour.
+    pub idle_timeout: Option<Duration>,
+    /// Its temporary tables and types, which hide others of the same names.
+    pub temporary_names: Vec<String>,
+}
+
+impl Environment {
+    /// The query that [`Environment::read`] takes the row of. Every name in it has its schema, so
+    /// that a session cannot forge the answer by its search path.
+    pub fn query() -> &'static str {
+        static SQL: LazyLock<String> = LazyLock::new(|| {
+            let settings = UNDERSTOOD.map(|name| format!("pg_catalog.current_setting('{name}')"));
+            format!(
+                "select current_user, pg_catalog.current_schemas(true), \
+                 case when pg_catalog.oidne(pg_catalog.pg_my_temp_schema(), '0') then array(\
+                 select relname from pg_catalog.pg_class \
+                 where pg_catalog.oideq(relnamespace, pg_catalog.pg_my_temp_schema()) \
+                 union all select typname from pg_catalog.pg_type \
+                 where pg_catalog.oideq(typnamespace, pg_catalog.pg_my_temp_schema())) else '{{}}' end, \
+                 pg_catalog.current_setting('transaction_isolation'), \
+                 pg_catalog.current_setting('default_transaction_isolation'), \
+                 pg_catalog.current_setting('idle_session_timeout'), \
+                 pg_catalog.current_setting('idle_in_transaction_session_timeout'), \
+                 pg_catalog.current_setting('rowhouse.cache', true), \
+                 pg_catalog.current_setting('rowhouse.max_staleness', true), {}, {OWN_SETTINGS}",
+                settings.join(", ")
+            )
+        });
+        &SQL
+    }
+
+    /// Reads the cells of the row that [`Environment::query`] gives, with NULL as empty.
+    pub fn read(cells: &[&str]) -> Option<(Self, Preferences)> {
+        let ([role, search_path, temporary], cells) = cells.split_first_chunk()?;
+        let (isolations, cells) = cells.split_first_chunk::<2>()?;
+        let (timeouts, cells) = cells.split_first_chunk::<2>()?;
+        let ([cache, staleness], cells) = cells.split_first_chunk()?;
+        let (own_settings, settings) = cells.split_last()?;
+        let names = |array| array_elements(array)?.into_iter().collect::<Option<Vec<_>>>();
+        let mut search_path = names(search_path)?;
+        search_path.retain(|schema| !schema.starts_with("pg_temp_"));
+        let settings = Some(settings).filter(|settings| settings.len() == UNDERSTOOD.len())?;
+        let settings = settings.iter().map(|setting| (*setting).to_owned()).collect();
+        let mut unknown_settings = names(own_settings)?;
+        unknown_settings.retain(|it| it.split('=').next().is_none_or(is_unknown));
+        let environment =
+            Self { role: (*role).to_owned(), search_path, settings, unknown_settings };
+        let (is_on, max_staleness) = (read_switch(cache), read_duration(staleness));
+        let objection = match () {
+            () if is_on == Some(false) => Some("rowhouse.cache is off"),
+            () if is_on.is_none() || max_staleness.is_none() => {
+                Some("a rowhouse setting has a value that cannot be read")
+            }
+            () if !isolations.iter().all(|level| level.starts_with("read ")) => {
+                Some("the isolation level, or its default, is stricter than READ COMMITTED")
+            }
+            () if environment.get("transform_null_equals") == "on"
+                || environment.get("array_nulls") == "off" =>
+            {
+                Some("transform_null_equals or array_nulls changes what statements mean")
+            }
+            () => None,
+        };
+        let (max_staleness, temporary_names) = (max_staleness.flatten(), names(temporary)?);
+        let idle_timeout =
+            timeouts.iter().filter_map(|it| read_duration(it)?).filter(|it| !it.is_zero()).min();
+        Some((environment, Preferences { objection, max_staleness, idle_timeout, temporary_names }))
+    }
+
+    /// What is wrong with `SET rowhouse.NAME = VALUE`, if anything.
+    pub fn complaint(name: &str, value: &str) -> Option<&'static str> {
+        match name {
+            "cache" => read_switch(value).is_none().then_some("rowhouse.cache must be on or off"),
+            "max_staleness" => read_duration(value).is_none().then_some(
+                "rowhouse.max_staleness must be a whole number of milliseconds, or a time such as '500ms' or '1s'",
+            ),
+            _ => Some("Rowhouse has no such setting; it has rowhouse.cache and rowhouse.max_staleness"),
+        }
+    }
+
+    /// Whether only PostgreSQL can tell what this session's answers are.
+    pub(crate) fn has_unknown_settings(&self) -> bool {
+        !self.unknown_settings.is_empty()
+    }
+
+    /// Whether text travels as it is stored, in UTF-8.
+    pub(crate) fn is_utf8(&self) -> bool {
+        self.get("server_encoding") == "UTF8"
+            && matches!(self.get("client_encoding"), "UTF8" | "SQL_ASCII")
+    }
+
+    pub(crate) fn spelling(&self) -> Spelling {
+        let is_iso = self.get("DateStyle").starts_with("ISO");
+        Spelling {
+            dates: is_iso,
+            zoned: is_iso && matches!(self.get("TimeZone"), "UTC" | "Etc/UTC" | "GMT" | "Etc/GMT"),
+            intervals: self.get("IntervalStyle") == "postgres",
+            floats: matches!(self.get("extra_float_digits"), "1" | "2" | "3"),
+            bytes: self.get("bytea_output") == "hex",
+        }
+    }
+
+    fn get(&self, name: &str) -> &str {
+        UNDERSTOOD
+            .iter()
+            .position(|setting| *setting == name)
+            .map_or("", |index| &self.settings[index])
+    }
+}
+
+/// For which types a session spells text as Rowhouse's own connections do.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Spelling {
+    pub dates: bool,
+    pub zoned: bool,
+    pub intervals: bool,
+    pub floats: bool,
+    pub bytes: bool,
+}
+
+/// A setting that has been reset is empty.
+fn read_switch(value: &str) -> Option<bool> {
+    match &*value.to_ascii_lowercase() {
+        "" | "on" | "true" | "yes" | "1" => Some(true),
+        "off" | "false" | "no" | "0" => Some(false),
+        _ => None,
+    }
+}
+
+fn read_duration(value: &str) -> Option<Option<Duration>> {
+    if value.is_empty() {
+        return Some(None);
+    }
+    let (number, unit) = value.split_at(value.bytes().take_while(u8::is_ascii_digit).count());
+    let unit_ms = match unit.trim() {
+        "" | "ms" => 1,
+        "s" => 1000,
+        "min" => 60_000,
+        _ => return None,
+    };
+    Some(Some(Duration::from_millis(u64::from(number.parse::<u32>().ok()?) * unit_ms)))
+}

@@ -1,0 +1,33 @@
+//! Recognises, plans and evaluates SQL, and frames PostgreSQL's wire protocol. It does no I/O.
+//!
+//! This crate is internal. It has one rule: **what is not certain is left to PostgreSQL.** So it
+//! is no general SQL parser. It reads tokens as PostgreSQL does, finds every name that a statement
+//! could use, and parses only the few forms that it can evaluate exactly.
+//!
+//! 1. [`Statement::read`] splits a text into a shape and its literals.
+//! 2. [`Shape::new`] says what kind of statement the shape is, and which names it has.
+//! 3. The origin resolves those names, and [`judge`] says whether the statement can be cached.
+//! 4. If sets could answer it, a [`Plan`] makes a [`Query`] of each execution. That probes a
+//!    holder's [`Memory`], and makes the answer from the rows that it finds.
+
+mod environment;
+mod judge;
+mod lexer;
+mod names;
+mod place;
+mod select;
+mod settings;
+mod shape;
+mod statement;
+mod types;
+pub mod wire;
+
+pub use environment::{Environment, Preferences};
+pub use judge::{Verdict, judge};
+pub use select::{
+    Arguments, Joined, Layout, Memory, Missing, Outline, Plan, Probe, Query, Restriction, Rows,
+    Unplanned, Unsure,
+};
+pub use shape::{Deallocation, Kind, Shape};
+pub use statement::{Literals, Statement};
+pub use types::names_the_time;

@@ -1,0 +1,129 @@
+//! The sets of a table that one list of columns names, and how a change moves rows among them.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU32;
+
+use foldhash::HashMap;
+use rowhouse_types::{Change, Columns, Key, Row, Schema};
+
+use crate::sets::{Set, Sets, Term};
+
+/// A row's place in its set and in [`Index::homes`], with their spare capacity.
+const MEMBER_BYTES: usize = 160;
+
+/// The first node of a set's tree, which is allocated whole.
+const TREE_BYTES: usize = 384;
+
+#[derive(Debug)]
+pub(crate) struct Index {
+    pub columns: Columns,
+    pub sets: Sets<Box<Members>>,
+    /// For each row in `sets`, by primary key, the set that it is in. The origin does not say
+    /// what a changed row was before, so this is how a row is found to leave its set.
+    homes: HashMap<Key, Key>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Members {
+    key: Key,
+    term: Term,
+    stamp: AtomicU32,
+    pub rows: BTreeMap<Key, Row>,
+    bytes: usize,
+}
+
+impl Index {
+    pub fn new(columns: &[u16]) -> Self {
+        Self { columns: columns.into(), sets: Sets::default(), homes: HashMap::default() }
+    }
+
+    /// How many rows it holds, or how many sets if that is more.
+    pub fn row_count(&self) -> usize {
+        self.homes.len().max(self.sets.len())
+    }
+
+    pub fn insert(&mut self, members: Box<Members>, stamp: u32) {
+        self.drop_set(&members.key);
+        self.homes.extend(members.rows.keys().map(|member| (member.clone(), members.key.clone())));
+        self.sets.insert(members, stamp);
+    }
+
+    pub fn apply(&mut self, schema: &Schema, key: &Key, change: &Change, offset: u64) {
+        if let Some(home) = self.homes.remove(key) {
+            self.sets.update(&home, |set| set.changed_at(offset).remove(key));
+        }
+        match change {
+            Change::Put(row) => {
+                let home = schema.key_in(&self.columns, row);
+                if self
+                    .sets
+                    .update(&home, |set| set.changed_at(offset).insert(key.clone(), row.clone()))
+                {
+                    self.homes.insert(key.clone(), home);
+                }
+            }
+            Change::Partial { unknown, .. } if self.columns.iter().any(|c| unknown.contains(c)) => {
+                *self = Self::new(&self.columns);
+            }
+            Change::Partial { row, .. } => self.drop_set(&schema.key_in(&self.columns, row)),
+            Change::Remove(_) | Change::Reset => {}
+        }
+    }
+
+    pub fn drop_set(&mut self, key: &Key) {
+        for member in self.sets.remove(key).iter().flat_map(|set| set.rows.keys()) {
+            self.homes.remove(member);
+        }
+        if self.homes.len() < self.homes.capacity() / 8 {
+            self.homes.shrink_to(2 * self.homes.len());
+        }
+    }
+}
+
+impl Members {
+    /// `None` if two of the rows have one key, as SQLite's NULL keys can.
+    pub fn new(schema: &Schema, key: &Key, rows: &[Row], term: Term) -> Option<Box<Self>> {
+        let mut members =
+            Self { key: key.clone(), term, stamp: 0.into(), rows: BTreeMap::new(), bytes: 0 };
+        rows.iter().for_each(|row| members.insert(schema.key_of(row), row.clone()));
+        (members.rows.len() == rows.len()).then(|| Box::new(members))
+    }
+
+    fn changed_at(&mut self, offset: u64) -> &mut Self {
+        self.term.since = offset;
+        self
+    }
+
+    fn insert(&mut self, key: Key, row: Row) {
+        self.remove(&key);
+        self.bytes += MEMBER_BYTES + row.size();
+        self.rows.insert(key, row);
+    }
+
+    fn remove(&mut self, key: &Key) {
+        if let Some(row) = self.rows.remove(key) {
+            self.bytes -= MEMBER_BYTES + row.size();
+        }
+    }
+}
+
+impl Set for Box<Members> {
+    fn key(&self) -> &[u8] {
+        self.key.as_bytes()
+    }
+
+    fn term(&self) -> Term {
+        self.term
+    }
+
+    fn stamp(&self) -> &AtomicU32 {
+        &self.stamp
+    }
+
+    fn bytes(&self) -> usize {
+        size_of::<Members>()
+            + TREE_BYTES * self.rows.len().min(1)
+            + self.key.as_bytes().len()
+            + self.bytes
+    }
+}

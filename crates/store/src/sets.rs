@@ -1,0 +1,176 @@
+//! A hash table of sets that knows its size and which set to give up next.
+
+use std::hash::{BuildHasher, Hasher, RandomState};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use foldhash::SharedSeed;
+use foldhash::fast::FoldHasher;
+use hashbrown::HashTable;
+use rowhouse_types::Key;
+use rowhouse_types::clock::Time;
+
+use crate::eviction::Evictor;
+
+/// When a set is true, and may be served.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Term {
+    /// The set has been as it is from this offset up to the store's position.
+    pub since: u64,
+    /// When its table's ttl runs out for it.
+    pub expires: Option<Time>,
+}
+
+impl Term {
+    #[inline]
+    fn has_expired(self, now: Time) -> bool {
+        self.expires.is_some_and(|expires| expires <= now)
+    }
+}
+
+/// A pointer to a set, which carries its own key. A table of bare pointers stays in the CPU's cache.
+pub(crate) trait Set {
+    fn key(&self) -> &[u8];
+
+    fn term(&self) -> Term;
+
+    /// When and how often it has been read: see [`crate::eviction`].
+    fn stamp(&self) -> &AtomicU32;
+
+    /// What it costs beyond its slot.
+    fn bytes(&self) -> usize;
+}
+
+/// A victim is the worst of this many sets.
+const SAMPLE_SETS: usize = 16;
+
+/// How far a pass over some sets has got.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Bookmark {
+    slot: usize,
+    layout: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Sets<T> {
+    slots: HashTable<T>,
+    seed: u64,
+    /// Differs whenever sets may have moved to other slots.
+    layout: u64,
+    hand: usize,
+    bytes: usize,
+}
+
+impl<T> Default for Sets<T> {
+    fn default() -> Self {
+        // The standard library's seeds, unlike foldhash's own, are ones that a simulation controls.
+        let seed = RandomState::new().hash_one(0);
+        Self { slots: HashTable::new(), seed, layout: seed, hand: 0, bytes: 0 }
+    }
+}
+
+impl<T: Set> Sets<T> {
+    /// A table is about half full just after it has grown.
+    const SLOT_BYTES: usize = 2 * (size_of::<T>() + 1);
+
+    pub fn bytes(&self) -> usize {
+        self.bytes + self.slots.len() * Self::SLOT_BYTES
+    }
+
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    #[inline]
+    pub fn get(&self, key: &[u8], now: Time) -> Option<&T> {
+        let set = self.slots.find(hash(self.seed, key), |set| set.key() == key)?;
+        if set.term().has_expired(now) {
+            return None;
+        }
+        Some(set)
+    }
+
+    pub fn insert(&mut self, set: T, stamp: u32) {
+        self.take(set.key());
+        self.bytes += set.bytes();
+        set.stamp().store(stamp, Relaxed);
+        self.layout = self.layout.wrapping_add((self.slots.len() == self.slots.capacity()).into());
+        self.slots.insert_unique(hash(self.seed, set.key()), set, |set| hash(self.seed, set.key()));
+    }
+
+    /// The next set of a pass, which starts again if sets have moved.
+    pub fn next(&self, bookmark: &mut Bookmark) -> Option<&T> {
+        if bookmark.layout != self.layout {
+            *bookmark = Bookmark { slot: 0, layout: self.layout };
+        }
+        let (slot, set) = (bookmark.slot..self.slots.num_buckets())
+            .find_map(|slot| Some((slot, self.slots.get_bucket(slot)?)))?;
+        bookmark.slot = slot + 1;
+        Some(set)
+    }
+
+    /// Changes a set in place, but not its key, and says whether it is held.
+    pub fn update(&mut self, key: &Key, change: impl FnOnce(&mut T)) -> bool {
+        let key = key.as_bytes();
+        let Some(set) = self.slots.find_mut(hash(self.seed, key), |set| set.key() == key) else {
+            return false;
+        };
+        let stamp = set.stamp().load(Relaxed);
+        self.bytes -= set.bytes();
+        change(set);
+        self.bytes += set.bytes();
+        set.stamp().store(stamp, Relaxed);
+        true
+    }
+
+    pub fn remove(&mut self, key: &Key) -> Option<T> {
+        self.take(key.as_bytes())
+    }
+
+    /// The set to evict next.
+    pub fn victim(&mut self, evictor: &Evictor) -> Option<Key> {
+        let worst =
+            self.sample(SAMPLE_SETS).max_by_key(|set| evictor.badness(set.stamp().load(Relaxed)));
+        worst.map(|set| Key::trusted(set.key()))
+    }
+
+    /// The sets that are idle or have expired, among the next that a sweep looks at.
+    pub fn sweep(&mut self, evictor: &Evictor, now: Time) -> Vec<Key> {
+        let is_over = |set: &&T| {
+            set.term().has_expired(now) || evictor.is_idle(set.stamp().load(Relaxed), now)
+        };
+        self.sample(evictor.config.sweep_amount)
+            .filter(is_over)
+            .map(|set| Key::trusted(set.key()))
+            .collect()
+    }
+
+    /// The next sets under a hand that goes round the table. It moves by an odd stride, because
+    /// emptying neighbouring slots would crowd the rest.
+    fn sample(&mut self, count: usize) -> impl Iterator<Item = &T> {
+        let Self { slots, hand, .. } = self;
+        let slots = &*slots;
+        let step = move || {
+            *hand = hand.wrapping_add(0x9e37_79b1) % slots.num_buckets();
+            slots.get_bucket(*hand)
+        };
+        std::iter::repeat_with(step).flatten().take(count.min(slots.len()))
+    }
+
+    fn take(&mut self, key: &[u8]) -> Option<T> {
+        let found = self.slots.find_entry(hash(self.seed, key), |set| set.key() == key);
+        let (set, _) = found.ok()?.remove();
+        self.bytes -= set.bytes();
+        if self.slots.len() < self.slots.num_buckets() / 8 {
+            self.layout = self.layout.wrapping_add(1);
+            self.slots.shrink_to(2 * self.slots.len(), |set| hash(self.seed, set.key()));
+        }
+        Some(set)
+    }
+}
+
+#[inline]
+fn hash(seed: u64, key: &[u8]) -> u64 {
+    let mut hasher = FoldHasher::with_seed(seed, SharedSeed::global_fixed());
+    hasher.write(key);
+    hasher.finish()
+}

@@ -1,0 +1,101 @@
+//! What the names in a SQL statement stand for, as PostgreSQL's catalogs tell it.
+
+use crate::TableName;
+
+/// The pseudo-table that stands for all that names can mean: schemas, relations, functions, types
+/// and roles. It has no rows, and is adopted anew whenever any of them changes.
+pub const DEFINITIONS: &str = "_rowhouse.definitions";
+
+/// The names that a statement may use. There may be more than it does use, but never fewer.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Names {
+    /// Each with its schema, if that is given.
+    pub relations: Vec<(Option<String>, String)>,
+    /// Those that are called, or that follow a dot, since `t.f` can mean `f(t)`.
+    pub functions: Vec<String>,
+    /// Those that are written, and those that keywords stand for.
+    pub operators: Vec<String>,
+    /// Those that values are cast to.
+    pub types: Vec<String>,
+    /// Those of them that could be a table's row type, which a call or a field cannot name.
+    pub row_types: Vec<String>,
+    /// Those that come before a dot.
+    pub qualifiers: Vec<String>,
+}
+
+/// What some [`Names`] mean to one role with one search path, from one snapshot.
+#[derive(Debug, Clone, Default)]
+pub struct Resolution {
+    /// The fingerprint of [`DEFINITIONS`].
+    pub definitions: u64,
+    /// The relations that were found.
+    pub relations: Vec<Relation>,
+    /// Every overload of the functions that were found.
+    pub functions: Vec<Function>,
+    /// An operator or a cast that runs a user's code, and so could do anything.
+    pub user_code: Option<String>,
+    /// An operator that is not built in, and whose result depends on more than its arguments, or one
+    /// that an extension's kind of index may answer roughly.
+    pub stable_operator: Option<String>,
+    /// A type whose values are checked or looked up by rules that are not known, such as a domain.
+    pub user_type: Option<String>,
+    /// Whether a user has defined a function with a common one's name, or has restricted one that
+    /// an aggregate or an operator needs. Only running a query then shows what it does.
+    pub has_overrides: bool,
+}
+
+/// A table, a view or the like.
+#[derive(Debug, Clone)]
+pub struct Relation {
+    /// With its schema.
+    pub name: TableName,
+    /// PostgreSQL's id for it.
+    pub oid: u32,
+    /// Why its rows are never cached, to follow its name in a sentence.
+    pub obstacle: Option<String>,
+    /// Whether reading it can run a user's code, as a view or a policy can.
+    pub runs_user_code: bool,
+    /// In order.
+    pub columns: Vec<Attribute>,
+}
+
+/// A column. A domain counts as its base type.
+#[derive(Debug, Clone, Default)]
+pub struct Attribute {
+    /// As it is stored.
+    pub name: String,
+    /// Its `attnum`.
+    pub number: i16,
+    /// Its type's id.
+    pub type_oid: u32,
+    /// As in [`crate::Column`].
+    pub type_name: String,
+    /// Whether its type is an enum.
+    pub is_enum: bool,
+    /// Whether the role may select it.
+    pub is_readable: bool,
+}
+
+/// One overload of a function or an aggregate.
+#[derive(Debug, Clone)]
+pub struct Function {
+    /// Without its schema.
+    pub name: String,
+    /// Whether PostgreSQL came with it.
+    pub is_built_in: bool,
+    /// Whether it is built in, in C, or an extension's and immutable. Only then is its volatility believed.
+    pub is_native: bool,
+    /// As it is declared.
+    pub volatility: Volatility,
+}
+
+/// What a function's result may depend on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Volatility {
+    /// Its arguments.
+    Immutable,
+    /// Also settings, the time and the database.
+    Stable,
+    /// Anything, and it may have effects.
+    Volatile,
+}

@@ -1,0 +1,345 @@
+//! The node as a *holder*: the sets that it keeps in memory, and the near caches that it grants leases to.
+//!
+//! One invariant carries the design: what a holder keeps is a subset of the origin as of the last mark that
+//! it applied. It answers from memory only while it has a lease.
+//!
+//! A mark is applied, and passed on to near caches, under the write lock. A hit is read and queued for its
+//! client under the read lock. Without that, this could happen:
+//!
+//! 1. A hit reads the old row.
+//! 2. A mark changes the row, and the update is queued for the client, which does not have the row yet.
+//! 3. The hit is queued behind it, and the near cache keeps the old row for good.
+
+mod checking;
+mod client_stream;
+mod contents;
+mod grouping;
+mod interest;
+mod journal;
+mod near;
+mod pending;
+mod validity;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use rowhouse_origin::Lookup;
+use rowhouse_proto::pb;
+use rowhouse_sql::Restriction;
+use rowhouse_store::Store;
+use rowhouse_store::groups::Groups;
+use rowhouse_types::clock::Time;
+use rowhouse_types::{Change, Dialect, Position, Result, Row, Schema, TableName, error, invariant};
+use tokio::sync::{Notify, watch};
+
+use self::journal::Journal;
+use self::near::NearCaches;
+use self::pending::PendingLoads;
+use crate::rpc::marks::{CachedTable, Mark};
+
+pub(crate) use self::client_stream::ClientStream;
+pub(crate) use self::contents::Walk;
+pub(crate) use self::journal::Step;
+pub(crate) use self::pending::{NearFill, Purpose};
+pub(crate) use self::validity::TableStamp;
+
+pub(crate) struct Holder {
+    state: RwLock<State>,
+    /// Locked after `state`, and before any client.
+    near: Mutex<NearCaches>,
+    /// Ticks when a mark has been applied or a load given up.
+    pub changed: watch::Sender<()>,
+    /// Wakes the link to the feed when a near cache has stopped holding a mark back.
+    pub near_confirmed: Notify,
+    /// Wakes the fill daemon.
+    pub groups_changed: Notify,
+}
+
+struct State {
+    store: Store,
+    groups: Groups<Restriction>,
+    dialect: Dialect,
+    /// For the store and the groups together.
+    budget_bytes: usize,
+    /// The number of the latest feed that has been heard.
+    feed: u64,
+    tables: BTreeMap<TableName, CachedTable>,
+    /// How many commits to each of them have been applied.
+    commits: BTreeMap<TableName, u64>,
+    loads: PendingLoads,
+    /// Has a lock of its own, so that the saver needs only the read lock.
+    journal: Mutex<Journal>,
+    /// Once the holder has retired, the serial of the update that said so.
+    retired_at: Option<u64>,
+}
+
+/// What a mark is fresh for, and the end of the lease that it brings.
+pub(crate) struct FreshFor {
+    /// The number of the last request that it answers, or zero.
+    pub request: u64,
+    pub lease_end: Option<Time>,
+}
+
+/// A load whose result may be kept. Dropping it gives the load up.
+pub(crate) struct LoadGuard<'a> {
+    holder: &'a Holder,
+    id: Option<u64>,
+}
+
+impl Holder {
+    pub fn new(budget_bytes: usize, dialect: Dialect) -> Self {
+        let (feed, tables, commits, loads, journal, retired_at, near, changed, near_confirmed) =
+            Default::default();
+        let state = RwLock::new(State {
+            store: Store::new(budget_bytes),
+            groups: Groups::default(),
+            dialect,
+            budget_bytes,
+            feed,
+            tables,
+            commits,
+            loads,
+            journal,
+            retired_at,
+        });
+        Self { state, near, changed, near_confirmed, groups_changed: Notify::new() }
+    }
+
+    pub fn position(&self) -> Position {
+        self.state.read().store.position()
+    }
+
+    pub fn is_leased(&self) -> bool {
+        let state = self.state.read();
+        state.store.is_leased(Time::now()) && state.retired_at.is_none()
+    }
+
+    /// Whether it keeps sets of this version of a table.
+    pub fn has(&self, table: &CachedTable) -> bool {
+        self.state.read().tables.get(&table.schema.name).is_some_and(|t| t.version == table.version)
+    }
+
+    /// The version of a table that it keeps sets of.
+    pub fn version(&self, name: &TableName) -> Option<u64> {
+        let state = self.state.read();
+        state.usable(name).map(|_| state.tables[name].version)
+    }
+
+    pub fn set_count(&self) -> usize {
+        self.state.read().store.tables().map(rowhouse_store::Table::set_count).sum()
+    }
+
+    /// A table's schema, if the table is adopted and the holder has a lease. Only then can its sets be kept.
+    pub fn schema(&self, name: &TableName) -> Option<Arc<Schema>> {
+        self.state.read().usable(name).cloned()
+    }
+
+    /// Answers a read from memory, if every set is held under just the spelling that it gives.
+    #[inline]
+    pub fn answer(&self, client: &ClientStream, id: u64, request: &pb::ReadRequest) -> bool {
+        let state = self.state.read();
+        let (store, now) = (&state.store, Time::now());
+        let is_current =
+            request.at_least.is_none_or(|position| store.position() >= position.into());
+        is_current
+            && store.is_leased(now)
+            && store
+                .table(&request.table)
+                .is_some_and(|table| client.answer(id, request, table, store.position(), now))
+    }
+
+    /// Replies with those of the rows that are held, and returns how many they were.
+    pub fn read_batch(&self, client: &ClientStream, id: u64, request: &pb::PeekRequest) -> u64 {
+        let state = self.state.read();
+        let (store, now) = (&state.store, Time::now());
+        client.read_batch(
+            id,
+            request,
+            store.table(&request.table).filter(|_| store.is_leased(now)),
+            now,
+        )
+    }
+
+    /// Whether a read that is not answered now will be in a moment, with no load of its own.
+    pub fn will_answer(&self, lookup: &Lookup, at_least: Option<pb::Position>) -> bool {
+        let state = self.state.read();
+        let name = &lookup.schema.name;
+        let table =
+            state.store.table(name.as_str()).filter(|_| state.usable(name) == Some(&lookup.schema));
+        let Some(table) = table else { return false };
+        let is_coming = |key| state.loads.includes(lookup, key);
+        let is_held = |key: &rowhouse_types::Key| {
+            table.set(&lookup.columns, key.as_bytes(), Time::now()).is_some()
+        };
+        let is_behind = at_least.is_some_and(|position| state.store.position() < position.into());
+        lookup.keys.iter().all(|key| is_held(key) || is_coming(key))
+            && (is_behind || lookup.keys.iter().any(is_coming))
+    }
+
+    /// Starts noting the changes that a load, which has yet to begin, may or may not see.
+    pub fn begin_load(&self, lookup: &Arc<Lookup>, purpose: Purpose) -> LoadGuard<'_> {
+        let mut state = self.state.write();
+        let can_keep =
+            state.usable(&lookup.schema.name) == Some(&lookup.schema) && state.serves(&purpose);
+        let expires =
+            state.tables.get(&lookup.schema.name).and_then(|table| Some(Time::now() + table.ttl?));
+        LoadGuard {
+            holder: self,
+            id: can_keep.then(|| state.loads.begin(lookup.clone(), purpose, expires)).flatten(),
+        }
+    }
+
+    /// Moves to a mark, keeps the loads that it covers, and takes its lease. Returns the
+    /// serial by which [`Holder::settled`] knows it.
+    pub fn apply(&self, mark: &Mark, fresh_for: FreshFor) -> Result<u64> {
+        let mut state = self.state.write();
+        if mark.feed < state.feed {
+            return Err(error!(Unavailable, "a later feed has started"));
+        }
+        state.feed = mark.feed;
+        invariant!(
+            fresh_for.lease_end.is_none() || fresh_for.request > 0,
+            "a lease has come with a mark that is fresh for no request"
+        );
+        invariant!(mark.changes.is_some(), "a mark has come without the changes that were missed");
+        let tables = mark.tables.as_deref().filter(|_| state.retired_at.is_none());
+        let dropped = tables.map_or_else(Vec::new, |tables| state.redefine(tables));
+
+        // A new feed starts from its checkpoint, which this holder is usually past.
+        let before = state.store.position();
+        let new = mark.changes.iter().flatten().filter(|c| mark.position.at(c.offset) > before);
+        let changes: Vec<(&TableName, &[Change])> =
+            new.map(|c| (&c.table, &c.changes[..])).collect();
+        state.advance_groups(before.max(mark.position), &changes);
+        let State { store, groups, commits, loads, journal, .. } = &mut *state;
+        for (name, changes) in &changes {
+            *commits.entry((*name).clone()).or_default() += 1;
+            // The journal may still have sets that have all been evicted since.
+            let is_empty = store.table(name.as_str()).is_none_or(|table| table.set_count() == 0)
+                && !groups.has(name);
+            journal.get_mut().push(|| {
+                Step::Changes(
+                    (*name).clone(),
+                    if is_empty { vec![Change::Reset] } else { changes.to_vec() },
+                )
+            });
+        }
+        store.advance(before.max(mark.position), changes.iter().map(|(t, c)| (t.as_str(), *c)));
+        loads.note(&changes);
+
+        let serial = self.near.lock().update(store, &dropped, &changes);
+        let (kept, others) = loads.keep_covered(fresh_for.request, store);
+        if let Some(lease_end) = fresh_for.lease_end {
+            store.renew(lease_end);
+        }
+        kept.into_iter().for_each(|slice| state.journal_keep(slice));
+        let mut fills = Vec::new();
+        for (purpose, slice) in others {
+            match purpose {
+                Purpose::Check(verdicts) => drop(verdicts.send(state.compare(slice))),
+                fill => fills.push((fill, slice)),
+            }
+        }
+        state.take_in(fills);
+        if state.groups.has_unsettled() {
+            self.groups_changed.notify_one();
+        }
+        drop(state);
+        self.changed.send_replace(());
+        Ok(serial)
+    }
+
+    /// The serial of the last mark that every near cache has applied or outlived. With it comes the time
+    /// at which the next lease that holds it back will expire, if there is one.
+    pub fn settled(&self) -> (u64, Option<Time>) {
+        self.near.lock().settled()
+    }
+
+    /// Starts telling a client of changes to the sets that it keeps.
+    pub fn attach(&self, client: Arc<ClientStream>) {
+        self.near.lock().attach(client);
+    }
+
+    /// Grants a client what is left of this node's own lease, so that it never outlasts that.
+    pub fn renew(&self, client: &ClientStream, id: u64, mut renewal: pb::Renewal) {
+        let state = self.state.read();
+        let lease_end = state.store.lease_end();
+        self.near.lock().grants.grant(client.id, lease_end);
+        renewal.through = Some(state.store.position().into());
+        client.renew(id, renewal, lease_end);
+    }
+
+    /// Records that a near cache has applied the updates up to `serial`.
+    pub fn confirm(&self, client: &ClientStream, serial: u64) {
+        self.near.lock().grants.applied(&client.id, serial);
+        self.near_confirmed.notify_one();
+    }
+
+    /// Records that a near cache has stopped answering for good.
+    pub fn release(&self, client: &ClientStream) {
+        self.near.lock().grants.release(&client.id);
+        self.near_confirmed.notify_one();
+    }
+}
+
+impl State {
+    fn usable(&self, name: &TableName) -> Option<&Arc<Schema>> {
+        let table = self.tables.get(name)?;
+        let usable =
+            self.store.is_leased(Time::now()) && self.store.position().offset >= table.since;
+        usable.then_some(&table.schema)
+    }
+
+    /// Makes the tables those of a mark, and returns the ones whose sets were dropped.
+    fn redefine(&mut self, tables: &[CachedTable]) -> Vec<TableName> {
+        self.journal.get_mut().push(|| Step::Tables(tables.to_vec()));
+        let old = std::mem::take(&mut self.tables);
+        self.tables =
+            tables.iter().map(|table| (table.schema.name.clone(), table.clone())).collect();
+        let is_in = |table: &CachedTable, tables: &BTreeMap<TableName, CachedTable>| {
+            tables.get(&table.schema.name).is_some_and(|other| other.version == table.version)
+        };
+        let dropped = old.values().filter(|table| !is_in(table, &self.tables));
+        let dropped: Vec<_> = dropped.map(|table| table.schema.name.clone()).collect();
+        for name in &dropped {
+            self.store.undefine(name.as_str());
+            self.commits.remove(name);
+            self.loads.give_up_table(name);
+        }
+        let added: Vec<_> = tables.iter().filter(|table| !is_in(table, &old)).collect();
+        added.iter().for_each(|table| self.store.define(table.schema.clone()));
+        let (designs, mut changed) =
+            (self.groups.designs().clone(), added.iter().map(|it| &it.schema.name).chain(&dropped));
+        if changed.any(|name| designs.values().any(|design| design.tables.contains_key(name))) {
+            self.regroup(designs);
+        }
+        dropped
+    }
+}
+
+impl LoadGuard<'_> {
+    /// Hands over the result. `request` must request a mark, and give its number. The result is kept
+    /// when that mark has been applied.
+    pub fn finish(
+        mut self,
+        sets: Vec<Option<Vec<Row>>>,
+        near_fills: Vec<NearFill>,
+        request: impl FnOnce() -> u64,
+    ) {
+        if let Some(id) = self.id
+            && self.holder.state.write().loads.finish(id, sets, near_fills, request)
+        {
+            self.id = None;
+        }
+    }
+}
+
+impl Drop for LoadGuard<'_> {
+    fn drop(&mut self) {
+        if let Some(id) = self.id {
+            self.holder.state.write().loads.give_up(id);
+            self.holder.changed.send_replace(());
+        }
+    }
+}

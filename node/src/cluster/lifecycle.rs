@@ -1,0 +1,32 @@
+//! How far a node has come, from its start to its leaving. Each flag is set once, and never cleared.
+
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+pub(crate) struct Lifecycle {
+    pub started: Instant,
+    /// The cluster has this node's config and loaders.
+    pub is_configured: watch::Sender<bool>,
+    /// The node is a member, and has caught up.
+    pub is_ready: watch::Sender<bool>,
+    /// The node has begun to stop or to leave, and takes no new work.
+    pub is_draining: watch::Sender<bool>,
+    /// The node is no longer a member.
+    pub has_left: watch::Sender<bool>,
+}
+
+impl Lifecycle {
+    pub fn start() -> Self {
+        let (is_configured, is_ready, is_draining, has_left) = Default::default();
+        Self { started: Instant::now(), is_configured, is_ready, is_draining, has_left }
+    }
+
+    /// What `/ready` reports.
+    pub fn is_serving(&self) -> bool {
+        *self.is_ready.borrow() && !*self.is_draining.borrow()
+    }
+
+    pub async fn until_ready(&self) {
+        drop(self.is_ready.subscribe().wait_for(|is_ready| *is_ready).await);
+    }
+}

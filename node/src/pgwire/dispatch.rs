@@ -1,0 +1,182 @@
+//! Decides, for each of a client's executions in turn, whether to answer it from memory or pass it on.
+
+use std::sync::Arc;
+
+use rowhouse_sql::wire::{Frame, Parse};
+use rowhouse_sql::{Kind, Statement};
+
+use super::classify::Classification;
+use super::memory::{Hit, Miss, Read};
+use super::protocol::{Described, Execution, Next, Prepared, Protocol};
+use super::session::{Failure, Session};
+
+impl Session {
+    /// Deals with the first message or execution in the inbox. Returns false if that must wait.
+    pub(super) async fn step(&mut self) -> Result<bool, Failure> {
+        match self.protocol.next()? {
+            Next::Wait => return Ok(false),
+            Next::Handled => {}
+            Next::Execution(execution) => self.execute(&execution).await?,
+            Next::Message(frame) => self.forward(&frame).await?,
+        }
+        Ok(true)
+    }
+
+    /// Passes on a message that is not part of an execution which could be answered from memory.
+    async fn forward(&mut self, frame: &Frame) -> Result<(), Failure> {
+        let prepared = match frame.tag() {
+            b'P' => Some(self.read_text().await?),
+            b'B' => self.protocol.statement(&frame.bind()?.statement),
+            _ => None,
+        };
+        let Classification { kind, cacheable } = self.classify_any(prepared.as_deref()).await?;
+        if self.protocol.is_skipping() {
+            return Ok(());
+        }
+        if frame.tag() == b'B' {
+            let reason = cacheable.as_ref().err();
+            let reason = reason.map_or("it uses a named portal, or is run in steps", |it| it);
+            self.count_pass(prepared.as_deref(), kind, reason);
+        }
+        self.protocol.forward_message(prepared.as_ref(), kind)?;
+        // With its description at hand, the statement's first execution can already be a hit.
+        if let (b'P', Some(prepared), Ok(analysis)) = (frame.tag(), &prepared, &cacheable) {
+            self.protocol.describe(frame.parse()?.name, prepared, analysis.id);
+        }
+        Ok(())
+    }
+
+    async fn execute(&mut self, execution: &Execution) -> Result<(), Failure> {
+        let is_fresh = execution.is_simple || execution.has_parse;
+        let prepared = match is_fresh {
+            true => Some(self.read_text().await?),
+            false => self.protocol.statement(&execution.bind.statement),
+        };
+        let Classification { kind, cacheable } = self.classify_any(prepared.as_deref()).await?;
+
+        let (mut reason, mut on_miss) =
+            (cacheable.as_ref().err().cloned().unwrap_or_default(), None);
+        let read = prepared.as_ref().zip(cacheable.as_ref().ok());
+        let read = read.map(|(prepared, analysis)| Read {
+            prepared,
+            analysis,
+            bind: &execution.bind,
+            is_fresh,
+        });
+        if let Some(read) = &read {
+            let sample = self.port.metrics.sample();
+            let is_of_group = read.analysis.is_grouped && read.analysis.plan.is_ok();
+            if is_of_group && !Box::pin(self.describe_unrun(read)).await? {
+                return Ok(());
+            }
+            match self.find(execution, read).await? {
+                Ok(Hit { description, rows, .. }) => {
+                    self.port.metrics.count_hit(&self.port.metrics.sql, sample);
+                    read.prepared.known.count_hit();
+                    self.protocol.answer(execution, read.prepared, description, &rows);
+                    return Ok(());
+                }
+                Err(miss) => (reason, on_miss) = (miss.reason.into(), Some(miss.on_miss)),
+            }
+        }
+        if self.protocol.is_skipping() {
+            return Ok(());
+        }
+        self.count_pass(prepared.as_deref(), kind, &reason);
+        let observe = |protocol: &mut Protocol<_>| {
+            let (read, on_miss) = read.zip(on_miss)?;
+            // A simple query's replies have its description anyway.
+            let described = match execution.is_simple {
+                true => Described::default(),
+                false => protocol.describe(&read.bind.statement, read.prepared, read.analysis.id),
+            };
+            Some(self.port.observe(&read, on_miss, described))
+        };
+        Ok(self.protocol.forward_execution(execution, prepared.as_ref(), kind, observe)?)
+    }
+
+    /// Looks for an execution's answer in memory. A hit must wait for the replies ahead of it, and is
+    /// looked for again after them, since they may have changed something. A miss need not wait, so a
+    /// pipeline of misses stays a pipeline.
+    async fn find(
+        &mut self,
+        execution: &Execution,
+        read: &Read<'_>,
+    ) -> Result<Result<Hit, Miss>, Failure> {
+        let (prepared, passed) = (read.prepared, |reason| Ok(Err(Miss::for_good(reason))));
+        if prepared.literals.has_strings && prepared.parsed_under != self.protocol.setting_changes()
+        {
+            return passed("its literals were read under settings that have since changed");
+        }
+
+        let is_being_described =
+            prepared.description(read.analysis.id).is_some_and(|it| it.get().is_none());
+        let (mut found, was_quiet) = (self.port.look(read), self.protocol.is_quiet());
+        let may_hit = found.as_ref().err().is_none_or(|miss| miss.fallback.is_some());
+        if may_hit || is_being_described && !was_quiet {
+            if !self.drain_replies().await? {
+                return passed(
+                    "it came in one batch with a statement that was passed on, or after an error",
+                );
+            }
+            if !was_quiet {
+                let is_known =
+                    read.is_fresh || self.protocol.statement(&read.bind.statement).is_some();
+                found = match is_known && !self.protocol.settings_may_have_changed() {
+                    true => self.port.look(read),
+                    false => Err(Miss::for_good("its session was changing")),
+                };
+            }
+        }
+        if let Err(miss @ Miss { fallback: Some(_), .. }) = found {
+            found = Box::pin(self.port.look_further(read, miss, self.max_staleness())).await;
+        }
+        match found {
+            Ok(hit) if !execution.takes_all_of(&hit.rows) => {
+                passed("it has more rows than its row limit")
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// Reads the `Query` or `Parse` that is first in the inbox. If it is a statement of Rowhouse's own,
+    /// it is replaced with one that the origin can run.
+    async fn read_text(&mut self) -> Result<Arc<Prepared>, Failure> {
+        let frame = self.protocol.inbox()[0].clone();
+        let parse = match frame.tag() {
+            b'Q' => Parse { text: frame.text()?, ..Parse::default() },
+            _ => frame.parse()?,
+        };
+        let statement = self.protocol.readable(parse.text).and_then(Statement::read);
+        if let Some(statement) = &statement
+            && let Some(text) = self.substitute(statement).await?
+        {
+            self.protocol.replace_first(match frame.tag() {
+                b'Q' => Frame::query(&text),
+                _ => Parse { text: text.as_bytes(), ..parse.clone() }.frame(),
+            });
+        }
+        let (shapes, settings) = (&self.port.shapes, self.protocol.setting_changes());
+        Ok(Arc::new(Prepared::new(shapes, parse.text, statement.as_ref(), parse.types, settings)))
+    }
+
+    /// A statement that is not known may write.
+    async fn classify_any(
+        &mut self,
+        prepared: Option<&Prepared>,
+    ) -> Result<Classification, Failure> {
+        match prepared {
+            Some(prepared) => self.classify(prepared).await,
+            None => Ok(Classification::passed(Kind::Write, "")),
+        }
+    }
+
+    fn count_pass(&self, prepared: Option<&Prepared>, kind: Kind, reason: &str) {
+        if let Some(prepared) = prepared {
+            prepared.known.count_pass(reason);
+            if kind == Kind::Query {
+                self.port.metrics.sql.misses.inc();
+            }
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! The SQL port: PostgreSQL's wire protocol, with answers from memory where they are certainly the
+//! same as PostgreSQL's, and all else passed on.
+//!
+//! Each client has a connection of its own to the origin, which authenticates it (`startup`). A
+//! statement then goes through these steps:
+//!
+//! 1. The `session` moves bytes between the two sockets and the `protocol`, a pure state machine that
+//!    knows which replies the origin still has to send.
+//! 2. `classify` says whether the statement may write, and whether it may be cached. It uses the
+//!    session's settings, and the `analysis` of the statement's shape under them.
+//! 3. `dispatch` looks for a cacheable statement in `memory`: among the holder's `sets`, or the kept
+//!    `results`. It passes anything else on.
+//! 4. If a statement may have written, the session holds back the reply that shows the commit until
+//!    every holder has the change.
+
+mod analysis;
+mod classify;
+mod describe;
+mod dispatch;
+mod explain;
+mod memory;
+mod pipe;
+mod protocol;
+mod results;
+mod session;
+mod sets;
+mod startup;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use rowhouse_origin::Wire;
+use rowhouse_runtime::net::{Incoming, Network};
+use rowhouse_runtime::tasks::Tasks;
+use rowhouse_types::Result;
+use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
+
+use self::analysis::Analyses;
+use self::results::Results;
+pub(crate) use self::sets::Fills;
+use self::startup::AccessRules;
+use crate::api::Options;
+use crate::cache::Cache;
+use crate::cache_groups::CacheGroups;
+use crate::cluster::Cluster;
+use crate::metrics::Metrics;
+use crate::query::Shapes;
+use crate::rpc;
+
+/// The most clients that are being told at once that there is no room for them.
+const REFUSALS_MAX: usize = 1024;
+/// Results may take this part of `--memory`, beside the sets.
+const RESULTS_SHARE: usize = 8;
+
+/// A port that is bound, and is not yet served.
+pub(crate) struct Listener {
+    address: SocketAddr,
+    incoming: Incoming,
+    wire: Arc<dyn Wire>,
+    access: AccessRules,
+    results_bytes: usize,
+}
+
+/// What all of a node's SQL sessions share.
+struct Port {
+    wire: Arc<dyn Wire>,
+    access: AccessRules,
+    cluster: Arc<Cluster>,
+    cache: Arc<Cache>,
+    groups: Arc<CacheGroups>,
+    shapes: Arc<Shapes>,
+    metrics: Arc<Metrics>,
+    fills: Arc<Fills>,
+    analyses: Analyses,
+    results: Results,
+}
+
+/// The parts of the node that the port uses.
+pub(crate) struct Dependencies {
+    pub cluster: Arc<Cluster>,
+    pub cache: Arc<Cache>,
+    pub groups: Arc<CacheGroups>,
+    pub shapes: Arc<Shapes>,
+    pub metrics: Arc<Metrics>,
+    pub fills: Arc<Fills>,
+}
+
+impl Listener {
+    /// `None` if no port is asked for, or the origin has no `wire`.
+    pub async fn bind(
+        options: &Options,
+        network: &dyn Network,
+        tls: Option<TlsAcceptor>,
+        wire: Option<Arc<dyn Wire>>,
+    ) -> Result<Option<Self>> {
+        let Some(address) = options.sql_listen else { return Ok(None) };
+        let Some(wire) = wire else {
+            tracing::info!(
+                "the SQL port is off: it passes queries on to PostgreSQL, and the origin is SQLite"
+            );
+            return Ok(None);
+        };
+        let is_remote = !address.ip().is_loopback();
+        let needs_tls = is_remote && !options.insecure;
+        let access =
+            AccessRules { is_remote, tls, needs_tls, connections_max: options.max_connections };
+        let incoming = rpc::listen(network, address, "--sql-listen").await?;
+        let results_bytes = options.memory_bytes / RESULTS_SHARE;
+        Ok(Some(Self { address, incoming, wire, access, results_bytes }))
+    }
+
+    pub async fn serve(self, dependencies: Dependencies, tasks: Tasks) {
+        let Self { address, mut incoming, wire, access, results_bytes } = self;
+        let Dependencies { cluster, cache, groups, shapes, metrics, fills } = dependencies;
+        tracing::info!(%address, tls = access.tls.is_some(), "serving SQL");
+        let room = Arc::new(Semaphore::new(access.connections_max));
+        let refusals = Arc::new(Semaphore::new(REFUSALS_MAX));
+        let (analyses, results) = (Analyses::new(), Results::new(results_bytes));
+        let port = Arc::new(Port {
+            wire,
+            access,
+            cluster,
+            cache,
+            groups,
+            shapes,
+            metrics,
+            fills,
+            analyses,
+            results,
+        });
+        while let Some(accepted) = incoming.next().await {
+            // A client that finds no room is told so, unless too many are being told already.
+            let permit = room
+                .clone()
+                .try_acquire_owned()
+                .map(Ok)
+                .or_else(|_| refusals.clone().try_acquire_owned().map(Err));
+            if let (Ok(socket), Ok(permit)) = (accepted, permit) {
+                tasks.spawn(startup::greet(port.clone(), socket, permit));
+            }
+        }
+    }
+}

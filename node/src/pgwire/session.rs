@@ -1,0 +1,154 @@
+//! One client's session: moves bytes between its two sockets and its [`Protocol`], and holds a write's
+//! reply until every holder has the write.
+
+use std::io;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use rowhouse_runtime::net::Socket;
+use rowhouse_sql::wire::{self, Malformed};
+use rowhouse_types::planted;
+
+use super::Port;
+use super::classify::KnownSettings;
+use super::memory::Observation;
+use super::pipe::{BACKLOG_BYTES, Pipe, has_room};
+use super::protocol::Protocol;
+use super::startup::PROTOCOL_VIOLATION;
+
+/// How long a client is given to take what is left for it, once its session is over.
+const FAREWELL_WAIT: Duration = Duration::from_secs(60);
+
+pub(super) struct Session {
+    pub port: Arc<Port>,
+    pub protocol: Protocol<Box<Observation>>,
+    pub settings: KnownSettings,
+    client: Pipe,
+    origin: Pipe,
+}
+
+/// Why a session cannot go on.
+pub(super) enum Failure {
+    Malformed(Malformed),
+    Client(io::Error),
+    /// The origin has closed its connection, and all that it sent has been taken in.
+    Closed,
+}
+
+impl From<Malformed> for Failure {
+    fn from(malformed: Malformed) -> Self {
+        Self::Malformed(malformed)
+    }
+}
+
+impl Session {
+    pub fn new(port: Arc<Port>, client: Box<dyn Socket>, origin: Box<dyn Socket>) -> Self {
+        let (client, origin) = (Pipe::new(client), Pipe::new(origin));
+        Self { port, protocol: Protocol::new(), settings: KnownSettings::Unknown, client, origin }
+    }
+
+    pub async fn run(mut self) -> io::Result<()> {
+        match self.relay().await {
+            Ok(()) | Err(Failure::Closed) => {}
+            Err(Failure::Client(error)) => return Err(error),
+            Err(Failure::Malformed(malformed)) => {
+                wire::put_fatal(
+                    &mut self.protocol.to_client,
+                    PROTOCOL_VIOLATION,
+                    &malformed.to_string(),
+                );
+            }
+        }
+        drop(self.origin);
+        // A client that loses its connection will read to find out whether it has committed.
+        if self.protocol.has_written() {
+            self.port.cache.wait_for_holders().await;
+        }
+        tokio::time::timeout(FAREWELL_WAIT, self.client.finish(&mut self.protocol.to_client))
+            .await?
+    }
+
+    /// Waits until the origin has no reply left to send, and says whether the session is then fit for a
+    /// query. It returns false at once if the replies cannot be had without changing what the client's
+    /// messages do.
+    pub async fn drain_replies(&mut self) -> Result<bool, Failure> {
+        if !self.protocol.flush_replies() {
+            return Ok(false);
+        }
+        while self.protocol.awaits_replies() {
+            self.exchange(false).await?;
+        }
+        Ok(self.protocol.is_fit_for_query())
+    }
+
+    async fn relay(&mut self) -> Result<(), Failure> {
+        loop {
+            let received = self.protocol.receive_from_client(&mut self.client.input);
+            // More is read from the client only while both sides are keeping up.
+            let mut wants_messages = true;
+            while !self.protocol.inbox().is_empty() {
+                wants_messages =
+                    has_room(&self.protocol.to_client) && has_room(&self.protocol.to_origin);
+                if !wants_messages || !self.step().await? {
+                    break;
+                }
+            }
+            if wants_messages && (received.is_err() || self.client.has_ended) {
+                return self.wind_down(received).await;
+            }
+            self.exchange(wants_messages).await?;
+        }
+    }
+
+    /// The client has no more to say, but what it has asked for is still seen through.
+    async fn wind_down(&mut self, received: Result<(), Malformed>) -> Result<(), Failure> {
+        self.protocol.forward_rest();
+        received?;
+        while !self.protocol.to_origin.is_empty() {
+            self.exchange(false).await?;
+        }
+        drop(self.origin.finish(&mut self.protocol.to_origin).await);
+        loop {
+            self.exchange(false).await?;
+        }
+    }
+
+    /// Writes what it can, waits for something to happen on either socket, and takes in any replies.
+    async fn exchange(&mut self, wants_messages: bool) -> Result<(), Failure> {
+        let Self { port, protocol, client, origin, .. } = self;
+        if origin.has_ended {
+            return Err(Failure::Closed);
+        }
+        // The queries of a client that is not yet authenticated wait in the inbox, and must not pile up.
+        let is_crowded = !protocol.is_authenticated()
+            && protocol.inbox().iter().map(|it| it.bytes().len()).sum::<usize>() > BACKLOG_BYTES;
+        let wants_messages = wants_messages && !is_crowded;
+        let Protocol { to_client, to_origin, .. } = protocol;
+        let was_client_stuck = !has_room(to_client);
+        let was_origin_stuck = !has_room(to_origin) || client.has_ended && !to_origin.is_empty();
+        std::future::poll_fn(|poller| {
+            // The origin may have said why before it closed, so its input is read to the end.
+            if let Poll::Ready(Err(_)) = origin.poll_send(to_origin, poller) {
+                origin.discard(to_origin);
+            }
+            _ = client.poll_send(to_client, poller).map_err(Failure::Client)?;
+            let mut has_news =
+                was_client_stuck && has_room(to_client) || was_origin_stuck && to_origin.is_empty();
+            has_news |= has_room(to_client) && origin.poll_receive(poller).is_ready();
+            has_news |=
+                wants_messages && !client.has_ended && client.poll_receive(poller).is_ready();
+            if has_news { Poll::Ready(Ok::<_, Failure>(())) } else { Poll::Pending }
+        })
+        .await?;
+
+        let effects =
+            protocol.receive_from_origin(&mut origin.input).map_err(|_| Failure::Closed)?;
+        effects.finished.into_iter().for_each(|observation| port.learn(*observation));
+        // Nothing is written to the client until this returns.
+        if effects.must_wait_for_holders && !planted!(SkipSqlWait) {
+            port.cache.wait_for_holders().await;
+        }
+        Ok(())
+    }
+}

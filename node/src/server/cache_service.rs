@@ -1,0 +1,186 @@
+//! The public gRPC service. A unary call is a session of one call.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::stream::{BoxStream, StreamExt};
+use rowhouse_proto::pb;
+use rowhouse_proto::pb::cache_server::Cache;
+use rowhouse_proto::pb::call::Request as Call;
+use rowhouse_proto::pb::event::Kind;
+use rowhouse_types::clock::Time;
+use rowhouse_types::{Error, error};
+use tokio::sync::Semaphore;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::calls::Calls;
+use super::parts::Parts;
+use crate::cache::holder::ClientStream;
+use crate::rpc::Rights;
+
+/// A session is not heard again after this much silence. A node that wakes from a long freeze
+/// must not run a commit that was decided so long ago that its receipt has expired.
+const SILENCE_MAX: Duration = Duration::from_secs(60);
+
+pub(super) struct CacheService {
+    parts: Arc<Parts>,
+    /// A permit for each session that may be opened.
+    room: Arc<Semaphore>,
+    clients_max: usize,
+}
+
+type Reply<T> = Result<Response<T>, Status>;
+
+impl CacheService {
+    pub fn new(parts: Arc<Parts>, clients_max: usize) -> Self {
+        Self { parts, room: Semaphore::new(clients_max).into(), clients_max }
+    }
+
+    async fn call<T>(&self, request: Request<Call>, unwrap: fn(Kind) -> Option<T>) -> Reply<T> {
+        let (rights, call) = (rights(&request), request.into_inner());
+        let reply = Calls::once(self.parts.clone(), rights, call).await.map_err(status)?;
+        unwrap(reply)
+            .map(Response::new)
+            .ok_or_else(|| Status::internal("the reply does not fit the call"))
+    }
+}
+
+fn rights<T>(request: &Request<T>) -> Rights {
+    request.extensions().get::<Rights>().cloned().expect("every call has passed the guard")
+}
+
+fn status(error: Error) -> Status {
+    pb::Error::from(error).into_status()
+}
+
+macro_rules! expect {
+    ($variant:ident) => {
+        |kind| if let Kind::$variant(reply) = kind { Some(reply) } else { None }
+    };
+}
+
+#[tonic::async_trait]
+impl Cache for CacheService {
+    type ScanStream = BoxStream<'static, Result<pb::ReadReply, Status>>;
+    type VerifyStream = BoxStream<'static, Result<pb::VerifyReply, Status>>;
+    type SessionStream = BoxStream<'static, Result<pb::Events, Status>>;
+
+    async fn read(&self, request: Request<pb::ReadRequest>) -> Reply<pb::ReadReply> {
+        self.call(
+            request.map(|read| Call::Read(pb::ReadRequest { keep: false, ..read })),
+            expect!(Read),
+        )
+        .await
+    }
+
+    async fn commit(&self, request: Request<pb::CommitRequest>) -> Reply<pb::CommitReply> {
+        self.call(request.map(Call::Commit), expect!(Commit)).await
+    }
+
+    async fn resolve(&self, request: Request<pb::ResolveRequest>) -> Reply<pb::ResolveReply> {
+        self.call(request.map(Call::Resolve), expect!(Resolve)).await
+    }
+
+    async fn invalidate(&self, request: Request<pb::InvalidateRequest>) -> Reply<pb::Done> {
+        self.call(request.map(Call::Invalidate), expect!(Done)).await
+    }
+
+    async fn changes(&self, request: Request<pb::ChangesRequest>) -> Reply<pb::ChangesReply> {
+        self.call(request.map(Call::Changes), expect!(Changes)).await
+    }
+
+    async fn apply(&self, request: Request<pb::ApplyRequest>) -> Reply<pb::ApplyReply> {
+        self.call(request.map(Call::Apply), expect!(Apply)).await
+    }
+
+    async fn config(&self, request: Request<pb::ConfigRequest>) -> Reply<pb::ConfigReply> {
+        self.call(request.map(Call::Config), expect!(Config)).await
+    }
+
+    async fn scan(&self, request: Request<pb::ReadRequest>) -> Reply<Self::ScanStream> {
+        self.parts
+            .metrics
+            .count_refusal(rights(&request).read(&request.get_ref().table))
+            .map_err(status)?;
+        let pages = self.parts.scans.start(request.into_inner()).await.map_err(status)?;
+        Ok(Response::new(pages.map(|page| page.map_err(status)).boxed()))
+    }
+
+    async fn verify(&self, request: Request<pb::VerifyRequest>) -> Reply<Self::VerifyStream> {
+        self.parts.metrics.count_refusal(rights(&request).operate()).map_err(status)?;
+        Ok(Response::new(
+            self.parts.verifier.clone().start().map(|part| part.map_err(status)).boxed(),
+        ))
+    }
+
+    async fn doctor(&self, request: Request<pb::DoctorRequest>) -> Reply<pb::DoctorReply> {
+        self.call(request.map(Call::Doctor), expect!(Doctor)).await
+    }
+
+    async fn warm(&self, request: Request<pb::WarmRequest>) -> Reply<pb::WarmReply> {
+        self.call(request.map(Call::Warm), expect!(Warm)).await
+    }
+
+    async fn leave(&self, request: Request<pb::LeaveRequest>) -> Reply<pb::Done> {
+        self.call(request.map(Call::Leave), expect!(Done)).await
+    }
+
+    async fn status(&self, request: Request<pb::StatusRequest>) -> Reply<pb::StatusReply> {
+        self.call(request.map(Call::Status), expect!(Status)).await
+    }
+
+    async fn queries(&self, request: Request<pb::QueriesRequest>) -> Reply<pb::QueriesReply> {
+        self.call(request.map(Call::Queries), expect!(Queries)).await
+    }
+
+    async fn query(&self, request: Request<pb::QueryRequest>) -> Reply<pb::QueryReply> {
+        self.call(request.map(Call::Query), expect!(Query)).await
+    }
+
+    async fn groups(&self, request: Request<pb::GroupsRequest>) -> Reply<pb::GroupsReply> {
+        self.call(request.map(Call::Groups), expect!(Groups)).await
+    }
+
+    async fn advise(&self, request: Request<pb::AdviseRequest>) -> Reply<pb::ConfigReply> {
+        self.call(request.map(Call::Advise), expect!(Config)).await
+    }
+
+    async fn session(&self, request: Request<Streaming<pb::Calls>>) -> Reply<Self::SessionStream> {
+        let full = |_| {
+            error!(
+                TooLarge,
+                "this node has {} clients, its limit; share one client, or raise --max-connections",
+                self.clients_max
+            )
+        };
+        let place = self.room.clone().try_acquire_owned().map_err(full).map_err(status)?;
+        let (client, events) = ClientStream::new();
+        self.parts.cache.holder.attach(client.clone());
+        let calls = Calls::new(self.parts.clone(), client, rights(&request));
+        self.parts.tasks.spawn(serve(calls, request.into_inner()).map(|()| drop(place)));
+        Ok(Response::new(events.map(|events| Ok(pb::Events { events })).boxed()))
+    }
+}
+
+/// Serves a client until it goes, or its token is revoked.
+async fn serve(calls: Calls, batches: Streaming<pb::Calls>) {
+    let revoked = calls.parts.authenticator.revoked(&calls.rights);
+    tokio::select! {
+        biased;
+        () = listen(&calls, batches) => {}
+        () = revoked => {}
+    }
+    calls.client.end();
+}
+
+async fn listen(calls: &Calls, mut batches: Streaming<pb::Calls>) {
+    let mut heard = Time::now();
+    while let Ok(Some(batch)) = batches.message().await {
+        let now = Time::now();
+        if now.since(std::mem::replace(&mut heard, now)) > SILENCE_MAX {
+            break;
+        }
+        batch.calls.into_iter().for_each(|call| calls.dispatch(call));
+    }
+}

@@ -1,0 +1,199 @@
+//! The one place where a node's parts are made and handed to each other.
+//!
+//! Only the server sees them all, because it has to route every kind of call. They are made in the order
+//! of their folders, each from those before it.
+
+use std::sync::Arc;
+
+use rowhouse_origin::Origin;
+use rowhouse_runtime::tasks::Tasks;
+
+use super::authentication::Authenticator;
+use crate::admin::{Configurator, Departure, Doctor, Verifier};
+use crate::cache::holder::Holder;
+use crate::cache::{Cache, FeedLink, Schemas};
+use crate::cache_groups::CacheGroups;
+use crate::cluster::Cluster;
+use crate::feed::Feed;
+use crate::metrics::Metrics;
+use crate::pgwire;
+use crate::query::{Queries, Shapes};
+use crate::read::{Copies, Loads, Misses, Preloader, Scans, Watches};
+use crate::rpc::Security;
+use crate::source::{CodeLoaders, Source};
+use crate::write::{Coordinator, Locks};
+
+/// What a node has opened or been given before its parts are made.
+pub(super) struct Foundation {
+    pub cluster: Cluster,
+    pub origin: Arc<dyn Origin>,
+    pub code_loaders: CodeLoaders,
+    pub security: Security,
+    pub tasks: Tasks,
+    pub memory_bytes: usize,
+    pub serves_sql: bool,
+}
+
+pub(super) struct Parts {
+    pub tasks: Tasks,
+    pub metrics: Arc<Metrics>,
+    pub security: Security,
+    pub origin: Arc<dyn Origin>,
+    pub cluster: Arc<Cluster>,
+    pub feed: Arc<Feed>,
+    pub cache: Arc<Cache>,
+    pub feed_link: FeedLink,
+    pub copies: Arc<Copies>,
+    pub misses: Misses,
+    pub scans: Arc<Scans>,
+    pub preloader: Arc<Preloader>,
+    pub watches: Watches,
+    pub locks: Arc<Locks>,
+    pub coordinator: Coordinator,
+    pub groups: Arc<CacheGroups>,
+    pub shapes: Arc<Shapes>,
+    pub queries: Queries,
+    pub fills: Arc<pgwire::Fills>,
+    pub configurator: Arc<Configurator>,
+    pub departure: Arc<Departure>,
+    pub doctor: Doctor,
+    pub verifier: Arc<Verifier>,
+    pub authenticator: Authenticator,
+}
+
+impl Parts {
+    pub fn wire(foundation: Foundation) -> Self {
+        let Foundation { cluster, origin, code_loaders, security, tasks, memory_bytes, serves_sql } =
+            foundation;
+        let (cluster, metrics) = (Arc::new(cluster), Arc::<Metrics>::default());
+        let source =
+            Arc::new(Source::new(origin.clone(), code_loaders, cluster.clone(), metrics.clone()));
+        let feed = Arc::new(Feed::new(cluster.clone(), source.clone(), tasks.clone()));
+
+        let holder = Holder::new(memory_bytes, origin.dialect());
+        let cache = Arc::new(Cache::new(holder, cluster.max_staleness()));
+        let feed_link = FeedLink {
+            cluster: cluster.clone(),
+            cache: cache.clone(),
+            feed: feed.clone(),
+            metrics: metrics.clone(),
+        };
+        let schemas = Arc::new(Schemas::new(cluster.clone(), cache.clone(), source.clone()));
+
+        let loads = Arc::new(Loads::new(cache.clone(), source.clone(), tasks.clone()));
+        let copies = Arc::new(Copies::new(cluster.clone(), cache.clone(), loads.clone()));
+        let misses = Misses {
+            cache: cache.clone(),
+            schemas: schemas.clone(),
+            loads: loads.clone(),
+            copies: copies.clone(),
+            metrics: metrics.clone(),
+        };
+        let scans = Arc::new(Scans::new(schemas.clone(), origin.clone(), tasks.clone()));
+        let preloader = Arc::new(Preloader {
+            cluster: cluster.clone(),
+            cache: cache.clone(),
+            schemas: schemas.clone(),
+            loads: loads.clone(),
+            origin: origin.clone(),
+        });
+        let watches =
+            Watches { cluster: cluster.clone(), cache: cache.clone(), schemas: schemas.clone() };
+
+        let locks = Arc::new(Locks::new(cluster.clone(), origin.clone(), tasks.clone()));
+        let coordinator = Coordinator::new(
+            locks.clone(),
+            source.clone(),
+            cache.clone(),
+            schemas.clone(),
+            tasks.clone(),
+        );
+
+        let groups = Arc::new(CacheGroups::new(
+            cluster.clone(),
+            cache.clone(),
+            source.clone(),
+            loads.clone(),
+            tasks.clone(),
+            serves_sql,
+        ));
+        let shapes = Arc::<Shapes>::default();
+        let queries = Queries {
+            cache: cache.clone(),
+            schemas,
+            loads: loads.clone(),
+            groups: groups.clone(),
+            shapes: shapes.clone(),
+            origin: origin.clone(),
+            metrics: metrics.clone(),
+        };
+        let fills = Arc::new(pgwire::Fills::new(
+            cache.clone(),
+            loads.clone(),
+            copies.clone(),
+            tasks.clone(),
+        ));
+
+        let configurator = Arc::new(Configurator {
+            cluster: cluster.clone(),
+            cache: cache.clone(),
+            source: source.clone(),
+            groups: groups.clone(),
+            has_token: security.has_token(),
+        });
+        let departure = Arc::new(Departure {
+            cluster: cluster.clone(),
+            cache: cache.clone(),
+            copies: copies.clone(),
+            locks: locks.clone(),
+        });
+        let doctor = Doctor {
+            cluster: cluster.clone(),
+            cache: cache.clone(),
+            groups: groups.clone(),
+            origin: origin.clone(),
+            is_exposed: security.is_exposed,
+        };
+        let verifier =
+            Arc::new(Verifier { address: cluster.address, cache: cache.clone(), source, loads });
+        let authenticator =
+            Authenticator { own_sha256: security.token_sha256.clone(), cluster: cluster.clone() };
+        Self {
+            tasks,
+            metrics,
+            security,
+            origin,
+            cluster,
+            feed,
+            cache,
+            feed_link,
+            copies,
+            misses,
+            scans,
+            preloader,
+            watches,
+            locks,
+            coordinator,
+            groups,
+            shapes,
+            queries,
+            fills,
+            configurator,
+            departure,
+            doctor,
+            verifier,
+            authenticator,
+        }
+    }
+
+    pub fn for_sql_port(&self) -> pgwire::Dependencies {
+        pgwire::Dependencies {
+            cluster: self.cluster.clone(),
+            cache: self.cache.clone(),
+            groups: self.groups.clone(),
+            shapes: self.shapes.clone(),
+            metrics: self.metrics.clone(),
+            fills: self.fills.clone(),
+        }
+    }
+}
