@@ -1,17 +1,16 @@
-//! A node in a process of its own.
+//! A node in a process of its own, which a test can stop, freeze, restart and inspect.
 
 use std::ffi::OsStr;
-use std::fs::File;
-use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command};
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 use rowhouse_client::{Client, Table};
+use rowhouse_harness::launch::{self, Http, PORTS_PER_NODE};
 use rowhouse_scratch::free_ports;
 use tempfile::TempDir;
 
@@ -88,8 +87,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        self.0.kill().unwrap();
-        self.0.wait().unwrap();
+        launch::kill(&mut self.0).unwrap();
     }
 }
 
@@ -106,7 +104,7 @@ pub struct Node {
 impl Node {
     /// A node that has not been started.
     pub fn new(flags: &[&str]) -> Self {
-        let (port, folder) = (free_ports(3), tempfile::tempdir().unwrap());
+        let (port, folder) = (free_ports(PORTS_PER_NODE), tempfile::tempdir().unwrap());
         let flags = flags.iter().map(ToString::to_string).collect();
         Self {
             address: format!("127.0.0.1:{port}"),
@@ -119,7 +117,7 @@ impl Node {
     }
 
     pub fn sql_port(&self) -> u16 {
-        self.port + 1
+        launch::sql_port(self.port)
     }
 
     /// A table, through a client with no near cache that is given this node's address alone. It
@@ -137,21 +135,16 @@ impl Node {
         self.flags = flags.iter().map(ToString::to_string).collect();
     }
 
-    fn command(&self) -> Command {
-        let mut command = self.file_size_limit.map_or_else(|| rowhouse(&[]), limited);
-        command.args(["node", "--exit-with-stdin", "--listen", &self.address]);
-        command.env("ROWHOUSE_DATA_DIR", self.data_dir()).args(&self.flags).stdin(Stdio::piped());
-        command
-    }
-
     pub fn spawn(&mut self) {
-        let log = File::options().create(true).append(true).open(self.folder.path().join("log"));
-        self.process = Some(Process(self.command().stderr(log.unwrap()).spawn().unwrap()));
+        let mut program = self.file_size_limit.map_or_else(|| rowhouse(&[]), limited);
+        program.env("ROWHOUSE_DATA_DIR", self.data_dir());
+        let child = launch::spawn(program, &self.address, &self.flags, &self.log_path());
+        self.process = Some(Process(child.unwrap()));
     }
 
     pub async fn ready(&self) {
-        until("the node is ready", EVENTUALLY, async || self.http("/ready").contains(" 200 "))
-            .await;
+        let is_ready = self.http_port().until_ready(EVENTUALLY, || false).await;
+        assert!(is_ready, "not within {EVENTUALLY:?}: the node is ready");
     }
 
     pub async fn start(&mut self) {
@@ -187,7 +180,7 @@ impl Node {
 
     /// The same data directory, on other ports.
     pub fn change_address(&mut self) {
-        self.port = free_ports(3);
+        self.port = free_ports(PORTS_PER_NODE);
         self.address = format!("127.0.0.1:{}", self.port);
     }
 
@@ -199,8 +192,12 @@ impl Node {
         self.running().signal(signal);
     }
 
+    fn log_path(&self) -> PathBuf {
+        self.folder.path().join("log")
+    }
+
     pub fn log(&self) -> String {
-        std::fs::read_to_string(self.folder.path().join("log")).unwrap_or_default()
+        std::fs::read_to_string(self.log_path()).unwrap_or_default()
     }
 
     pub async fn until_logged(&self, words: &str) {
@@ -209,27 +206,23 @@ impl Node {
 
     /// One line of `/metrics`.
     pub fn metric(&self, name: &str) -> f64 {
-        let page = self.http("/metrics");
-        page.lines()
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))
-            .expect(&page)
-            .parse()
-            .unwrap()
+        self.http_port().metric(name).unwrap_or_else(|page| panic!("no {name} in:\n{page}"))
     }
 
     /// The whole response, or nothing if the node is not listening.
     pub fn http(&self, path: &str) -> String {
-        self.request(&format!("GET {path} HTTP/1.0\r\n\r\n"))
+        self.http_port().get(path)
     }
 
     pub fn request(&self, request: &str) -> String {
-        let mut response = String::new();
-        let (host, _) = self.address.split_once(':').unwrap();
-        if let Ok(mut socket) = TcpStream::connect((host, self.port + 2)) {
-            drop(socket.write_all(request.as_bytes()));
-            drop(socket.read_to_string(&mut response));
-        }
-        response
+        self.http_port().request(request)
+    }
+
+    /// Requests have no time limit, so that a busy machine does not fail a test.
+    fn http_port(&self) -> Http {
+        let mut address: SocketAddr = self.address.parse().unwrap();
+        address.set_port(launch::http_port(self.port));
+        Http { address, read_timeout: None }
     }
 }
 

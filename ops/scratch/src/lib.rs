@@ -3,13 +3,12 @@
 //! This crate is internal. It panics when it cannot do its job, so that no test is skipped.
 
 use std::fs::File;
-use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::Mutex;
 
 use nix::unistd::{Uid, User};
+use rowhouse_harness::launch;
 use tempfile::TempDir;
 use tokio_postgres::{Client, NoTls};
 
@@ -30,6 +29,12 @@ impl Postgres {
 
     /// Starts a server with further settings, written as `-c name=value`.
     pub fn start_with(settings: &str) -> Self {
+        Self::start_on(free_ports(1), settings).unwrap_or_else(|said| panic!("{said}"))
+    }
+
+    /// Like [`Self::start_with`], on a given port. If PostgreSQL fails, as it does when the port is
+    /// taken, the error ends with its log.
+    pub fn start_on(port: u16, settings: &str) -> Result<Self, String> {
         let folder = tempfile::Builder::new().prefix("rowhouse-pg-").tempdir().unwrap();
         let user = Uid::effective().is_root().then(|| {
             let found =
@@ -40,15 +45,15 @@ impl Postgres {
             std::os::unix::fs::chown(&folder, Some(user.uid.into()), Some(user.gid.into()))
                 .unwrap();
         }
-        let port = free_ports(1);
         let settings = format!(
             "-p {port} -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c fsync=off \
              -c wal_level=logical -c max_connections=200 -c shared_buffers=32MB {settings}"
         );
         let server = Self { folder, port, settings, user };
-        server.run("initdb", &["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "-N"]);
-        server.resume();
-        server
+        let options = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "-N"];
+        server.try_run("initdb", &options)?;
+        server.try_resume()?;
+        Ok(server)
     }
 
     /// Where it listens, on loopback.
@@ -107,18 +112,31 @@ impl Postgres {
 
     /// Starts the server again.
     pub fn resume(&self) {
-        self.run("pg_ctl", &["-w", "-l", "server.log", "-o", &self.settings, "start"]);
+        self.try_resume().unwrap_or_else(|said| panic!("{said}"));
+    }
+
+    fn try_resume(&self) -> Result<(), String> {
+        self.try_run("pg_ctl", &["-w", "-l", "server.log", "-o", &self.settings, "start"])
     }
 
     fn run(&self, program: &str, arguments: &[&str]) {
-        let log = |name| std::fs::read_to_string(self.folder.path().join(name)).unwrap_or_default();
-        let succeeded = self.try_run(program, arguments).unwrap_or_else(|cause| {
-            panic!("cannot run PostgreSQL's {program}: {cause}; run ops/test, which installs it")
-        });
-        assert!(succeeded, "{program} failed:\n{}{}", log("program.log"), log("server.log"));
+        self.try_run(program, arguments).unwrap_or_else(|said| panic!("{said}"));
     }
 
-    fn try_run(&self, program: &str, arguments: &[&str]) -> std::io::Result<bool> {
+    fn try_run(&self, program: &str, arguments: &[&str]) -> Result<(), String> {
+        let log = |name| std::fs::read_to_string(self.folder.path().join(name)).unwrap_or_default();
+        match self.succeeds(program, arguments) {
+            Ok(true) => Ok(()),
+            Ok(false) => {
+                Err(format!("{program} failed:\n{}{}", log("program.log"), log("server.log")))
+            }
+            Err(cause) => Err(format!(
+                "cannot run PostgreSQL's {program}: {cause}; run ops/test, which installs it"
+            )),
+        }
+    }
+
+    fn succeeds(&self, program: &str, arguments: &[&str]) -> std::io::Result<bool> {
         let log = File::create(self.folder.path().join("program.log"))?;
         let mut command = Command::new(locate(program));
         command.current_dir(&self.folder).args(["-D", "data"]).args(arguments);
@@ -143,20 +161,7 @@ fn locate(program: &str) -> PathBuf {
     programs.filter(|path| path.exists()).max().unwrap_or_else(|| program.into())
 }
 
-/// The first of `count` free ports in a row, which this process is never given again. They lie
-/// below the range that the system hands to outgoing connections.
+/// The first of `count` free ports in a row, which this process is never given again.
 pub fn free_ports(count: u16) -> u16 {
-    static NEXT: Mutex<Option<u16>> = Mutex::new(None);
-    let mut next = NEXT.lock().unwrap();
-    let next = next.get_or_insert_with(|| rand::random_range(15_000..28_000));
-    let is_free = |port| {
-        let address = (Ipv4Addr::LOCALHOST, port);
-        TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok()
-    };
-    loop {
-        let first = std::mem::replace(next, *next + count);
-        if (first..first + count).all(is_free) {
-            return first;
-        }
-    }
+    launch::free_ports(count).expect("no loopback port is free")
 }

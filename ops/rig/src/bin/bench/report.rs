@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use rowhouse_harness::measure::Latencies;
+
 /// One side's figures in one round.
 #[derive(Clone, Copy)]
 pub struct Sample {
@@ -13,11 +15,8 @@ pub struct Sample {
 }
 
 impl Sample {
-    pub fn timed(rate: f64, mut latencies: Vec<Duration>) -> Self {
-        latencies.sort_unstable();
-        let at =
-            |percent| latencies.get(latencies.len() * percent / 100).copied().unwrap_or_default();
-        Self { rate, p50: at(50), p99: at(99), stale: None }
+    pub fn timed(rate: f64, latencies: Latencies) -> Self {
+        Self { rate, p50: latencies.percentile(50), p99: latencies.percentile(99), stale: None }
     }
 
     /// Stale reads are summed.
