@@ -60,3 +60,11 @@ pub use rowhouse_client::{Config, Error, ErrorKind, Record, Result, Value};
 pub use server::Node;
 #[doc(hidden)]
 pub use server::Seams;
+
+/// Compiles the Rust snippets of the manual as doctests. `tests/manual.rs` checks that none is left out.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/cache-groups.md")]
+#[doc = include_str!("../../docs/client.md")]
+#[doc = include_str!("../../docs/configuration.md")]
+struct Manual;
