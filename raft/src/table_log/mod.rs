@@ -1,4 +1,11 @@
 //! The state machine of one table's log: its locks and its recent changes.
+//!
+//! The two halves are independent, and share a Raft group only because both belong to the table.
+//! [`crate::locks`] and [`crate::history`] explain them. The scripts in `scripts/` show both step
+//! by step.
+
+#[cfg(test)]
+mod tests;
 
 use rowhouse_types::{CommitId, Result};
 use serde::{Deserialize, Serialize};
@@ -15,7 +22,8 @@ pub struct TableLog {
     history: History,
 }
 
-/// An entry of a table log. Each is safe to repeat.
+/// An entry of a table log. Each is safe to repeat, because a proposer that hears nothing cannot
+/// tell whether its entry was committed, and so sends it again.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
     Lock(Lock),
