@@ -38,7 +38,7 @@ pub struct Verified {
     pub skipped: u64,
     /// How many differ from the origin's.
     pub different: u64,
-    /// Up to 100 of those for each node, for people.
+    /// Descriptions of the differences, for people to read: up to 100 for each node.
     pub differences: Vec<String>,
 }
 

@@ -237,7 +237,7 @@ impl State {
     }
 }
 
-/// A node that refuses the token or the session would do so again.
+/// A node that refuses the token, or the `Session` call, would do so again.
 fn unreachable(failure: &Error) -> Error {
     if failure.kind() != ErrorKind::Unavailable {
         return failure.clone();

@@ -1,7 +1,17 @@
 //! Commits writes exactly once, through any failure of a node or a connection.
 //!
-//! Every attempt has an id of its own. One whose reply is lost is never sent again: the origin is
-//! asked to decide it, and only once it is known to be void is another made.
+//! Every attempt has an id of its own, and the origin records that id as a *receipt* in the same
+//! transaction as the writes. An attempt whose reply is lost is never sent again. Nor is it enough
+//! to look for its receipt:
+//!
+//! 1. The coordinator stalls with the transaction open, and the link to it fails.
+//! 2. The client finds no receipt, and makes a second attempt, which commits.
+//! 3. The coordinator wakes and commits the first. The writes have been applied twice.
+//!
+//! So the client has a node *resolve* the id, by inserting an empty receipt for it. If the
+//! attempt's own receipt is there first, it has committed. Otherwise it never can, and only then is
+//! another attempt made. If neither is learned by the deadline, the error is
+//! [`ErrorKind::OutcomeUnknown`].
 
 use std::sync::Arc;
 
@@ -81,6 +91,8 @@ pub(crate) fn timeout_ms(deadline: Instant) -> u32 {
     (deadline.saturating_duration_since(Instant::now()).mul_f64(0.9).as_millis() as u32).max(1)
 }
 
+/// Has the origin decide an attempt. One that did not commit gives `Unavailable`, so that the
+/// caller tries again.
 async fn resolve(cluster: &Cluster, id: Bytes, deadline: Instant) -> Result<pb::CommitReply> {
     let request = || (Request::Resolve(pb::ResolveRequest { id: id.clone() }), None);
     match cluster.call(rand::random(), deadline, request).await {

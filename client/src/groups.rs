@@ -13,7 +13,7 @@ use crate::client::unexpected;
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct GroupStatus {
-    /// As the config has it.
+    /// Its name in the config.
     pub name: String,
     /// The tables of each atomic zone, from the top.
     pub zones: Vec<Vec<String>>,
@@ -37,9 +37,9 @@ pub struct GroupStatus {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct ControlValue {
-    /// As `table.column`.
+    /// The fill column, written as `table.column`.
     pub column: String,
-    /// As text.
+    /// The column's value, as text.
     pub value: String,
     /// How many queries have entered by what it brought in.
     pub hits: u64,

@@ -1,4 +1,16 @@
-//! One session with one node: the calls in flight on it, and the near cache that it feeds.
+//! A client's link to one node: one `Session` gRPC call, the requests in flight on it, and the part
+//! of the near cache that it feeds.
+//!
+//! The node acknowledges a write once every near cache has confirmed its update, given up its
+//! lease, or outlived it. So the client must act before it speaks:
+//!
+//! 1. An update for a row arrives.
+//! 2. If the client confirmed it first, the node could acknowledge the write at once.
+//! 3. The writer could then read the old row from this near cache.
+//!
+//! So `Applied` is sent only after the update is in the near cache, and `Release` only after the
+//! near cache has been emptied. When the session ends for any reason, updates may have been lost,
+//! so its near cache is never used again.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -36,7 +48,7 @@ const RENEWAL_ID: u64 = 1;
 
 pub(crate) struct Link {
     pub near: Near,
-    /// For calls that have a stream of their own.
+    /// The gRPC client, for calls that have a stream of their own.
     pub grpc: CacheClient<tonic::transport::Channel>,
     calls: Outbox<pb::Call>,
     waiting: Arc<Mutex<Waiting>>,
@@ -46,7 +58,8 @@ pub(crate) struct Link {
 struct Waiting {
     last_id: u64,
     read_batches: ReadBatches,
-    /// With a fixed hash, so that a simulation wakes them in the same order each time.
+    /// The callers that await a reply, by call id. The hash is fixed, so that a simulation wakes
+    /// them in the same order each time.
     callers: std::collections::HashMap<u64, Caller, FixedState>,
 }
 
@@ -55,11 +68,11 @@ struct Caller {
     subject: Option<Subject>,
 }
 
-/// What a read is of.
+/// The table and the columns whose sets a read asks for.
 #[derive(Clone)]
 pub(crate) struct Subject {
     pub table: TableName,
-    /// Empty for the key.
+    /// The columns that name the sets. It is empty for the primary key.
     pub columns: Vec<String>,
 }
 
@@ -70,6 +83,7 @@ pub(crate) enum Reply {
 
 /// The link failed before the reply came.
 pub(crate) enum Lost {
+    /// The call never left this client, so it is safe to send again.
     Unsent,
     /// The node may have acted on the call.
     InFlight,
@@ -90,7 +104,7 @@ pub(crate) struct Session {
     schemas: HashMap<String, Arc<Schema>>,
     /// When the renewal that is in flight was asked for.
     renewing: Option<Time>,
-    /// When the last one that has been answered was.
+    /// When the last renewal that has been answered was asked for.
     renewed: Time,
 }
 
@@ -151,7 +165,8 @@ impl Link {
     pub fn read_in_batch(&self, table: &TableName, key: &[u8]) -> Option<BatchedRead> {
         let read_batches = &mut self.waiting.lock().read_batches;
         match read_batches.unsent_keys() {
-            // An empty call only starts a batch, which then takes all the batched reads that there are.
+            // The empty call only wakes the sender, which drops it and sends every batched read
+            // that has gathered by then.
             0 => self.calls.push(pb::Call::default(), 0).ok()?,
             1 => self.calls.note_shared(),
             _ => {}
@@ -193,25 +208,31 @@ impl Session {
         // Silence is counted in ticks, so that a client which was itself frozen blames no node.
         let (mut ticks, mut silence) = (interval(period), Duration::ZERO);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let heard = move |renewal: Option<pb::Renewal>, silence: &mut Duration| {
+            *silence = Duration::ZERO;
+            renewal.iter().for_each(&on_renewal);
+        };
         loop {
-            tokio::select! {
+            let handled = tokio::select! {
                 biased;
-                _ = ticks.tick() => {
-                    if silence >= SILENCE_MAX {
-                        return error!(Unavailable, "no answer in {SILENCE_MAX:?}");
-                    }
-                    silence += period;
-                    self.renewing.get_or_insert_with(|| self.link.renew());
-                }
-                received = self.receive() => match received {
-                    Ok(renewal) => {
-                        silence = Duration::ZERO;
-                        renewal.iter().for_each(&on_renewal);
-                    }
-                    Err(error) => return error,
-                },
+                _ = ticks.tick() => self.tick(period, &mut silence),
+                received = self.receive() => received.map(|it| heard(it, &mut silence)),
+            };
+            if let Err(error) = handled {
+                return error;
             }
         }
+    }
+
+    /// Fails if the node has been silent for too long. Otherwise asks for a lease, unless a request
+    /// is already in flight.
+    fn tick(&mut self, period: Duration, silence: &mut Duration) -> Result<()> {
+        if *silence >= SILENCE_MAX {
+            return Err(error!(Unavailable, "no answer in {SILENCE_MAX:?}"));
+        }
+        *silence += period;
+        self.renewing.get_or_insert_with(|| self.link.renew());
+        Ok(())
     }
 
     /// Handles one batch of events in order, and returns the renewal in it, if any.

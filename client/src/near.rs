@@ -1,8 +1,19 @@
 //! The part of the near cache that one node feeds.
 //!
-//! A node's replies, updates and leases come in order on one stream, so applying them in that
-//! order keeps the store's invariant. The lock is sharded by thread: a hit takes only its own
-//! thread's shard, so hits never contend. An update takes them all, so it is seen whole.
+//! A node's replies, updates and leases come in order on one stream, and are applied in that order,
+//! by the task that reads the stream. That keeps the store's invariant. If each caller kept its own
+//! reply instead, this could happen:
+//!
+//! 1. The node replies with a row, and then sends an update that changes it.
+//! 2. The update is applied first. The row is not held yet, so nothing changes.
+//! 3. The caller wakes and keeps the old row, which no later update corrects.
+//!
+//! Streams from different nodes have no order between them, so each node has a part of its own. A
+//! lease is counted from when the client *asked* for it, so a renewal that is delayed on the way
+//! cannot outlast what the node granted.
+//!
+//! The lock is sharded by thread. A hit takes only its own thread's shard, so hits never contend.
+//! An update takes them all, so it is seen whole.
 
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
@@ -16,7 +27,7 @@ use rowhouse_types::{Change, Key, Position, Result, Row, Schema, TableName};
 
 use crate::read::{Sets, Source, Span};
 
-/// `None` once the lease has been given up.
+/// One node's part of the near cache. The store is `None` once the lease has been given up.
 pub(crate) struct Near(ShardedLock<Option<Store>>);
 
 /// Changes the near cache. It takes the lock at its first change, and keeps it until dropped.
@@ -32,7 +43,8 @@ impl Default for Near {
 }
 
 impl Near {
-    /// The row with this encoded key, if it is held under just that spelling.
+    /// The row with this encoded key, if the lease is live and the key is spelled just as it is
+    /// held. `Some(None)` means that the row is known to be absent.
     #[inline]
     pub fn row(&self, table: &TableName, key: &[u8]) -> Option<Option<crate::Row>> {
         let guard = self.0.read().ok()?;
@@ -79,6 +91,9 @@ impl Editor<'_> {
         self.edit(|store| store.define(schema));
     }
 
+    /// Keeps those of a reply's sets that the node has promised updates for. Any ttl is counted
+    /// from `renewed`, when the last answered renewal was asked for, since the node counts from
+    /// that too.
     pub fn keep(
         &mut self,
         schema: &Schema,

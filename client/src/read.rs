@@ -1,4 +1,17 @@
 //! Reads sets from their owners, and makes sure that they are all of one moment.
+//!
+//! Owners apply each mark at slightly different times, so their answers cannot simply be combined:
+//!
+//! 1. A transaction moves money from row A to row B, at offset 50.
+//! 2. A's owner has applied it, and answers with the new A. B's owner has not, and answers with the
+//!    old B.
+//! 3. The caller would see a total that never existed.
+//!
+//! So each answer from memory has a [`Span`]: the positions over which its sets are known not to
+//! have changed. Here A's starts at 50 and B's ends before it. If all the spans share a position,
+//! the answers are the origin's state at that position. If not, the owners are asked again for
+//! answers no older than the latest start. After [`ROUNDS`] tries, one node reads every key from
+//! one snapshot of the origin.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,7 +31,7 @@ use crate::link::{Reply, Subject};
 /// Owners are asked this many times for sets of one moment, before the origin is asked for all.
 const ROUNDS: usize = 3;
 
-/// Who answered a read. If several did, it is the farthest.
+/// Who answered a read. If several did, it is the one farthest from the caller.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -53,7 +66,8 @@ pub(crate) struct Sets {
     pub schema: Arc<Schema>,
     pub rows: Vec<Vec<Row>>,
     pub source: Source,
-    /// `None` if the origin answered.
+    /// When the sets are true. It is `None` if the origin answered, since a snapshot has no
+    /// position.
     pub span: Option<Span>,
 }
 
@@ -95,7 +109,7 @@ impl<'a> Read<'a> {
         }
     }
 
-    /// `keys` must not be empty.
+    /// Reads the sets with these keys, all as of one moment. `keys` must not be empty.
     pub async fn sets(&self, keys: &[Bytes]) -> Result<Sets> {
         limits::check_read_keys(keys.len())?;
         if keys.len() == 1 {

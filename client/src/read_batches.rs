@@ -1,7 +1,7 @@
 //! Gathers the plain reads of single rows that wait for a link, so that they travel as one call.
 //!
-//! A node answers a batch (a `Peek` in the gRPC contract) at once, with the rows that it holds. Any other caller hears nothing, and
-//! makes a read of its own.
+//! A node answers a batch (a `Peek` in the gRPC contract) at once, with the rows that it holds. A
+//! caller whose row it does not hold gets no answer, and then makes a read of its own.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

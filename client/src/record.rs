@@ -20,7 +20,7 @@ pub struct Record {
 }
 
 impl Record {
-    /// No columns yet.
+    /// A record with no columns yet.
     pub fn new() -> Self {
         Self::default()
     }

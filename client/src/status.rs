@@ -35,7 +35,7 @@ pub struct NodeStatus {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct TableStatus {
-    /// With its schema: `public.track`.
+    /// The table's name, with its schema: `public.track`.
     pub name: String,
     /// The node that leads its log. `None` during an election.
     pub leader: Option<String>,

@@ -26,7 +26,7 @@ pub enum WatchEvent {
     Commit {
         /// Where it committed.
         position: Position,
-        /// In the order in which they were made.
+        /// The commit's changes to the table, in the order in which they were made.
         changes: Vec<Change>,
     },
     /// Some changes up to here cannot be given, so read again whatever you derive from the table.

@@ -1,10 +1,24 @@
-//! Which members vote in which groups. These are pure functions of the catalog and the gossip.
+//! Which members vote in which Raft groups. These are pure functions of the catalog and the gossip.
+//!
+//! A placement is a list of voters, of which the first should lead. It is only a goal: Raft itself
+//! makes each move safely, so a placement that rests on wrong gossip costs only work.
+//!
+//! Moving a voter means copying a log, so placement starts from where the logs are.
+//! [`Members::rebalance`] makes three passes:
+//!
+//! 1. Each log drops its former members, is topped up, and swaps its lost voters for live ones.
+//! 2. Votes move from the busiest nodes to the least busy.
+//! 3. Leadership moves likewise, but only among each log's own voters.
+//!
+//! Work moves only to a node that has at least two fewer. Each move therefore narrows a gap, so the
+//! passes end, and two nodes never hand one log back and forth. A member that is dead but not yet
+//! lost keeps its votes, so that a restart moves nothing.
 
 use std::collections::BTreeSet;
 
 use rowhouse_types::NodeId;
 
-/// A group has this many voters once the cluster has as many members.
+/// A Raft group has this many voters once the cluster has as many members.
 pub const VOTERS: usize = 3;
 
 /// The cluster, as placement sees it.
@@ -12,14 +26,15 @@ pub const VOTERS: usize = 3;
 pub struct Members {
     /// Every member that is not leaving.
     pub all: BTreeSet<NodeId>,
-    /// Those that seem alive. Only they are given work, but a dead one keeps what it has.
+    /// The members that seem alive. Only they are given work, but a dead one keeps what it has.
     pub alive: BTreeSet<NodeId>,
-    /// Those that have been dead for so long that any other would be a better voter.
+    /// The members that have been dead for so long that any other would be a better voter.
     pub lost: BTreeSet<NodeId>,
 }
 
 impl Members {
-    /// `voters` without former members, and topped up with those that vote in the fewest `others`.
+    /// Returns `voters` without former members, topped up with the live members that vote in the
+    /// fewest of the `others`. A lost voter is replaced only if a live member is left over.
     pub fn fill(&self, voters: &[NodeId], others: &[Vec<NodeId>]) -> Vec<NodeId> {
         let mut voters: Vec<_> = voters.iter().copied().filter(|v| self.all.contains(v)).collect();
         let mut spare: Vec<_> = self.alive.iter().filter(|node| !voters.contains(node)).collect();
@@ -60,7 +75,8 @@ impl Members {
         }
     }
 
-    /// A log in which work can move from one node to another that has at least two less.
+    /// Finds a log in which work can move from one live node to another whose load is lower by at
+    /// least two. Returns the log's index, the node that gives and the node that takes.
     fn next_move(
         &self,
         logs: &[Vec<NodeId>],

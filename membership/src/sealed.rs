@@ -18,7 +18,7 @@ use tokio::net::UdpSocket;
 const VERSION: u8 = 1;
 const DATAGRAM_BYTES: usize = 1 << 16;
 
-/// The transport.
+/// A gossip transport that encrypts and authenticates each message.
 pub struct Sealed(Arc<LessSafeKey>);
 
 struct SealedSocket {
@@ -28,7 +28,7 @@ struct SealedSocket {
 }
 
 impl Sealed {
-    /// Its key is derived from the token.
+    /// Makes a transport whose key is derived from the token.
     pub fn new(token: &Token) -> Self {
         let secret = Salt::new(HKDF_SHA256, b"rowhouse gossip").extract(token.expose().as_bytes());
         let key = secret.expand(&[], &CHACHA20_POLY1305).expect("one key is not too long");

@@ -1,4 +1,28 @@
 //! The catalog's state machine: members, tables, where their logs live, and the feed's place.
+//!
+//! # One feed at a time
+//!
+//! A feed that has been replaced may not know it yet, and could move the cursor back or adopt a
+//! table on outdated terms. So each feed takes a number with [`Command::StartFeed`], and only the
+//! commands that carry the latest number are applied.
+//!
+//! # Moving a table log
+//!
+//! The catalog and a table log are separate Raft groups, so they cannot change in one step. The
+//! catalog says where the log should be ([`Table::placement`]), the log's leader moves it, and then
+//! reports the result ([`Table::voters`]). Those two lists are not enough to find the log:
+//!
+//! 1. The log is on A, B and C, and is placed on A, B and D. Its leader makes D a voter.
+//! 2. Before that is reported, the log is placed on A, B and E.
+//! 3. D is now in neither list, though it votes and may even lead.
+//!
+//! So [`Table::passing`] keeps every node of an earlier placement until the log has settled.
+//!
+//! # Replacing a table log
+//!
+//! A new log knows nothing of the old one's locks, and could grant a row to one commit while
+//! another still writes it. So it is marked [`Table::awaits_fence`] until every writer's connection
+//! to the origin has been ended.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
@@ -40,7 +64,7 @@ pub struct Catalog {
     pub tables: BTreeMap<TableName, Table>,
     /// What users have configured.
     pub settings: Settings,
-    /// Counts the feeds that have started. Only the last may change the catalog.
+    /// How many feeds have started. Only the latest may change the catalog.
     pub feed: u64,
     /// The current epoch.
     pub epoch: u64,
@@ -66,7 +90,7 @@ struct Upgraded {
 /// One table.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Table {
-    /// Its log.
+    /// The Raft group that is its log.
     pub log: RaftGroupId,
     /// The log's first voters, any of whom may start it.
     pub founders: Vec<NodeId>,
@@ -74,8 +98,8 @@ pub struct Table {
     pub placement: Vec<NodeId>,
     /// The voters that its leader last reported.
     pub voters: Vec<NodeId>,
-    /// The nodes of its other placements since it last had the voters that it should. Raft may have
-    /// begun to move to any of those.
+    /// The nodes of the log's earlier placements, since it last had the voters that it should. Raft
+    /// may have made any of them a voter.
     pub passing: Vec<NodeId>,
     /// Set on a log that replaces another, until no writer can hold a lock of the old one.
     pub awaits_fence: bool,
@@ -92,7 +116,7 @@ pub enum Caching {
     Refused(String),
     /// Its changes are streamed.
     Adopted {
-        /// The origin's terms.
+        /// The schema, fingerprint and offset with which the origin adopted it.
         adoption: Adoption,
         /// Differs for every adoption of every table. Rows kept under another are void.
         version: u64,
@@ -127,7 +151,7 @@ pub enum Command {
     Provide(NodeId, Vec<CodeTable>),
     /// Starts a feed, whose number is the output.
     StartFeed,
-    /// From the feed with this number.
+    /// A command from the feed with this number. It is refused if a later feed has started.
     Feed(u64, FeedCommand),
     /// Says that these nodes read this wire version. It is agreed if they are still all the members.
     Upgrade(u8, Vec<NodeId>),
@@ -138,7 +162,7 @@ pub enum Command {
 pub enum Leased {
     /// It has given up its lease.
     No,
-    /// It has not been heard to.
+    /// It has not been heard to give up its lease.
     Perhaps,
 }
 

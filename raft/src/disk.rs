@@ -29,14 +29,14 @@ pub enum Shelf {
 pub struct Place {
     /// What the record is.
     pub shelf: Shelf,
-    /// Whose it is.
+    /// The Raft group that the record belongs to.
     pub group: RaftGroupId,
     /// An entry's index in its log, and otherwise zero.
     pub index: u64,
 }
 
 impl Place {
-    /// The place of a record of which a group has one.
+    /// The place of a record of which each Raft group has only one, such as its vote.
     pub fn of(shelf: Shelf, group: RaftGroupId) -> Self {
         Self { shelf, group, index: 0 }
     }
@@ -63,7 +63,7 @@ impl Edit {
     }
 }
 
-/// Told when a sync has finished.
+/// A callback that is given the result of a sync.
 pub type Synced = Box<dyn FnOnce(io::Result<()>) + Send>;
 
 /// A node's durable state. After a crash it holds some prefix of the writes, which includes every

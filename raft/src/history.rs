@@ -1,4 +1,17 @@
 //! A table's recent changes, for watchers and for nodes that have missed some marks.
+//!
+//! The history has *every* commit after its floor, so it either answers in full or says that it
+//! cannot. The feed appends behind its marks, and so may never append a change that nodes have
+//! seen:
+//!
+//! 1. The feed sends out a mark with a commit at offset 40, but its append does not reach the log.
+//! 2. The commit at 50 is appended, so the history would go from 30 straight to 50.
+//! 3. A node that is at 30 would catch up from it, and keep for good a row that changed at 40.
+//!
+//! So each [`Append`] names the change that comes before it. If the history does not reach that
+//! far, it starts again with that position as its floor. A watcher from before the floor is told
+//! that it has missed commits, and a node drops its rows of the table. Trimming raises the floor in
+//! the same way.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -17,29 +30,29 @@ const PAGE_BYTES: usize = 512 << 10;
 pub struct Commit {
     /// Where it committed.
     pub position: Position,
-    /// In the order in which they were made.
+    /// Its changes, in the order in which they were made.
     pub changes: Vec<Change>,
 }
 
 /// Every commit after one position and up to a later one.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Append {
-    /// The shape of their rows.
+    /// The schema of the commits' rows.
     pub schema: Arc<Schema>,
     /// Where the table last changed, or was adopted, before these commits.
     pub previous: Position,
-    /// In order.
+    /// The commits, oldest first.
     pub commits: Vec<Commit>,
 }
 
-/// What follows a position.
+/// What a watcher is told when it asks for the commits after a position.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Following {
-    /// Nothing yet.
+    /// The history has no later commit yet.
     Nothing,
-    /// Commits that the history does not have, up to this position.
+    /// The history no longer has the commits up to this position. The watcher goes on from there.
     MissedUpTo(Position),
-    /// These commits, with rows of this shape, and perhaps more.
+    /// The next commits, and the schema of their rows. More may follow.
     Commits(Arc<Schema>, Vec<Commit>),
 }
 
@@ -49,8 +62,9 @@ pub struct History {
     schema: Option<Arc<Schema>>,
     floor: Position,
     commits: VecDeque<Commit>,
-    /// The commits that take in earlier ones, each with the position that it goes on from. A new
-    /// feed reads SQLite's changes since its checkpoint as one commit.
+    /// The commits that repeat changes of earlier ones, each with the position from which its
+    /// changes start. They arise with SQLite, where a new feed reads all that has changed since its
+    /// checkpoint as one commit, though the old feed may have appended part of that.
     overlaps: BTreeMap<Position, Position>,
     bytes: usize,
 }
@@ -71,7 +85,8 @@ impl History {
         if append.previous > self.last() || is_reshaped && append.previous == self.last() {
             *self = Self { schema: Some(append.schema), floor: append.previous, ..Self::default() };
         } else if is_reshaped {
-            // It is from a feed that has been replaced, of a table that has since been altered.
+            // The append is from a feed that has been replaced, and the table has been altered
+            // since.
             return;
         }
         let mut previous = append.previous;
@@ -126,6 +141,7 @@ impl History {
         self.commits.back().map_or(self.floor, |commit| commit.position)
     }
 
+    /// One page of the commits after a position, for a watcher.
     pub(crate) fn following(&self, after: Position) -> Following {
         let mut bytes = 0;
         let start = self.commits.partition_point(|commit| commit.position <= after);

@@ -50,6 +50,6 @@ pub use table_log::TableLog;
 pub struct RaftGroupId(pub u64);
 
 impl RaftGroupId {
-    /// The catalog's.
+    /// The id of the catalog's Raft group.
     pub const CATALOG: Self = Self(0);
 }

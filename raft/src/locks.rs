@@ -1,8 +1,21 @@
-//! A table's locks. The log's order is the queue.
+//! A table's locks. The order of the table's log is the order of the queue.
 //!
-//! A request is granted when no earlier one that is still queued conflicts with it, granted or
-//! not. So nothing overtakes and nothing starves. A commit asks each table once, in the order of
-//! their names, so there is no deadlock either.
+//! Two locks that conflict are never held at once. No grant is stored: it is worked out from the
+//! queue, so every replica, and so every new leader, finds the same one.
+//!
+//! A request is granted when no earlier one in the queue conflicts with it, *whether or not that
+//! one is granted*. Looking only at the holders would let readers starve a writer:
+//!
+//! 1. Commit A holds a row shared. Commit B wants it exclusively, and waits.
+//! 2. Commit C wants it shared. That does not conflict with A, so C would be granted.
+//! 3. A leaves, but D has joined C by then, and so on. B never gets the row.
+//!
+//! Locks are only ever added at the back, so one that has been granted stays granted until it is
+//! released. A commit asks each table once, for all that it needs there, and takes the tables in
+//! the order of their names. So no two commits can each be waiting for the other.
+//!
+//! [`Grant::Unrivalled`] is only advice: it tells a coordinator that it would probably delay nobody
+//! by keeping a lock on the whole table from one write batch to the next.
 
 use std::collections::BTreeMap;
 
@@ -15,12 +28,12 @@ const QUEUE_MAX: usize = 1024;
 /// A node has a table to itself once this many locks in a row have been for its batches.
 const UNRIVALLED_LOCKS: u32 = 32;
 
-/// How much a lock excludes.
+/// Whom a lock keeps out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Mode {
-    /// Writers.
+    /// It keeps out exclusive locks only. A commit takes it on what it has read.
     Shared,
-    /// Everyone.
+    /// It keeps out every other lock. A commit takes it on what it writes.
     Exclusive,
 }
 
@@ -38,11 +51,13 @@ pub struct Wanted {
 /// One commit's place in a table's queue.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lock {
-    /// The commit.
+    /// The commit that holds the lock, or waits for it.
     pub owner: CommitId,
-    /// Who is asked whether the commit is still under way.
+    /// The node that runs the commit. The log's leader asks it whether the commit is still under
+    /// way.
     pub coordinator: NodeId,
-    /// What must be ended before anyone but the coordinator releases the lock.
+    /// The commit's connection to the origin. Anyone but the coordinator must end it before
+    /// releasing the lock, or the commit could still go through without its lock.
     pub connection: ConnectionId,
     /// What it locks.
     pub wanted: Wanted,
@@ -62,7 +77,8 @@ pub enum Grant {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Locks {
     queue: Vec<Lock>,
-    /// Whose batches the latest locks have been for, and how many in a row.
+    /// The coordinator whose write batches took the latest locks, and how many in a row they took.
+    /// It is `None` if the latest lock was a transaction's.
     streak: Option<(NodeId, u32)>,
 }
 
@@ -76,7 +92,7 @@ impl Wanted {
         *held = mode.max(*held);
     }
 
-    /// The most that it asks of any row.
+    /// The strongest mode that it asks for, on any row or on the whole table.
     pub fn strongest(&self) -> Option<Mode> {
         self.rows.values().copied().chain(self.table).max()
     }
@@ -95,6 +111,8 @@ impl Wanted {
 }
 
 impl Locks {
+    /// Puts a lock at the back of the queue. If its owner is already queued, the request is a
+    /// repeat and changes nothing.
     pub fn lock(&mut self, lock: Lock) -> Result<()> {
         if self.queue.iter().any(|queued| queued.owner == lock.owner) {
             return Ok(());
@@ -115,7 +133,7 @@ impl Locks {
         self.queue.retain(|lock| lock.owner != owner);
     }
 
-    /// `None` if the lock is not in the queue.
+    /// How a commit's lock stands, or `None` if it is not in the queue.
     pub fn grant(&self, owner: CommitId) -> Option<Grant> {
         let place = self.queue.iter().position(|lock| lock.owner == owner)?;
         let Lock { wanted, coordinator, .. } = &self.queue[place];

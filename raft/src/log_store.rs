@@ -1,4 +1,4 @@
-//! One group's log and vote, on the disk that all groups share.
+//! One Raft group's log and vote, on the disk that all of a node's replicas share.
 
 use std::fmt::Debug;
 use std::io;
@@ -53,7 +53,7 @@ impl LogStore {
         records.into_iter().map(decode).collect::<Result<_, _>>().map_err(io::Error::other)
     }
 
-    /// Deletes everything that the group has stored.
+    /// Deletes everything that this replica has stored.
     pub fn erase(&self) -> io::Result<()> {
         let shelves =
             [Shelf::Vote, Shelf::Committed, Shelf::Purged, Shelf::Snapshot, Shelf::Entries];
@@ -107,7 +107,8 @@ impl RaftLogStorage<Types> for LogStore {
         }
     }
 
-    /// Not synced. It only lets a restarted node know its peers before there is a leader.
+    /// This record is not synced. It only lets a restarted node know its peers before there is a
+    /// leader.
     async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
         self.disk.write(vec![Edit::put(self.place(Shelf::Committed), &committed.map(LogId::from))])
     }

@@ -18,7 +18,7 @@ use crate::log_store::LogStore;
 use crate::records::{Encoded, Snapshot, Types};
 use crate::{Edit, Place, Shelf, synced};
 
-/// What a group replicates. Applying a command may depend on nothing but the state.
+/// What a Raft group replicates. Applying a command may depend on nothing but the state.
 pub trait Machine: Default + Serialize + DeserializeOwned + Send + Sync + 'static {
     /// What the log holds.
     type Command: Serialize + DeserializeOwned;

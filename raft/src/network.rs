@@ -100,7 +100,8 @@ pub(crate) async fn receive(raft: &Raft, message: Message) -> Bytes {
     }
 }
 
-/// One group's way to one peer, or, as a factory, to any.
+/// Sends one Raft group's messages to one peer. It is also openraft's factory, which makes a copy
+/// for each peer.
 #[derive(Clone)]
 pub(crate) struct Sender {
     pub peers: Arc<Peers>,
@@ -194,13 +195,12 @@ impl RaftNetworkV2<Types> for Sender {
         option: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let message = Message::Snapshot { vote: vote.into(), snapshot: snapshot.into() };
-        tokio::select! {
+        let vote = tokio::select! {
             biased;
-            closed = cancel => Err(closed.into()),
-            vote = self.send::<Vote>(message, option.hard_ttl()) => {
-                Ok(SnapshotResponse { vote: vote?.into() })
-            }
-        }
+            closed = cancel => return Err(closed.into()),
+            vote = self.send::<Vote>(message, option.hard_ttl()) => vote?,
+        };
+        Ok(SnapshotResponse { vote: vote.into() })
     }
 
     async fn transfer_leader(

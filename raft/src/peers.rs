@@ -56,7 +56,7 @@ impl Drop for Waiting<'_> {
 }
 
 impl Peers {
-    /// No peers yet.
+    /// Starts with no peers.
     pub fn new(cluster: ClusterId, me: NodeId, dialer: Dialer, tasks: Tasks) -> Arc<Self> {
         let (addresses, links, last_id) = Default::default();
         Arc::new(Self { cluster, me, dialer, tasks, addresses, links, last_id })
@@ -72,7 +72,7 @@ impl Peers {
         self.addresses.lock().extend(addresses);
     }
 
-    /// Sends a request to a peer, or to one of its groups, and waits for its `Result`.
+    /// Sends a request to a peer, or to one of its replicas, and waits for its `Result`.
     pub async fn call<T: DeserializeOwned>(
         self: &Arc<Self>,
         to: NodeId,

@@ -10,7 +10,7 @@ use openraft::{EmptyNode, EntryPayload};
 use serde::{Deserialize, Serialize};
 
 openraft::declare_raft_types!(
-    /// Every group has the same types: commands and outputs are encoded records.
+    /// Every Raft group has the same types: commands and outputs are encoded records.
     pub(crate) Types: D = Encoded, R = Bytes, Node = EmptyNode
 );
 
@@ -70,7 +70,7 @@ impl From<LogId> for LogIdOf<Types> {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Membership {
-    /// Two sets while the voters are changing.
+    /// The voters: one set, or the old and the new while they are changing.
     voters: Vec<BTreeSet<u64>>,
     nodes: Vec<u64>,
 }

@@ -1,4 +1,4 @@
-//! This node's replica of one group.
+//! This node's replica of one Raft group.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -67,7 +67,8 @@ fn config() -> Config {
     }
 }
 
-/// Boxed and not generic, so that openraft is compiled here once and not in each user of a group.
+/// This is boxed and not generic, so that openraft is compiled once here, and not again for each
+/// state machine.
 #[inline(never)]
 fn start(
     store: LogStore,
@@ -168,7 +169,7 @@ impl<M> Replica<M> {
         }
     }
 
-    /// Starts the group, unless this replica has heard of it. Several nodes may call this, but
+    /// Starts the Raft group, unless this replica has heard of it. Several nodes may call this, but
     /// all must name the same voters.
     pub async fn found(&self, voters: &[NodeId]) -> Result<()> {
         if !self.raft.is_initialized().await.map_err(unavailable)? {
@@ -177,9 +178,18 @@ impl<M> Replica<M> {
         Ok(())
     }
 
-    /// On the leader, takes one step toward having just these voters and learners, and says
-    /// whether it has them. No node becomes a voter until it has caught up, and the voters
-    /// do not change until a majority of the new ones have.
+    /// On the leader, takes one step toward having just these voters and learners, and says whether
+    /// it has them. It keeps nothing between calls, so a new leader carries on from wherever the
+    /// last one stopped. The steps are:
+    ///
+    /// 1. Add each missing node as a learner.
+    /// 2. Change the voters, once every new voter and a majority of all the wanted ones have caught
+    ///    up.
+    /// 3. Remove the nodes that are no longer wanted.
+    ///
+    /// The wait in step 2 keeps the Raft group available. A change of voters needs a majority of
+    /// both the old and the new ones. If it began while most of the new ones were dead or far
+    /// behind, nothing more could commit, not even a change back.
     pub async fn converge(&self, voters: &[NodeId], learners: &[NodeId]) -> Result<bool> {
         let (voters, learners) = (ids(voters), ids(learners));
         let current = self.raft.server_metrics().borrow_watched().membership_config.clone();
@@ -218,21 +228,21 @@ impl<M> Replica<M> {
             && heard.is_some_and(|at| openraft::Instant::elapsed(&*at).as_millis() < silence_max)
     }
 
-    /// Stops the timers if the group is idle and all is well, or else starts them. A group on which
-    /// this is never called never rests.
+    /// Stops the timers if the Raft group is idle and all is well, or else starts them. A replica
+    /// on which this is never called never rests.
     pub fn rest_if_idle(&self, me: NodeId, is_alive: impl Fn(NodeId) -> bool) {
         let role = match (self.leading_term(), self.leader()) {
             (Some(term), _) if self.voters().into_iter().all(&is_alive) => Role::Leads(term),
             (None, Some(leader)) if leader != me && is_alive(leader) => Role::Follows,
             _ => Role::Troubled,
         };
-        // Under the lock, so that it cannot undo a later `wake`.
+        // The timers are switched under the lock, so that this cannot undo a later `wake`.
         let mut rest = self.rest.lock();
         self.raft.runtime_config().tick(rest.needs_timers(role, Instant::now()));
     }
 
-    /// Notes that the group is needed. A leader that was resting must hear from a quorum before it
-    /// can propose, so this waits for that, and says whether it had to.
+    /// Notes that the Raft group is needed. A leader that was resting must hear from a quorum
+    /// before it can propose, so this waits for that, and says whether it had to.
     pub async fn wake(&self) -> bool {
         let was_resting = self.rest.lock().note_use(Instant::now());
         let Some(term) = self.leading_term().filter(|_| was_resting) else { return false };

@@ -1,4 +1,4 @@
-//! All of a node's groups, and requests to whichever node leads one.
+//! All of a node's replicas, and requests to whichever node leads a Raft group.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -48,10 +48,10 @@ pub(crate) enum Request {
     SettingsVersion,
 }
 
-/// How to find a group's leader.
+/// How to find a Raft group's leader.
 #[derive(Debug, Clone)]
 pub struct Route {
-    /// The group.
+    /// The Raft group whose leader is wanted.
     pub group: RaftGroupId,
     /// The nodes that may lead it.
     pub candidates: Vec<NodeId>,
@@ -63,9 +63,10 @@ pub struct Replicas {
     peers: Arc<Peers>,
     catalog: Replica<Catalog>,
     logs: Mutex<BTreeMap<RaftGroupId, Replica<TableLog>>>,
-    /// Held to open or close a log, so that one never runs twice. True once all are shut down.
+    /// This is held while a log is opened or closed, so that one never runs twice. It is true once
+    /// all have been shut down.
     closed: tokio::sync::Mutex<bool>,
-    /// Who last answered for each group.
+    /// The node that last answered for each Raft group.
     leaders: Mutex<BTreeMap<RaftGroupId, NodeId>>,
 }
 
@@ -214,7 +215,7 @@ impl Replicas {
             .map_err(|_| error!(Unavailable, "this node is behind its cluster"))
     }
 
-    /// Answers a peer's request to a group, with an encoded `Result`.
+    /// Answers a peer's request to a Raft group, with an encoded `Result`.
     ///
     /// The future is boxed so that openraft is compiled in this crate, and not again in each caller's.
     #[inline(never)]

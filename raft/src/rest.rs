@@ -1,8 +1,18 @@
 //! Stops the timers of a table log that nobody is using, so that idle tables cost nothing.
 //!
-//! Timers decide only when to hold elections, so nothing here bears on safety. A follower's run
-//! while its leader seems dead, and once it is asked for something, which shows that the asker could
-//! not reach the leader. A leader's run while it is in use or a voter seems dead.
+//! Timers decide only when heartbeats are sent and elections are held, so nothing here bears on
+//! safety. A leader's timers run while the log is in use, or while a voter seems dead. A follower's
+//! run while its leader seems dead, and for a while after it is asked for something, which suggests
+//! that the asker could not reach the leader.
+//!
+//! The delays below keep a healthy leader from being deposed as the log wakes:
+//!
+//! 1. The log rests, so its followers have heard no heartbeat for a long time.
+//! 2. A node that does not know who leads asks a follower first.
+//! 3. If that follower's timers started at once, it would find its election overdue, and stand.
+//!
+//! So a follower waits for [`GRACE`], in which the asker finds the leader and wakes it. For the
+//! same reason a leader goes back to rest later than its followers do.
 
 use std::time::Duration;
 
@@ -11,17 +21,19 @@ use tokio::time::Instant;
 /// A follower that has just been asked gives the asker this long to find the leader and wake it.
 const GRACE: Duration = Duration::from_millis(400);
 
-/// The leader's is the longer, so that no follower is left waiting for its heartbeats.
+/// How long timers run on after the last use. A leader's run longer, so that no follower is left
+/// waiting for its heartbeats.
 const FOLLOWER_LINGER: Duration = Duration::from_secs(2);
 const LEADER_LINGER: Duration = Duration::from_secs(4);
 
 /// What a replica is, to the best of its knowledge.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Role {
-    /// In this term, with every voter alive.
+    /// It leads in this term, and every voter seems alive.
     Leads(u64),
-    /// Under a leader that is alive.
+    /// It follows a leader that seems alive.
     Follows,
+    /// It knows of no live leader, or it leads and a voter seems dead. Its timers always run.
     Troubled,
 }
 
@@ -46,6 +58,7 @@ impl Rest {
         idle >= LEADER_LINGER
     }
 
+    /// Whether the timers should run now. A change of role counts as a use.
     pub fn needs_timers(&mut self, role: Role, now: Instant) -> bool {
         if std::mem::replace(&mut self.role, role) != role || role == Role::Troubled {
             self.note_use(now);

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 pub struct Settings {
     /// Rises with every change.
     pub version: u64,
-    /// From the config.
+    /// The settings that came from the config.
     pub configured: Configured,
     /// The loaders that each node has.
     pub provided: BTreeMap<NodeId, Vec<CodeTable>>,
@@ -26,20 +26,20 @@ pub struct Settings {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Configured {
-    /// By the one spelling of their names.
+    /// Each table's settings, under its full name however the config spelled it.
     pub tables: BTreeMap<TableName, TableConfig>,
     /// The cache groups.
     pub groups: Arc<Designs>,
-    /// By their names.
+    /// The tokens with limited rights, by name.
     pub tokens: BTreeMap<String, TokenConfig>,
-    /// As in [`Config`].
+    /// The same as [`Config::replace_after`].
     pub replace_after: Option<Duration>,
 }
 
 /// A table whose loader is in the program that embeds a node.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CodeTable {
-    /// Its shape.
+    /// The schema of the rows that the loader gives.
     pub schema: Arc<Schema>,
     /// Its `ttl`, unless the config gives one.
     pub ttl: Duration,
@@ -48,7 +48,7 @@ pub struct CodeTable {
 /// The settings that a table's cached rows depend on. They are dropped when it changes.
 #[derive(Debug, PartialEq)]
 pub struct Source {
-    /// Its shape, if its loader is in code.
+    /// The table's schema, if its loader is in code.
     pub code: Option<Arc<Schema>>,
     /// Its loader, if one is declared.
     pub loader: Option<LoaderConfig>,

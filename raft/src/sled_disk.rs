@@ -1,4 +1,22 @@
 //! The real disk: sled, with checksums, and with syncs that reach the device.
+//!
+//! Raft needs what has been synced to survive a crash. Sled alone does not promise that, for three
+//! reasons.
+//!
+//! - Its `flush` only hands pages to the kernel, so a thread here syncs sled's file afterwards.
+//! - It never syncs the separate files in which it keeps large values, so records are cut into
+//!   chunks that are too small to go there.
+//! - It recovers from a damaged file by silently going back to an earlier state.
+//!
+//! The last could give a Raft group two leaders:
+//!
+//! 1. This node votes for A in term 5, and syncs the vote.
+//! 2. The file is damaged. At the next start, sled goes back to before the vote.
+//! 3. This node votes for B in term 5, and both A and B count a majority.
+//!
+//! So each sync raises a count inside sled and then, once that is durable, writes the count to a
+//! *witness* file. The witness can be behind sled but never ahead, unless sled has lost synced
+//! writes. In that case the disk refuses to open.
 
 use std::fs::File;
 use std::io;
@@ -22,14 +40,13 @@ const HEADER_BYTES: usize = 8;
 /// Sled frees nothing during a batch, and takes some 30 KiB for each chunk that it deletes.
 const STEP_CHUNKS: usize = 32;
 
-/// Sled takes several times this.
+/// The size of sled's page cache. Its real use of memory is several times this.
 const CACHE_BYTES: u64 = 1 << 20;
 
-/// Sled recovers from a damaged file by quietly going back to an earlier state, in which a replica
-/// may have forgotten a vote. So syncs are counted both under this key and in a file of this name.
+/// The name of both the key and the witness file in which syncs are counted.
 const SYNC_COUNT: &str = "synced";
 
-/// Each group has a few syncs outstanding at most, so this is reached only by a stuck device.
+/// Each Raft group has a few syncs outstanding at most, so only a stuck device reaches this.
 const QUEUED_SYNCS_MAX: usize = 1 << 16;
 
 /// A node's sled database.
@@ -96,7 +113,7 @@ impl SledDisk {
     }
 }
 
-/// One sync serves every group that is waiting. Sled's `flush` only hands pages to the kernel.
+/// Runs the flusher thread. One sync of the device serves every request that is waiting.
 fn flush_in_groups(
     db: &sled::Db,
     [file, witness]: [&File; 2],
@@ -164,7 +181,7 @@ impl Disk for SledDisk {
         {
             let (first_key, first) = first?;
             let (place, chunk) = parse_key(&first_key, *range.start())?;
-            // What is left of a longer record that this place once held.
+            // Overwriting a record with a shorter one leaves the old one's last chunks behind.
             if chunk > 0 && records.last().is_some_and(|(last, _)| *last == place) {
                 continue;
             }

@@ -1,7 +1,14 @@
 //! Runs a transaction again until it commits.
 //!
-//! Retrying alone would let short transactions starve a long one. So one that has lost twice
-//! locks its tables before it starts again, and waits its turn in their logs like any writer.
+//! Retrying alone would let short transactions starve a long one:
+//!
+//! 1. The long transaction reads a row, and goes on working.
+//! 2. A short one changes the row, and commits.
+//! 3. The long one fails with a conflict and starts again, and the same happens.
+//!
+//! So one that has lost twice *reserves* the tables that it has used: it locks them before it
+//! starts again, and waits its turn in their logs like any writer. The commit still checks every
+//! read, so a reservation that fails or runs out costs only another conflict.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -31,7 +31,8 @@ pub struct Config {
     /// How long a node must stay dead before others take its place as a voter: 1 min unless set.
     #[serde(with = "humantime_serde")]
     pub replace_after: Option<Duration>,
-    /// By `table` or `schema.table`. A table that is not here has the defaults.
+    /// Each table's settings, under `table` or `schema.table`. A table that is not here has the
+    /// defaults.
     pub tables: BTreeMap<String, TableConfig>,
     /// The cache groups, by name.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
@@ -106,10 +107,11 @@ impl Default for EvictionConfig {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Policy {
-    /// Those that have been read least often lately, so that a scan displaces only itself.
+    /// The sets that have been read least often lately go first, so that a scan displaces only
+    /// itself.
     #[default]
     Frequency,
-    /// Those in the bucket that was read longest ago: segmented LRU.
+    /// The sets in the bucket that was read longest ago go first, as in segmented LRU.
     Lru,
 }
 
@@ -118,9 +120,9 @@ pub enum Policy {
 #[serde(rename_all = "lowercase", expecting = r#"copies must be a number or "all""#)]
 #[non_exhaustive]
 pub enum Copies {
-    /// Every node.
+    /// Every node holds each set.
     All,
-    /// This many: one unless set.
+    /// This many nodes hold each set. The default is one.
     #[serde(untagged)]
     Count(usize),
 }

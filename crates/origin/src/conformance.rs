@@ -18,7 +18,7 @@ const CLAIM: Claim = Claim { cluster: ClusterId(1), max_staleness: Duration::fro
 /// An empty database, and a way into it that bypasses Rowhouse.
 #[async_trait]
 pub trait Subject: Send + Sync {
-    /// A node's way in.
+    /// The origin, as a node would reach it.
     fn origin(&self) -> Arc<dyn Origin>;
 
     /// Creates `name (id integer primary key, shelf integer not null)`.

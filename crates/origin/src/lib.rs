@@ -106,7 +106,7 @@ pub trait Origin: Send + Sync + 'static {
     /// are. It stops early if nobody is receiving.
     async fn scan(&self, lookup: &Lookup, pages: mpsc::Sender<Vec<Row>>) -> Result<()>;
 
-    /// Whose rules its queries follow.
+    /// The SQL dialect whose rules its queries follow.
     fn dialect(&self) -> Dialect;
 
     /// Runs a `SELECT` that Rowhouse has parsed whole, and so can only read the tables that it names.
@@ -294,7 +294,7 @@ pub struct Lookup {
     pub schema: Arc<Schema>,
     /// The columns that name the sets. With none, the one set is the whole table.
     pub columns: Columns,
-    /// Their values, for each set.
+    /// For each set, its values in those columns.
     pub keys: Vec<Key>,
 }
 
@@ -329,12 +329,13 @@ impl Pager {
 /// A kind of transaction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Begin {
-    /// It only reads, and all from one snapshot.
+    /// The transaction only reads, and all from one snapshot.
     Snapshot,
-    /// Each statement sees what has been committed.
+    /// The transaction may write. Each statement sees what had been committed when it began.
     Write,
-    /// As `Write`, where each write is a commit of its own that can be tried again by itself. It must
-    /// meet every constraint without the later ones, and should not wait long for a lock.
+    /// The transaction is a write batch. It is like `Write`, but each write is a commit of its own
+    /// that can be tried again by itself. So each must meet every constraint without the later
+    /// ones, and should not wait long for a lock.
     Batch,
 }
 
@@ -352,7 +353,7 @@ pub struct Receipt {
 pub enum Written {
     /// It matched this many rows.
     Rows(u64),
-    /// A foreign key refused it, and may not once other writes have been made.
+    /// A foreign key refused it. It may succeed once other writes have been made.
     TooEarly(Error),
 }
 
@@ -380,7 +381,7 @@ pub struct Opened {
 /// Whole transactions from the change stream.
 #[derive(Debug, Clone, Default)]
 pub struct Batch {
-    /// In commit order.
+    /// What each transaction did to each table, in commit order.
     pub changes: Vec<TableChanges>,
     /// Where the batch ends.
     pub cursor: Cursor,

@@ -6,10 +6,10 @@ use std::time::Duration;
 use deadpool::managed::{self, Manager, Object, PoolError};
 use rowhouse_types::{Error, Result, error};
 
-/// One node's connections for loads and housekeeping.
+/// The most connections that one node opens for loads and housekeeping.
 pub(crate) const READERS: usize = 10;
 
-/// One node's connections for transactions.
+/// The most connections that one node opens for transactions.
 pub(crate) const WRITERS: usize = 16;
 
 /// How long a caller waits for a connection, opening it included.

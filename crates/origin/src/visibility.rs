@@ -1,7 +1,15 @@
 //! The wait between reading a commit from the stream and passing it on.
 //!
 //! PostgreSQL streams a commit once it is flushed, but snapshots see it only after any wait for a
-//! standby. A load that began in between would miss it, and no later change would put that right.
+//! synchronous standby. Passing it on at once would allow this:
+//!
+//! 1. A commit changes a row, is flushed, and waits for the standby.
+//! 2. Its mark reaches a holder, which does not have the row and so ignores the change.
+//! 3. The holder loads the row. The snapshot does not see the commit, so it gets the old row.
+//! 4. The holder keeps that row, and no later change puts it right.
+//!
+//! So the stream holds a batch back until a new snapshot sees every transaction in it. A load that
+//! begins after a mark then includes all of that mark.
 
 use std::time::Duration;
 

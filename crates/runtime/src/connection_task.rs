@@ -3,6 +3,17 @@
 //! Tokio lets a chain of three wakes stay on its thread. As tasks of their own, a connection and its
 //! request bodies would make a reply and the next call four, and waking a second thread costs more
 //! than all the rest of a round trip.
+//!
+//! Each future is a [`Fibre`], whose waker rings a [`Bell`] of its own, so only the futures that
+//! were woken are polled. While the task runs, a bell does not wake it, since that would cost a
+//! trip through Tokio's scheduler. That could lose a wake:
+//!
+//! 1. The task polls its fibres for the last time in this run.
+//! 2. Another thread rings a bell, sees that the task is running, and does not wake it.
+//! 3. The task goes to sleep with the bell rung.
+//!
+//! So the task clears `is_running` and *then* looks at every bell, while a waker rings its bell and
+//! *then* looks at `is_running`. These accesses are `SeqCst`, so at least one side sees the other.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -112,19 +123,19 @@ mod tests {
     use super::*;
 
     #[tokio::test(flavor = "multi_thread")]
-    async fn no_wake_is_lost_within_a_strand_or_between_threads() {
-        let (strands, (first, mut last)) =
+    async fn no_wake_is_lost_within_a_task_or_between_threads() {
+        let (tasks, (first, mut last)) =
             ([ConnectionTask::spawn(), ConnectionTask::spawn()], mpsc::channel(1));
         for place in 0..20 {
             let (next, after) = mpsc::channel(1);
             let mut before = std::mem::replace(&mut last, after);
-            strands[place / 7 % 2].execute(Box::pin(async move {
+            tasks[place / 7 % 2].execute(Box::pin(async move {
                 while let Some(number) = before.recv().await {
                     next.send(number + 1).await.unwrap();
                 }
             }));
         }
-        drop(strands);
+        drop(tasks);
         tokio::spawn(async move {
             for _ in 0..5000 {
                 first.send(0).await.unwrap();

@@ -1,6 +1,18 @@
 //! A bounded queue whose reader takes everything that is waiting as one batch.
 //!
-//! Every stream between processes sends through one. Under load, batches grow by themselves.
+//! Every stream between processes sends through one. Items leave in the order in which they were
+//! pushed, and a sender never waits: if the reader is too far behind, the item is refused.
+//!
+//! No timer holds an item back. Under load, batches grow because items gather while the last batch
+//! is being written. Tokio's scheduling would defeat that:
+//!
+//! 1. Many tasks are ready to push. The first does so, which wakes the reader.
+//! 2. Tokio runs a woken task next, so the reader sends a batch of one.
+//! 3. The second task pushes, and the same happens again.
+//!
+//! So the reader yields once before it takes a batch. A lone sender gains nothing from that, so
+//! after a run of single items the reader yields only now and then, to see whether others have
+//! come.
 
 use std::collections::VecDeque;
 use std::pin::Pin;
@@ -16,7 +28,8 @@ pub const QUEUED_BYTES_MAX: usize = 64 << 20;
 /// A batch ends with the item that takes it past this size.
 const BATCH_BYTES: usize = 256 << 10;
 
-/// After this many batches from one sender each, only one batch in as many waits for others.
+/// After this many batches in a row with one sender each, the reader yields before only one batch
+/// in this many.
 const LONE_BATCHES: u64 = 16;
 
 /// Why an item was not queued.
@@ -127,9 +140,8 @@ impl<T> Stream for Batches<T> {
             queue.reader = Some(context.waker().clone());
             return Poll::Pending;
         }
-        // Tokio runs a woken task next, ahead of the others that are about to push. Going to the
-        // back of its queue once lets them all into this batch. That also wakes another thread,
-        // which a lone sender should not pay for.
+        // Yielding lets the tasks that are about to push into this batch. It also wakes another
+        // thread, which a lone sender should not pay for.
         let may_gain = this.lone < LONE_BATCHES || this.lone.is_multiple_of(LONE_BATCHES);
         if may_gain && !std::mem::replace(&mut this.yielded, true) {
             context.waker().wake_by_ref();

@@ -25,9 +25,9 @@ use rowhouse_types::{Error, Result, error};
 pub const NODE_NAME: &str = "rowhouse";
 /// The authorities that are trusted.
 pub const AUTHORITY: &str = "ca.crt";
-/// One's own certificate chain.
+/// The file with this process's own certificate chain.
 pub const CERTIFICATE: &str = "tls.crt";
-/// Its private key.
+/// The file with that certificate's private key.
 pub const KEY: &str = "tls.key";
 /// How long a caller is given to finish its handshake.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -42,7 +42,8 @@ pub struct Secured {
 }
 
 impl Secured {
-    /// For a client, which has a certificate of its own only if its folder has one.
+    /// Adds TLS to a client's network. A client has a certificate of its own only if its folder has
+    /// one.
     pub fn client(inner: Arc<dyn Network>, folder: &Path) -> Result<Self> {
         let builder =
             ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
@@ -58,7 +59,8 @@ impl Secured {
         Ok(Self { inner, connector: Arc::new(config).into(), acceptor: None })
     }
 
-    /// For a node. If it `is_mutual`, every caller needs a certificate from the same authority.
+    /// Adds TLS to a node's network. If it `is_mutual`, every caller needs a certificate from the
+    /// same authority.
     pub fn node(inner: Arc<dyn Network>, folder: &Path, is_mutual: bool) -> Result<Self> {
         let callers = is_mutual.then(|| authorities(folder)).transpose()?;
         let acceptor = server(&folder.join(CERTIFICATE), &folder.join(KEY), callers, b"h2")?;

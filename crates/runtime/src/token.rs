@@ -34,7 +34,7 @@ impl Token {
         Self::new(text).ok()?.filter(|_| scheme.eq_ignore_ascii_case("bearer"))
     }
 
-    /// As the value of an `authorization` header.
+    /// The token, as the value of an `authorization` header.
     pub fn header(&self) -> AsciiMetadataValue {
         let mut value: AsciiMetadataValue =
             format!("Bearer {}", self.0).parse().expect("a token is plain ASCII");

@@ -21,7 +21,8 @@ pub struct Environment {
     pub search_path: Vec<String>,
     /// The value of each setting that is understood.
     settings: Vec<String>,
-    /// As `name=value`, its own settings that are neither understood nor known to be harmless.
+    /// The SQL session's own settings that are neither understood nor known to be harmless, each as
+    /// `name=value`.
     unknown_settings: Vec<String>,
 }
 

@@ -1,4 +1,17 @@
 //! Decides from a query's shape, and from what its names mean, whether it can be cached.
+//!
+//! A cached answer is dropped only when one of its tables, or a definition, changes. So a query is
+//! cacheable only if nothing else can change its answer. Two questions are asked, in this order:
+//!
+//! 1. Could it have an effect? A `SELECT` can write through a function, a view, an operator or a
+//!    cast. If it were taken for a read, its reply would not wait for the caches, and the session's
+//!    next query could miss what it wrote.
+//! 2. Could its answer change while the rows do not, or is it one that the role may not see? The
+//!    time, a setting outside the environment, and a table that is not streamed are such
+//!    objections.
+//!
+//! No types are inferred, so it is not known which overload a call means, and every overload must
+//! pass. Doubt always leads to the more careful verdict, which costs only a trip to PostgreSQL.
 
 use rowhouse_types::resolution::{Attribute, Function, Resolution, Volatility};
 
@@ -76,7 +89,7 @@ const HARMLESS_FUNCTIONS: &[&str] = &[
 /// Stable built-in functions that run a query of their caller's making.
 const QUERYING_PREFIXES: [&str; 3] = ["table_to_xml", "schema_to_xml", "database_to_xml"];
 
-/// Text becomes these, and their arrays, by rules in which `now` and `today` are the time.
+/// Converting text to these types, or to their arrays, reads `now` and `today` as the current time.
 const TIME_TYPES: &[&str] = &[
     "date",
     "datemultirange",
@@ -119,6 +132,7 @@ pub fn judge(shape: &Shape, resolution: &Resolution) -> Verdict {
     }
 }
 
+/// Why the query may write, if it may.
 fn effect(functions: &[&Function], resolution: &Resolution) -> Option<String> {
     let may_write = |function: &&Function| match function.volatility {
         _ if !function.is_native => true,
@@ -133,6 +147,7 @@ fn effect(functions: &[&Function], resolution: &Resolution) -> Option<String> {
     call.or(relation).or(other).or(cast).map(|cause| format!("{cause}, which may write"))
 }
 
+/// Why a query that writes nothing still cannot be cached, if it cannot.
 fn objection(shape: &Shape, functions: &[&Function], resolution: &Resolution) -> Option<String> {
     let is_unsettled = |function: &&Function| match function.volatility {
         Volatility::Immutable => false,
@@ -166,7 +181,8 @@ fn objection(shape: &Shape, functions: &[&Function], resolution: &Resolution) ->
     shape.objection.clone().or_else(|| dependence_on_time(shape, resolution)).or(no_table)
 }
 
-/// Besides a literal such as `'now'`, which is looked for at each execution.
+/// Why the answer may depend on the current time, if it may. A literal such as `'now'` is not part
+/// of the shape, so it is looked for at each execution instead.
 fn dependence_on_time(shape: &Shape, resolution: &Resolution) -> Option<String> {
     let columns = || resolution.relations.iter().flat_map(|relation| &relation.columns);
     // The offset of a time with no date is that of today.

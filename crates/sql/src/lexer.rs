@@ -13,7 +13,7 @@ pub(crate) enum Token<'a> {
     Word(Cow<'a, str>),
     Quoted(Cow<'a, str>),
     Literal(Literal<'a>),
-    /// `$1` is zero.
+    /// A parameter, by its index: `$1` is zero.
     Parameter(usize),
     Operator(&'a str),
     /// Punctuation, or `::`.
@@ -30,7 +30,7 @@ pub(crate) struct Literal<'a> {
 /// Literals of one class start out with the same type.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Class {
-    /// It fits in 32 bits.
+    /// An integer that fits in 32 bits.
     Integer,
     Number,
     String,

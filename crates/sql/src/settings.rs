@@ -1,6 +1,7 @@
 //! Which of PostgreSQL's settings can change an answer. One that is not listed here is taken to.
 
-/// Those whose effect is understood. Every session's value of each is part of its environment.
+/// The settings whose effect is understood. A SQL session's value of each is part of its
+/// environment.
 pub(crate) const UNDERSTOOD: [&str; 21] = [
     "TimeZone",
     "DateStyle",

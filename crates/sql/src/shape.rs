@@ -1,4 +1,13 @@
 //! What can be told of a statement from its tokens alone.
+//!
+//! A *shape* is a statement without its literals: `where id = 1` and `where id = 2` have the same
+//! one. All that is worked out here therefore holds for every execution, and is done once.
+//!
+//! Most statements are never parsed, so each test errs on the safe side. A statement is a
+//! [`Kind::Write`] unless its first word is known to be something less, and a query counts as one
+//! if a word such as `into` or `update` is anywhere in it. The names that are collected may be more
+//! than it uses, but never fewer. [`crate::judge()`] goes on from there, once the origin has
+//! resolved them.
 
 use std::collections::BTreeSet;
 
@@ -20,7 +29,7 @@ pub enum Kind {
     End,
     /// It changes settings, but no data.
     Setting,
-    /// It changes neither.
+    /// It changes neither settings nor data.
     Harmless,
     /// It may do anything.
     Write,
@@ -29,11 +38,11 @@ pub enum Kind {
 /// Which of a session's prepared statements a statement drops.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Deallocation {
-    /// None.
+    /// It drops none.
     Nothing,
-    /// The one with this name.
+    /// It drops the one with this name.
     Named(String),
-    /// Any or all.
+    /// It may drop any of them, or all.
     Any,
     /// It holds code that has not been read, so only its text can tell.
     Unknown,
@@ -54,9 +63,9 @@ pub struct Shape {
     pub names: Names,
     /// Every word and quoted name of a query.
     pub(crate) words: BTreeSet<String>,
-    /// Those of them that a bracket follows.
+    /// The words that an opening bracket follows, and so may be calls.
     pub(crate) called: BTreeSet<String>,
-    /// Those of them that follow `AS`.
+    /// The words that follow `AS`.
     pub(crate) labels: BTreeSet<String>,
     /// Whether it selects `*`.
     pub(crate) has_star: bool,
@@ -83,10 +92,10 @@ const CHANGING_WORDS: &[&str] = &[
     "user",
 ];
 
-/// Calls that are in no catalog, and that convert text to any type, a time included.
+/// Calls that are not in the system catalogs, and that convert text to any type, a time included.
 const CONVERTING_CALLS: &[&str] = &["json_query", "json_table", "json_value", "xmltable"];
 
-/// They change with no change in the stream.
+/// PostgreSQL's system columns, whose values can change with no change in the stream.
 const SYSTEM_COLUMNS: &[&str] = &["cmax", "cmin", "ctid", "xmax", "xmin"];
 
 impl Shape {

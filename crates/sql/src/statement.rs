@@ -22,7 +22,7 @@ pub struct Statement<'a> {
 /// The values of a statement's literals, in order.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Literals {
-    /// Each is followed by a zero byte, which none can hold.
+    /// The values, each followed by a zero byte, which no value can contain.
     joined: String,
     /// Whether any is a string, and so may be read by the settings in force when it is parsed.
     pub has_strings: bool,
@@ -31,7 +31,8 @@ pub struct Literals {
 }
 
 impl<'a> Statement<'a> {
-    /// `None` for a text that is too long, or that might not be read just as PostgreSQL does.
+    /// Splits a text into its shape and its literals. Returns `None` if the text is too long, or
+    /// might not be read just as PostgreSQL reads it.
     pub fn read(text: &'a str) -> Option<Self> {
         let mut tokens =
             tokens(Some(text).filter(|_| text.len() <= TEXT_BYTES_MAX && !text.contains('\0'))?)?;

@@ -3,6 +3,17 @@
 //! Each set has a stamp: the *tick* at which it was last read, and a small count of its reads. A
 //! hit only writes the stamp, so readers need no exclusive lock and there is no list to keep in
 //! order. A victim is the worst of a small sample.
+//!
+//! Ticks are the table's own clock. One ends at each sweep, and also whenever a bucket's share of
+//! the sets has been added, so that ages mean something however fast the table turns over. A stamp
+//! is one `u32`, with the tick in its high bits and the count in its low four.
+//!
+//! Under LRU the worst set is the oldest. Otherwise it is the one with the lowest count, and age
+//! only breaks ties. A new set starts at zero, so a scan evicts its own sets before those that are
+//! read again. Counts fade with age, so a set that was once hot does not stay for ever.
+//!
+//! Two readers may race on a stamp and lose a count. That can only change which set is evicted,
+//! never an answer.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -14,7 +25,7 @@ use rowhouse_types::clock::Time;
 const COUNT_BITS: u32 = 4;
 const COUNT_MAX: u32 = (1 << COUNT_BITS) - 1;
 
-/// A count halves for each so many ticks in which its set is not read.
+/// A count halves each time that its set goes unread for this many ticks.
 const HALF_LIFE_TICKS: u32 = 64;
 
 /// Idle time is measured to within one part in this many.
@@ -32,7 +43,8 @@ pub(crate) struct Evictor {
     /// How many sets have been added during this tick.
     added: usize,
     next_sweep: Time,
-    /// When some ticks began, going back just beyond the idle time.
+    /// The times at which some ticks began, oldest first, going back just beyond the idle time.
+    /// Stamps hold no time, so this is how an age in ticks is compared with that setting.
     began: VecDeque<(Time, u32)>,
 }
 

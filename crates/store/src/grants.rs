@@ -1,4 +1,17 @@
-//! The grantor's side of leases: who may still be answering from before which update.
+//! The grantor's side of leases: which holders may still be answering from before which update.
+//!
+//! An update is *settled* once no holder can answer from before it, and only then may the write
+//! that caused it be acknowledged. A holder stops holding an update back when it confirms it, or
+//! when the lease that it had *as the update was sent* ends. Waiting for its latest lease could
+//! take for ever:
+//!
+//! 1. A holder has a lease until time 2. Update 5 is sent to it.
+//! 2. It renews until time 4, then 6, and so on, but never confirms update 5.
+//! 3. Each of those leases travels behind update 5, so the holder cannot use one without having
+//!    applied the update. From time 2 it cannot answer from before update 5, whatever it does.
+//!
+//! So each update is recorded with the end of the lease that was current then, and a holder can
+//! delay a write by one lease at most.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -25,11 +38,12 @@ struct Grant {
     unconfirmed: VecDeque<Sent>,
 }
 
-/// The updates from `first` to `last`.
+/// The updates from `first` to `last`, which one holder has not confirmed.
 #[derive(Debug)]
 struct Sent {
     first: u64,
     last: u64,
+    /// When the lease that the holder had as they were sent ends. They then hold nothing back.
     void_at: Time,
 }
 
@@ -83,8 +97,8 @@ impl<H: Ord> Grants<H> {
         self.holders.remove(holder);
     }
 
-    /// The last update, up to `latest`, that no holder can answer from before. With it, when that
-    /// may rise even if no holder says anything.
+    /// Returns the last update, up to `latest`, that no holder can answer from before. Also returns
+    /// the time at which that may next rise even if no holder says anything.
     pub fn settled(&mut self, latest: u64, now: Time) -> (u64, Option<Time>) {
         self.holders.retain(|_, grant| {
             grant.unconfirmed.retain(|sent| now < sent.void_at);

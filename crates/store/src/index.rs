@@ -1,4 +1,14 @@
 //! The sets of a table that one list of columns names, and how a change moves rows among them.
+//!
+//! A set that is held has every row that the origin has with those values. A change says what a row
+//! became but not what it was, so applying it only to the set that it names would go wrong:
+//!
+//! 1. The tracks of album 10 are held, and track 1 is among them.
+//! 2. Track 1 moves to album 20. The change mentions only album 20.
+//! 3. Album 10's set would go on listing track 1.
+//!
+//! So the index records each held row's *home*, the set that it is in. A change first takes the row
+//! out of its home, and then puts it into the set that it now belongs to, if that is held.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU32;
@@ -48,6 +58,9 @@ impl Index {
         self.sets.insert(members, stamp);
     }
 
+    /// Moves the changed row between sets. A partial change has no whole row to put in, so the set
+    /// that the row now belongs to is dropped. If it does not even say which set that is, they all
+    /// are.
     pub fn apply(&mut self, schema: &Schema, key: &Key, change: &Change, offset: u64) {
         if let Some(home) = self.homes.remove(key) {
             self.sets.update(&home, |set| set.changed_at(offset).remove(key));
@@ -81,7 +94,7 @@ impl Index {
 }
 
 impl Members {
-    /// `None` if two of the rows have one key, as SQLite's NULL keys can.
+    /// Returns `None` if two of the rows have one key, as SQLite's NULL keys can.
     pub fn new(schema: &Schema, key: &Key, rows: &[Row], term: Term) -> Option<Box<Self>> {
         let mut members =
             Self { key: key.clone(), term, stamp: 0.into(), rows: BTreeMap::new(), bytes: 0 };

@@ -54,7 +54,7 @@ pub struct Bookmark {
 pub(crate) struct Sets<T> {
     slots: HashTable<T>,
     seed: u64,
-    /// Differs whenever sets may have moved to other slots.
+    /// Changes whenever sets may have moved to other slots, which makes a [`Bookmark`] void.
     layout: u64,
     hand: usize,
     bytes: usize,

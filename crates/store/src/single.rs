@@ -11,7 +11,7 @@ use crate::sets::{Set, Term};
 /// do not pay for one.
 const EXPIRES: u64 = 1 << 63;
 
-/// The label is the term and then the key. A row with no values stands for absence.
+/// The row's label holds the set's term and then its key. A row with no values stands for absence.
 #[derive(Debug)]
 pub(crate) struct Single(Row);
 

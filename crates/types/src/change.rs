@@ -14,7 +14,7 @@ use crate::{Columns, Key, Row, Schema, TableName, ValueRef, limits};
 pub struct Position {
     /// Goes up whenever offsets might repeat. Zero before the first feed.
     pub epoch: u64,
-    /// In PostgreSQL, the end of a commit record.
+    /// The place within the epoch. In PostgreSQL it is the end of a commit record in the WAL.
     pub offset: u64,
 }
 
@@ -45,7 +45,7 @@ pub struct Cursor {
 pub struct Adoption {
     /// The table's shape.
     pub schema: Arc<Schema>,
-    /// Differs once anything has changed that the stream does not report.
+    /// A hash that differs once the table has changed in a way that the stream does not report.
     pub fingerprint: u64,
     /// Every change after this offset is streamed. Earlier ones must be ignored.
     pub since: u64,
@@ -65,9 +65,9 @@ pub enum Change {
     Remove(Key),
     /// The row with this row's key may have changed, and only some of its columns are known.
     Partial {
-        /// NULL in the unknown columns.
+        /// The row, with NULL in the unknown columns.
         row: Row,
-        /// Never a key column.
+        /// The columns whose values are not known. No key column is among them.
         unknown: Columns,
     },
     /// Anything in the table may have changed.
@@ -137,7 +137,7 @@ pub struct TableChanges {
     pub table: TableName,
     /// Where the transaction committed.
     pub offset: u64,
-    /// In the order in which they were made.
+    /// The changes, in the order in which they were made.
     pub changes: Vec<Change>,
 }
 

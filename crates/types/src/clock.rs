@@ -1,7 +1,15 @@
 //! The clock that leases run on.
 //!
-//! Every hit reads it, so it is the kernel's coarse monotonic clock, which costs a few
-//! nanoseconds. A time cached by a thread would be cheaper still, but wrong just after a freeze.
+//! Every hit reads it, so it is the kernel's coarse monotonic clock, which costs a few nanoseconds.
+//! A time cached by a thread would be cheaper still, but unsafe:
+//!
+//! 1. The process is frozen for longer than its lease, and writes are acknowledged without it.
+//! 2. It thaws, and a reader runs before the thread that updates the time.
+//! 3. The reader finds the lease live, and answers with an old row.
+//!
+//! Times are never compared between machines. A holder counts a lease from before it asked, and the
+//! grantor from after the request arrived. The holder also takes off an allowance for drift and for
+//! the clock's step ([`Time::lease_end`]), so its lease always ends before the grantor thinks so.
 
 use std::ops::Add;
 use std::time::Duration;

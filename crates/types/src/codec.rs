@@ -18,7 +18,7 @@ pub struct Format {
     subject: &'static str,
     /// The oldest version that this release reads.
     pub oldest: u8,
-    /// The newest.
+    /// The newest version that this release reads.
     pub newest: u8,
 }
 

@@ -12,7 +12,7 @@ pub struct NodeId(pub u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterId(pub u64);
 
-/// Names a commit through all of its retries. Chosen at random by the client.
+/// Names one attempt at a commit, in its locks and in its receipt. Chosen at random by the client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct CommitId(pub u128);
 

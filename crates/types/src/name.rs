@@ -56,7 +56,7 @@ impl TableName {
         self.0.strip_prefix("public.").unwrap_or(&self.0)
     }
 
-    /// The one spelling.
+    /// The name in its canonical spelling, which is the same however it was written.
     #[inline]
     pub fn as_str(&self) -> &str {
         &self.0
@@ -81,7 +81,7 @@ impl TableName {
 pub struct ColumnName {
     /// The table.
     pub table: TableName,
-    /// As the origin stores it.
+    /// The column's name, as the origin stores it.
     pub column: String,
 }
 

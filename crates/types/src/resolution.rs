@@ -1,4 +1,4 @@
-//! What the names in a SQL statement stand for, as PostgreSQL's catalogs tell it.
+//! What the names in a SQL statement stand for, as PostgreSQL's system catalogs tell it.
 
 use crate::TableName;
 
@@ -9,17 +9,17 @@ pub const DEFINITIONS: &str = "_rowhouse.definitions";
 /// The names that a statement may use. There may be more than it does use, but never fewer.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Names {
-    /// Each with its schema, if that is given.
+    /// The names of relations, each with its schema if that is given.
     pub relations: Vec<(Option<String>, String)>,
-    /// Those that are called, or that follow a dot, since `t.f` can mean `f(t)`.
+    /// The names that are called, or that follow a dot, since `t.f` can mean `f(t)`.
     pub functions: Vec<String>,
-    /// Those that are written, and those that keywords stand for.
+    /// The operators that are written, and those that keywords stand for.
     pub operators: Vec<String>,
-    /// Those that values are cast to.
+    /// The types that values are cast to.
     pub types: Vec<String>,
-    /// Those of them that could be a table's row type, which a call or a field cannot name.
+    /// Those of the types that could be a table's row type, which a call or a field cannot name.
     pub row_types: Vec<String>,
-    /// Those that come before a dot.
+    /// The names that come before a dot.
     pub qualifiers: Vec<String>,
 }
 
@@ -47,7 +47,7 @@ pub struct Resolution {
 /// A table, a view or the like.
 #[derive(Debug, Clone)]
 pub struct Relation {
-    /// With its schema.
+    /// The relation's name, with its schema.
     pub name: TableName,
     /// PostgreSQL's id for it.
     pub oid: u32,
@@ -55,20 +55,20 @@ pub struct Relation {
     pub obstacle: Option<String>,
     /// Whether reading it can run a user's code, as a view or a policy can.
     pub runs_user_code: bool,
-    /// In order.
+    /// Its columns, in order.
     pub columns: Vec<Attribute>,
 }
 
 /// A column. A domain counts as its base type.
 #[derive(Debug, Clone, Default)]
 pub struct Attribute {
-    /// As it is stored.
+    /// The column's name, as the system catalogs have it.
     pub name: String,
     /// Its `attnum`.
     pub number: i16,
     /// Its type's id.
     pub type_oid: u32,
-    /// As in [`crate::Column`].
+    /// The name of its type, spelled as in [`crate::Column`].
     pub type_name: String,
     /// Whether its type is an enum.
     pub is_enum: bool,
@@ -79,23 +79,23 @@ pub struct Attribute {
 /// One overload of a function or an aggregate.
 #[derive(Debug, Clone)]
 pub struct Function {
-    /// Without its schema.
+    /// The function's name, without its schema.
     pub name: String,
     /// Whether PostgreSQL came with it.
     pub is_built_in: bool,
     /// Whether it is built in, in C, or an extension's and immutable. Only then is its volatility believed.
     pub is_native: bool,
-    /// As it is declared.
+    /// The volatility that it is declared to have.
     pub volatility: Volatility,
 }
 
 /// What a function's result may depend on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Volatility {
-    /// Its arguments.
+    /// The result depends only on the arguments.
     Immutable,
-    /// Also settings, the time and the database.
+    /// The result may also depend on settings, the time and the database.
     Stable,
-    /// Anything, and it may have effects.
+    /// The result may depend on anything, and the call may have effects.
     Volatile,
 }

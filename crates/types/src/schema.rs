@@ -14,7 +14,7 @@ pub type Columns = SmallVec<[u16; 4]>;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub enum Kind {
-    /// As text in the origin's spelling, or as whatever SQLite stored.
+    /// Any other type. It travels as text in the origin's spelling, or as whatever SQLite stored.
     Other,
     Int,
     Text,
@@ -27,16 +27,16 @@ pub enum Kind {
 /// How a holder can tell whether the origin finds two values of a column equal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Equality {
-    /// It cannot: `citext`, `interval`, a collation that ignores case.
+    /// A holder cannot tell. Examples are `citext`, `interval` and a collation that ignores case.
     Opaque,
-    /// By their bytes. Decimals drop trailing zeros first.
+    /// Values are equal if their bytes are, once decimals have dropped their trailing zeros.
     Exact,
-    /// By their bytes, without trailing spaces: `char(n)`.
+    /// Values are equal if their bytes are, ignoring trailing spaces, as in `char(n)`.
     Padded,
-    /// By their bytes, in lower case and with hyphens.
+    /// Values are equal if their bytes are, once written in lower case and with hyphens.
     Uuid,
-    /// By their bytes, but only as the origin spells them. A caller has many ways to spell a
-    /// date, and `today` is one.
+    /// Values are equal if their bytes are, but only as the origin spells them. A caller has many
+    /// ways to spell a date, and `today` is one.
     Spelled,
 }
 
@@ -59,7 +59,7 @@ pub enum Dialect {
 /// One column.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
-    /// As the origin stores it.
+    /// The column's name, as the origin stores it.
     pub name: String,
     /// What its cells travel as.
     pub kind: Kind,
@@ -127,7 +127,7 @@ pub enum Loading {
 pub struct Declared {
     /// The names of the columns that tell rows apart.
     pub key: Vec<String>,
-    /// Its rows.
+    /// Where its rows come from.
     pub rows: DeclaredRows,
     /// The user's statement for inserting or replacing a row.
     pub store: Option<String>,
@@ -142,7 +142,7 @@ pub enum DeclaredRows {
     Table {
         /// The table or the view.
         from: TableName,
-        /// Empty for all.
+        /// The columns to load. If it is empty, all are loaded.
         columns: Vec<String>,
         /// The user's condition.
         filter: Option<String>,

@@ -125,7 +125,7 @@ impl Hooks {
         HOOKS.set(self);
     }
 
-    /// Those of this thread.
+    /// The simulation hooks that are installed on this thread.
     #[inline]
     pub fn current() -> Self {
         HOOKS.get()

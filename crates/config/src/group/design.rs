@@ -14,17 +14,17 @@ const LISTED_VALUES_MAX: usize = 10_000;
 const ROWS_DEFAULT: usize = 10_000;
 const ROWS_MAX: usize = 100_000;
 
-/// Every group, by name.
+/// Every cache group, by name.
 pub type Designs = BTreeMap<String, Design>;
 
-/// A group whose names have been read, and whose loading is sure to end.
+/// A cache group whose names have been parsed, and whose loading is sure to end.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Design {
-    /// As it was given.
+    /// The cache group's config, as it was given.
     pub config: GroupConfig,
-    /// One for each of the config's.
+    /// The column of each fill in the config, in the same order.
     pub fills: Vec<ColumnName>,
-    /// One for each of the config's.
+    /// Each constraint in the config, with its names parsed, in the same order.
     pub constraints: Vec<Constraint>,
     /// Every table that it has.
     pub tables: BTreeMap<TableName, GroupTableConfig>,

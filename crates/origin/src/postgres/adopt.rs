@@ -1,4 +1,16 @@
 //! Starts streaming a table, or says why it cannot be cached.
+//!
+//! An adoption promises that every change after its `since` offset is streamed. Adding the table to
+//! the publication is not enough for that:
+//!
+//! 1. A transaction updates a row, and stays open.
+//! 2. The table is published. A holder loads the row, and gets the old one.
+//! 3. The transaction commits. It wrote before the table was published, so its change is not
+//!    streamed, and the holder keeps the old row for good.
+//!
+//! So adoption publishes the table, notes which transactions then hold a write lock on it, and
+//! waits for just those to end. Later writers are streamed, so a busy table does not prolong the
+//! wait. `since` is the end of the WAL when the last of them has gone.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,8 +32,7 @@ const OPEN_WRITERS_WAIT: Duration = Duration::from_secs(30);
 pub(super) async fn adopt(origin: &Postgres, table: &TableName) -> Result<Adoption> {
     let mut adoption = origin.run(async |connection| publish(connection, table).await).await?;
 
-    // What a transaction wrote before the table was published is never streamed, so nothing may
-    // be held until those transactions have ended.
+    // Wait for the transactions that may have written the table before it was published.
     let writers = "select array(
         select distinct virtualtransaction from pg_locks
         where relation = any ($1) and mode = 'RowExclusiveLock' and granted
@@ -46,6 +57,7 @@ pub(super) async fn adopt(origin: &Postgres, table: &TableName) -> Result<Adopti
     }
 }
 
+/// The adoption of a table that has nothing to publish, and so no parts to check.
 pub(super) async fn unstreamed(connection: &mut Connection, schema: Schema) -> Result<Adoption> {
     let since =
         connection.one("select pg_current_wal_insert_lsn()", &[]).await?.get::<_, PgLsn>(0).into();
@@ -82,8 +94,8 @@ async fn publish(connection: &mut Connection, table: &TableName) -> Result<Adopt
     }
 }
 
-/// From one snapshot: the table's adoption, and how the publication must be altered so that every
-/// change to it is streamed. Anyone who owns the publication may have narrowed it.
+/// Reads from one snapshot the table's adoption, and how the publication must be altered so that
+/// every change to it is streamed. Anyone who owns the publication may have narrowed it.
 async fn examine(
     connection: &mut Connection,
     table: &TableName,

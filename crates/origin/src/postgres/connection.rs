@@ -17,10 +17,11 @@ use crate::address::host_and_port;
 const SPELLING: &str = "-c client_encoding=UTF8 -c TimeZone=UTC -c DateStyle=ISO,MDY \
     -c IntervalStyle=postgres -c extra_float_digits=3 -c bytea_output=hex -c array_nulls=on";
 
-/// This setting has an index scan return only some of its rows.
+/// Unless this setting is zero, a scan of a GIN index may return only some of its rows.
 const WHOLE_ANSWERS: &str = "-c gin_fuzzy_search_limit=0";
 
-/// The planner overrates recursive queries of the catalogs, and would spend seconds compiling them.
+/// The planner overrates recursive queries of the system catalogs, and would spend seconds
+/// compiling them.
 const NO_COMPILING: &str = "-c jit=off";
 
 /// The settings that decide what a statement's text means, with the values that Rowhouse's own
@@ -156,10 +157,11 @@ impl Manager for Connector {
 /// Where the names in a statement are looked up.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Names {
-    /// In `pg_catalog` alone.
+    /// Names are looked up in `pg_catalog` alone, so that no user's object can stand in for one.
     Pinned,
-    /// On the role's own search path, which users' triggers, policies and loaders may rely on. A
-    /// statement of Rowhouse's must then qualify every function, operator and type.
+    /// Names are looked up on the role's own search path, which users' triggers, policies and
+    /// loaders may rely on. A statement of Rowhouse's must then qualify every function, operator
+    /// and type.
     Users,
 }
 

@@ -93,7 +93,8 @@ pub(super) async fn describe(
     Ok((first.get("table_oid"), schema))
 }
 
-/// Only a view's columns have their collations in the catalogs, so one is made and rolled back.
+/// The system catalogs give the collations of a query's columns only if it is a view, so one is
+/// made and rolled back.
 pub(super) async fn declared(
     connection: &mut Connection,
     declared: &Declared,

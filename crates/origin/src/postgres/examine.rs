@@ -12,7 +12,7 @@ use crate::pool::{READERS, WRITERS};
 const TABLES_MAX: usize = 50;
 const RETAINED: &str = "pg_wal_lsn_diff(pg_current_wal_lsn(), restart_lsn)::bigint";
 
-/// Each selects a problem and its remedy, for as many as there are.
+/// The queries that look for problems. Each gives one row for each problem, with its remedy.
 fn checks() -> [String; 7] {
     let (slot, needed) = (slot::NAME, READERS + WRITERS + 2);
     [

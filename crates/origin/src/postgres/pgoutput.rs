@@ -12,7 +12,7 @@ use crate::collector::Collector;
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Cell<'a> {
     Null,
-    /// Stored out of line and not changed, so not sent.
+    /// The value was not sent, because it is stored out of line and has not changed.
     Unchanged,
     Text(&'a [u8]),
 }
@@ -34,7 +34,7 @@ pub(super) enum Event<'a> {
         prefix: String,
         content: &'a [u8],
     },
-    /// One for the [`Decoder`].
+    /// A message that the [`Decoder`] must read.
     Data,
 }
 
@@ -123,7 +123,7 @@ impl Decoder {
     }
 }
 
-/// `None` if the tuples do not fit the schema.
+/// The changes that a row's message stands for, or `None` if its tuples do not fit the schema.
 fn changes(
     schema: &Schema,
     sent: &[String],

@@ -1,9 +1,22 @@
-//! How far into the log it is certain that no commit is still waiting for a synchronous standby.
+//! How far into the WAL it is certain that no commit is still waiting for a synchronous standby.
 //!
-//! The slot may advance only that far. The stream cannot tell, since it leaves out the commits that
-//! touch no published table. But a commit keeps its transaction id until its wait is over, and ids
-//! are given out in order. So once a barrier is older than every running transaction, all the
-//! commits that had been streamed before it began have returned.
+//! The slot may advance only that far, because PostgreSQL can take the feed for a standby:
+//!
+//! 1. `synchronous_standby_names` is `*`, and the real standby is down, so a commit waits.
+//! 2. The feed reports that it has flushed the WAL beyond that commit.
+//! 3. PostgreSQL acknowledges the commit, though no standby has it. A failover would lose it.
+//!
+//! The stream cannot tell how far that is, since it leaves out the commits that touch no published
+//! table. But a commit keeps its transaction id until its wait is over, and ids are given out in
+//! order. So:
+//!
+//! 1. The stream has reached some offset. Every commit before that offset already has its id.
+//! 2. A barrier then begins, and gets a higher id than all of them.
+//! 3. A snapshot shows that the oldest running transaction is newer than the barrier. All of those
+//!    commits have therefore ended, and the offset is *settled*.
+//!
+//! Only one offset is tracked at a time. If each barrier replaced the last, a busy server might
+//! never let any settle.
 
 #[derive(Debug, Default)]
 pub(super) struct Settled {

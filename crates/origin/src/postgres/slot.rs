@@ -1,4 +1,17 @@
 //! The replication slot: whether a stream can resume from it, and making a new one if not.
+//!
+//! A stream that resumes from a cursor has every change after it. When that cannot be promised, the
+//! slot is made anew and a different cursor is returned, which starts a new epoch. Resuming needs
+//! the cursor's witness to match, and the slot not to have passed the cursor.
+//!
+//! The slot's place is checked twice, because of this race:
+//!
+//! 1. This feed ends the slot's reader, and finds the slot at or before its cursor.
+//! 2. Another reader, such as a feed that has been replaced, takes the slot and advances it.
+//! 3. This feed starts streaming from its cursor. PostgreSQL starts from the slot's place instead,
+//!    and reports nothing, so the changes in between are lost.
+//!
+//! A slot has one reader at a time, so the second check, made once streaming has begun, is final.
 
 use std::time::Duration;
 
@@ -18,8 +31,8 @@ pub(super) const NAME: &str =
 /// The server makes a slot only once the transactions then open have ended.
 const CREATION_WAIT: Duration = Duration::from_secs(65);
 
-/// Keeps the check of each table from scanning whole catalogs. The scans that remain then seem
-/// so costly that they would be run in parallel, which takes far longer.
+/// Keeps the check of each table from scanning whole system catalogs. The scans that remain then
+/// seem so costly that they would be run in parallel, which takes far longer.
 const PLANNING: &str = "set enable_seqscan = off; set max_parallel_workers_per_gather = 0";
 
 pub(super) async fn open(
@@ -62,7 +75,8 @@ pub(super) async fn open(
     Ok(Opened { stream: Box::new(stream), cursor })
 }
 
-/// Differs after anything that could make offsets repeat or lose changes.
+/// A string that differs after anything that could make offsets repeat or lose changes. It joins a
+/// random token in an unlogged table, the server's start time and the publication's id.
 ///
 /// A crash of one backend restarts the server without changing its start time, but it does empty
 /// unlogged tables, as a failover and a restored backup do too.

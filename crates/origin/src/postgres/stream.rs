@@ -1,4 +1,22 @@
 //! Reads whole transactions from the slot, and validates them before they are used.
+//!
+//! A batch is *fresh* if it has every commit that was made before it was asked for. To get one, the
+//! reader commits a *barrier* with a random token, and reads until that token comes back.
+//!
+//! Before a batch is returned, one query checks in one snapshot that:
+//!
+//! - the snapshot sees every transaction in the batch (see [`crate::visibility`]);
+//! - the origin still belongs to this cluster, and still has the publication;
+//! - each table's fingerprint is the one with which it was adopted.
+//!
+//! The last is needed because the stream does not report changes to a table's definition:
+//!
+//! 1. `ALTER TABLE` rewrites a column, and so changes every row. Nothing is streamed.
+//! 2. A barrier follows. The batch that ends with it has no changes.
+//! 3. Holders would renew their leases on that batch, and go on serving the old rows.
+//!
+//! The snapshot is taken after the barrier has committed, so it sees the new fingerprint, and the
+//! batch names the table as outdated.
 
 use std::time::{Duration, SystemTime};
 
@@ -72,7 +90,7 @@ pub(super) struct PostgresStream {
     decoder: Decoder,
     /// The id of a transaction whose start has been read, and nothing more.
     begun: Option<u32>,
-    /// Without the hash of the definitions, and with it.
+    /// The validation query: first without the hash of the definitions, and then with it.
     validation_sql: [String; 2],
     unfit_check_due: Instant,
     /// When the server had last read its configuration, as of the last fresh batch.
@@ -162,7 +180,8 @@ impl PostgresStream {
         }
     }
 
-    /// Takes a snapshot, and in it the claim and the hashes. A barrier goes just ahead of it.
+    /// Runs the validation query. If a barrier is given, it is committed just ahead of the query,
+    /// in the same round trip.
     async fn look(
         &mut self,
         tables: &Followed,
@@ -183,7 +202,8 @@ impl PostgresStream {
     }
 
     /// Waits until new snapshots see the transactions, and returns the tables that are outdated.
-    /// An `early` look will do if it saw them all.
+    /// `early` is the result of the query that went with the barrier. It saves a round trip if its
+    /// snapshot already saw them all.
     async fn validate(
         &mut self,
         tables: &Followed,
@@ -207,8 +227,9 @@ impl PostgresStream {
         }
         self.settled.note_snapshot(found.get(0));
 
-        // A reload can change any session's settings, and sessions are told of only a few. One may
-        // also have been missed while nobody was reading the stream.
+        // A reload of PostgreSQL's configuration can change any SQL session's settings, and a
+        // session is told of only a few. A reload may also have been missed while nobody was
+        // reading the stream.
         let configured = Some(found.get(4));
         let is_reloaded =
             is_fresh && std::mem::replace(&mut self.configured, configured) != configured;
@@ -230,7 +251,8 @@ impl PostgresStream {
         Ok(outdated)
     }
 
-    /// Makes the tables that have lost their keys writable again. If one is locked, the next mark retries.
+    /// Takes the tables that have lost their keys out of the publication, since PostgreSQL refuses
+    /// to update them while they are in it. If one is locked, the next batch tries again.
     async fn unpublish_unfit(&mut self) -> Result<()> {
         self.unfit_check_due = Instant::now() + UNFIT_CHECK_PERIOD;
         for unfit in self.control.rows(&unfit_published(), &[]).await? {

@@ -1,4 +1,17 @@
 //! Transactions, their receipts, and the ending of a writer's connection from outside.
+//!
+//! A *receipt* is a row with a commit's id, inserted in the same transaction as its writes. It
+//! exists exactly when they have been applied. To learn what became of a commit, merely looking for
+//! its receipt is not enough:
+//!
+//! 1. A writer has sent its writes, and stalls before it commits.
+//! 2. Its client finds no receipt, and sends the writes again under a new id.
+//! 3. The writer wakes and commits, so the writes are applied twice.
+//!
+//! So [`resolve`] inserts a receipt of its own, with a NULL count, and the table's primary key
+//! decides the race. If the writer's is first, `resolve` waits for that transaction, and reports it
+//! if it commits. If the empty one is first, the writer's insert fails and its transaction rolls
+//! back.
 
 use async_trait::async_trait;
 use futures_util::future::{join, try_join_all};
@@ -157,8 +170,9 @@ impl Writer for PostgresWriter {
     }
 }
 
-/// A trigger could keep state for the rest of its transaction, or count on being alone in it. So none
-/// may be on the table, on its partitions, or on a table that its cascades reach, and no rule either.
+/// Whether several writes to a table may share one transaction. A trigger could keep state for the
+/// rest of its transaction, or count on being alone in it. So no trigger or rule may be on the
+/// table, on its partitions, or on a table that its cascades reach.
 pub(super) async fn takes_batches(connection: &mut Connection, table: &TableName) -> Result<bool> {
     let sql = "with recursive reached(id) as (
             select $1::text::regclass::oid
@@ -172,8 +186,9 @@ pub(super) async fn takes_batches(connection: &mut Connection, table: &TableName
     Ok(connection.one(sql, &[&dialect::table(table)]).await?.get(0))
 }
 
-/// It waits for an open transaction that has the same receipt. A receipt that is there already is
-/// written again, so that this waits for a synchronous standby as the commit itself should have.
+/// Decides a commit for good. Returns how many rows it removed, or `None` if it has not been
+/// applied and now never can be. A receipt that is there already is written again, so that this
+/// waits for a synchronous standby as the commit itself should have.
 pub(super) async fn resolve(connection: &mut Connection, commit: CommitId) -> Result<Option<u64>> {
     let sql = format!(
         "insert into {SCHEMA}.receipts values ($1::text::uuid, null)

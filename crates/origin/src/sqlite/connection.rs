@@ -75,7 +75,7 @@ impl Opener {
         Ok(opener)
     }
 
-    /// Differs for a copy of the file, and for another file put in its place.
+    /// A string that differs for a copy of the file, and for another file put in its place.
     pub fn file_identity(&self) -> Result<String> {
         let file = self.path.metadata().map_err(|cause| self.unreachable(cause))?;
         Ok(format!("{}/{}", file.dev(), file.ino()))

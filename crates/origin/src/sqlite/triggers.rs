@@ -1,6 +1,20 @@
 //! Adopts a table, by giving it triggers that record the key of every row that changes.
 //!
-//! They name no other columns but those of unique indexes, so users can still drop the rest.
+//! SQLite has no change stream. The triggers write to `_rowhouse_changes` inside the writer's own
+//! transaction, so a key is recorded exactly when its change commits, whichever program made it.
+//! The stream then reads the rows that those keys name.
+//!
+//! `AFTER` triggers alone would miss a change:
+//!
+//! 1. Row 1 is cached, and has the value `a` in a unique column.
+//! 2. `INSERT OR REPLACE` adds row 2 with `a`. SQLite deletes row 1, and fires no trigger for that.
+//! 3. Only key 2 is recorded, so row 1 would stay cached for good.
+//!
+//! So `BEFORE` triggers record every row with which the new one collides. Where those cannot be
+//! found, they record a reset of the whole table. Recording a row that does not change is harmless.
+//!
+//! The triggers name only the columns of the key and of unique indexes, so users can still drop the
+//! others.
 
 use std::sync::Arc;
 
@@ -47,7 +61,8 @@ pub(super) fn adoption(transaction: &Transaction<'_>, schema: Schema) -> Fallibl
     Ok(Adoption { schema: Arc::new(schema), fingerprint, since, parts: Vec::new() })
 }
 
-/// Whether a table has the triggers that this release gives it. An earlier one's may miss changes.
+/// Whether a table has the triggers that this release gives it. Those of an earlier release may
+/// miss changes.
 pub(super) fn are_current(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<bool> {
     let sql = "select substr(sql, length('create trigger ') + 1) from sqlite_schema
                where type = 'trigger' and name glob ?1 || '*'";
@@ -79,7 +94,7 @@ fn install(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<()> {
     Ok(())
 }
 
-/// What follows `create trigger` for each of a table's.
+/// The text of each of a table's triggers, without the leading `create trigger`.
 fn definitions(transaction: &Transaction<'_>, schema: &Schema) -> Fallible<Vec<String>> {
     let (table, literal) =
         (quote(&schema.name.parts().1), format!("'{}'", schema.name.as_str().replace('\'', "''")));

@@ -13,14 +13,14 @@ use super::{Query, Sort, UNKNOWN_ORDER, Unsure};
 pub(super) const RESPELLED: Unsure =
     "it would have to choose among equal values that are spelled differently";
 
-/// So that the budget bounds memory too.
+/// This many bytes count as one step of the budget, so that it bounds memory too.
 const BYTES_PER_STEP: usize = 16;
 
 /// One row of the result, after the values that it is sorted by.
 type Record = (Row, Row);
 
 impl Query {
-    /// The result.
+    /// Makes the result from the joined rows, by grouping, sorting and limiting them.
     pub fn arrange(&self, Joined(tuples): Joined) -> Result<Vec<Row>, Unsure> {
         let (budget, mut records, mut bytes) = (&mut Budget::default(), Vec::<Record>::new(), 0);
         // The origin works these out even for a group that it then leaves out.

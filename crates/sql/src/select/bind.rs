@@ -240,7 +240,7 @@ fn check_safe(condition: &Term) -> Result<(), Unsure> {
     if condition.has(may_fail) { Err(UNKNOWN_WORK) } else { Ok(()) }
 }
 
-/// `None` if the call is not one that is worked out here.
+/// The type of a call's result, or `None` if only the origin can evaluate the call.
 fn result_type(op: Op, arguments: &[Term], is_loose: bool) -> Option<Type> {
     let types: Vec<_> = arguments.iter().map(|term| term.of).collect();
     let widest = || {

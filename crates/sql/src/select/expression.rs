@@ -24,7 +24,7 @@ const COMPARISONS: [(&str, Orders); 7] = [
     ("<=", LESS | EQUAL),
     (">=", GREATER | EQUAL),
 ];
-/// From those that bind least tightly.
+/// The arithmetic operators by precedence, starting with those that bind least tightly.
 const SIGNS: [[(&str, Sign); 2]; 2] =
     [[("+", Sign::Plus), ("-", Sign::Minus)], [("*", Sign::Times), ("/", Sign::Over)]];
 pub(super) const FUNCTIONS: [(&str, Op); 7] = [
@@ -57,9 +57,9 @@ pub(super) enum Op {
     Arithmetic(Sign),
     Coalesce,
     Round,
-    /// `count(*)` has no argument.
+    /// A call of an aggregate. `count(*)` has no argument.
     Aggregate(Aggregate),
-    /// Only ever the argument of an aggregate.
+    /// The `DISTINCT` in `count(distinct x)`. It is only ever the argument of an aggregate.
     Distinct,
 }
 
@@ -92,7 +92,7 @@ pub(super) struct Operand {
 pub(super) enum Source {
     Null,
     Bool(bool),
-    /// By its place among the literals.
+    /// A literal, by its index among the statement's literals.
     Literal(usize, Class),
     Parameter(usize),
 }

@@ -22,7 +22,7 @@ pub struct Memory<'a> {
 /// All that may serve one of a query's tables.
 pub(super) struct Source<'a> {
     table: &'a Table,
-    /// Those that cover the query, each with its place.
+    /// The parts of cache groups that cover the query, each with its index.
     parts: SmallVec<[(usize, &'a Part<Restriction>); 2]>,
     now: Time,
 }

@@ -41,13 +41,14 @@ const UNKNOWN_ORDER: Unsure = "only the origin can compare or sort one of its co
 /// One execution of a [`Plan`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Query {
-    /// In the order of its `FROM`.
+    /// Its tables, in the order of its `FROM`.
     pub tables: Vec<TableName>,
     /// What every joined row must meet.
     conditions: Vec<Term>,
     /// Each table whose rows may be missing from a joined row, and what those that are there meet.
     outer: Vec<(usize, Vec<Term>)>,
-    /// Empty if all the rows make one group, and `None` if they are not grouped.
+    /// The terms of its `GROUP BY`. It is empty if all the rows are aggregated together, and `None`
+    /// if they are not aggregated.
     grouping: Option<Vec<Term>>,
     having: Vec<Term>,
     outputs: Vec<Term>,
@@ -61,7 +62,7 @@ pub struct Query {
 struct Sort<K> {
     key: K,
     is_descending: bool,
-    /// `None` leaves it to the dialect.
+    /// Whether NULLs sort first. `None` leaves that to the dialect.
     are_nulls_first: Option<bool>,
 }
 

@@ -16,9 +16,9 @@ const COPIED_BYTES_MAX: usize = 4 << 20;
 /// The parameters of one execution.
 #[derive(Debug, Clone, Copy)]
 pub enum Arguments<'a> {
-    /// From the SQL port, with their types as PostgreSQL has described them.
+    /// Arguments from the SQL port, with their types as PostgreSQL has described them.
     Wire(&'a Bind, &'a [u32]),
-    /// From the library. PostgreSQL is given each as text.
+    /// Arguments from the library. PostgreSQL is given each as text.
     Values(&'a Row),
 }
 

@@ -15,23 +15,24 @@ use crate::{Environment, Shape};
 
 const UNPARSED: Unsure = "it is more than a plain query of tables that equalities join";
 
-/// As in PostgreSQL.
+/// The most columns in a result, as in PostgreSQL.
 const OUTPUTS_MAX: usize = 1664;
 
 /// How to answer a shape from sets.
 #[derive(Debug)]
 pub struct Plan {
-    /// Of the tables in its `FROM`, in order.
+    /// The schemas of the tables in its `FROM`, in order.
     pub schemas: Vec<Arc<Schema>>,
     pub(super) dialect: Dialect,
-    /// `None` unless it has come to the SQL port.
+    /// What only a query that came to the SQL port has. It is `None` for the library's queries.
     pub(super) port: Option<Port>,
     pub(super) conditions: Vec<Expr<Place>>,
     pub(super) outer: Vec<(usize, Vec<Expr<Place>>)>,
     pub(super) is_distinct: bool,
-    /// Each with its label.
+    /// The columns of the result, each with its label.
     pub(super) outputs: Vec<(String, Expr<Place>)>,
-    /// Here and in `order`, a value is an output's number.
+    /// The keys of its `GROUP BY`. Here and in `order`, a constant stands for the output with that
+    /// number.
     pub(super) grouping: Vec<Expr<Place>>,
     pub(super) having: Vec<Expr<Place>>,
     pub(super) order: Vec<Sort<Expr<Place>>>,
@@ -114,7 +115,7 @@ impl Plan {
         self.outputs.iter().map(|(label, _)| label.as_str())
     }
 
-    /// For each output that is a column, its table's place and its own.
+    /// For each output that is a plain column, the index of its table and its index in that table.
     pub fn sources(&self) -> impl Iterator<Item = Option<(usize, u16)>> {
         self.outputs.iter().map(|(_, output)| match output {
             Expr::Column(place) => Some((place.table, place.column)),
@@ -122,7 +123,7 @@ impl Plan {
         })
     }
 
-    /// Its equalities.
+    /// An outline of the equalities in its conditions.
     pub fn outline(&self) -> Outline {
         let name = |place: &Place| {
             let schema = &self.schemas[place.table];
@@ -225,7 +226,7 @@ impl Plan {
     }
 }
 
-/// As PostgreSQL labels an output that has no `AS`.
+/// The label that PostgreSQL gives to an output that has no `AS`.
 fn label_of(output: &Expr<Name>) -> String {
     let function = |op| FUNCTIONS.iter().find(|(_, known)| *known == op).map(|(name, _)| *name);
     let label = match output {

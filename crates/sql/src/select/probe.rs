@@ -1,7 +1,19 @@
 //! Finds a query's entry points, and joins the tables that are anchored to them.
 //!
-//! Each table is joined through sets that are named by the query's values or by the rows so far.
-//! Every such set is looked for, so an answer never rests on a constraint being met.
+//! An *entry point* is a set that the query's own values name, as `customer.id = 7` does. A table
+//! is *anchored* if the rows joined so far name sets of it, and all of those are held. The probe
+//! goes like this:
+//!
+//! 1. Values are carried across equalities, so that `a.x = 7 and a.x = b.y` names a set of `b` too.
+//! 2. One table is joined at a time, by the first way of naming its sets for which all are held.
+//!    Ways that follow from the rows so far come first, and a table that is held whole comes last.
+//!    Outer joins follow all the inner ones.
+//! 3. If no table can be joined, the probe reports the first sets that it lacks, and whether
+//!    loading them should cost the origin less than running the query.
+//!
+//! A set is held whole or not at all, and every set that the join touches is looked up. So an
+//! answer never rests on a cache group's constraint being met: while a fill is under way the query
+//! misses, and never sees too few rows.
 
 use std::sync::Arc;
 
@@ -30,7 +42,7 @@ const TABLE_COST: usize = 50;
 pub struct Probe {
     /// The joined rows, if every table is anchored.
     pub rows: Result<Joined, Missing>,
-    /// The sets of groups by which it entered.
+    /// The sets of cache groups that were its entry points. They are credited with the hit.
     pub entries: Vec<SetId>,
     steps: SmallVec<[Step; 4]>,
 }
@@ -51,7 +63,7 @@ pub struct Missing {
 
 struct Step {
     table: usize,
-    /// Empty for a table that is held whole.
+    /// The columns that named the table's sets. It is empty for a table that is held whole.
     columns: Columns,
     is_entry: bool,
 }
@@ -114,7 +126,8 @@ impl Query {
         named
     }
 
-    /// The columns that every joined row has one of some values in, by way of its joins too.
+    /// The columns that the query limits to a list of values, directly or through its joins, each
+    /// with those values.
     fn given(&self) -> Vec<(Place, &Row)> {
         let (mut given, mut joins) = (Vec::new(), Vec::new());
         for (place, bound) in equalities(&self.conditions) {
@@ -211,7 +224,7 @@ impl<'a> Prober<'a> {
         Ok(Err(Missing { schema: source.schema().clone(), columns, keys, is_cheaper }))
     }
 
-    /// The ways to name a table's sets, from that which names the smallest.
+    /// The ways to name a table's sets, starting with the one whose sets should be smallest.
     fn paths(&self, table: usize, on: Option<&'a [Term]>) -> Vec<Path<'a>> {
         let given = self
             .given

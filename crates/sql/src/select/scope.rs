@@ -17,7 +17,7 @@ pub(super) const NO_COLUMN: Unsure = "it uses a name that is not a column";
 /// Why a shape has no plan.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Unplanned {
-    /// In general.
+    /// The reason, without the name that caused it.
     pub reason: Unsure,
     name: Option<String>,
 }
@@ -34,11 +34,11 @@ pub(super) struct Place {
     pub has_order: bool,
 }
 
-/// The tables so far.
+/// The tables of a `FROM` that have been read so far, in which column names are looked up.
 pub(super) struct Scope<'a> {
     dialect: Dialect,
     schemas: &'a [Arc<Schema>],
-    /// Empty unless the query has come to the SQL port.
+    /// What PostgreSQL says of the tables. It is empty unless the query came to the SQL port.
     relations: &'a [&'a Relation],
     aliases: Vec<&'a str>,
     /// The columns that `*` and bare names stand for.

@@ -9,7 +9,7 @@ use crate::lexer::Token;
 
 const TABLES_MAX: usize = 16;
 
-/// In a `GROUP BY` or an `ORDER BY`. Each may be a copy of a large output.
+/// The most keys in a `GROUP BY` or an `ORDER BY`. Each may be a copy of a large output.
 const KEYS_MAX: usize = 32;
 
 /// The words that are never taken for a name unless they are quoted, or follow a dot or `AS`.
@@ -48,7 +48,7 @@ pub(crate) struct Item {
     pub(super) join: Option<(Side, Rule)>,
 }
 
-/// Whose rows are kept when they have no partner.
+/// The side of a join whose rows are kept when they have no partner.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Side {
     Neither,
@@ -59,7 +59,7 @@ pub(super) enum Side {
 #[derive(Debug)]
 pub(super) enum Rule {
     On(Expr<Name>),
-    /// Empty for a cross join.
+    /// The columns of a `USING` clause. A cross join has none.
     Using(Vec<String>),
     Natural,
 }

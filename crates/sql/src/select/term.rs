@@ -29,7 +29,7 @@ pub(super) struct Term {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(super) enum Form {
     Column(Place),
-    /// One value, unless it is what something is compared with.
+    /// A constant. It is one value, except in a comparison, where it may be a list of them.
     Values(Row),
     Call(Op, Vec<Term>),
 }
@@ -266,7 +266,7 @@ impl Term {
     }
 }
 
-/// One comparison, or one `LIKE`.
+/// Evaluates one comparison, or one `LIKE`.
 fn test(
     op: Op,
     of: Type,
@@ -295,7 +295,8 @@ fn test(
     }
 }
 
-/// Each piece between two `%` is matched as early as it can be.
+/// Whether a text matches a `LIKE` pattern. Each piece between two `%` is matched as early as it
+/// can be.
 fn is_like(mut text: &[char], pattern: &[char]) -> bool {
     let fits =
         |text: &[char], piece: &[char]| text.iter().zip(piece).all(|(c, p)| c == p || *p == '_');
@@ -315,7 +316,7 @@ fn is_like(mut text: &[char], pattern: &[char]) -> bool {
     text.len().checked_sub(last.len()).is_some_and(|at| fits(&text[at..], last))
 }
 
-/// OR if what decides is true, and AND if it is false.
+/// Evaluates OR or AND. One true operand decides an OR, and one false operand an AND.
 fn combine(
     deciding: bool,
     truths: impl Iterator<Item = Result<Option<bool>, Unsure>>,

@@ -40,7 +40,7 @@ impl From<Decimal> for Cell<'_> {
 }
 
 impl Type {
-    /// Neither operand is NULL.
+    /// Applies an arithmetic operator. Neither operand may be NULL.
     pub fn calculate(self, sign: Sign, a: ValueRef<'_>, b: ValueRef<'_>) -> Option<Cell<'static>> {
         if self == Self::Numeric {
             let work = [Decimal::add, Decimal::subtract, Decimal::multiply, Decimal::divide];
@@ -54,7 +54,7 @@ impl Type {
         finite([a + b, a - b, a * b, a / b][sign as usize])
     }
 
-    /// There is at least one value, and none is NULL.
+    /// Adds up some values. There must be at least one, and none may be NULL.
     pub fn sum(self, values: &[Cell<'_>]) -> Option<Cell<'static>> {
         let values = || values.iter().map(Cell::get);
         if self == Self::Numeric {
@@ -68,7 +68,7 @@ impl Type {
         }
     }
 
-    /// As [`Type::sum`].
+    /// The average of some values, on the same terms as [`Type::sum`].
     pub fn mean(self, values: &[Cell<'_>]) -> Option<Cell<'static>> {
         let count = match self {
             Self::Loose => ValueRef::Float(values.len() as f64),

@@ -25,7 +25,7 @@ pub use self::time::names_the_time;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Type {
     Bool,
-    /// Of this many bytes.
+    /// An integer of this many bytes.
     Int(usize),
     Float4,
     Float8,
@@ -42,9 +42,9 @@ pub(crate) enum Type {
     TimestampTz,
     Interval,
     Jsonb,
-    /// Its text follows no setting, and its binary form is the same.
+    /// A type whose text depends on no setting, and whose binary form is the same as its text.
     Label,
-    /// Its text follows no setting.
+    /// A type whose text depends on no setting.
     Verbatim,
     Other,
     /// Any of SQLite's, where each value has a type of its own.
@@ -94,7 +94,7 @@ impl Type {
         KNOWN.iter().find(|known| known.0 == oid).map_or(Self::Other, |known| known.2)
     }
 
-    /// By the name that a schema has for it.
+    /// The type that has this name in a table's schema.
     pub fn stored(name: &str) -> Self {
         match name {
             "character varying" => Self::Text,

@@ -50,7 +50,7 @@ pub(super) fn read(of: Type, text: &str) -> Option<i64> {
     rest.is_empty().then_some(count)
 }
 
-/// As the store has it.
+/// Writes a count of days or microseconds as the text that the store holds for it.
 pub(super) fn spell(of: Type, count: i64) -> Option<String> {
     let micros = if of == Type::Date { count.checked_mul(DAY)? } else { count };
     let at = EPOCH

@@ -7,9 +7,9 @@ use super::{Frame, Malformed, counted, put_string, string, value};
 /// Prepares a statement.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Parse<'a> {
-    /// Empty for the unnamed statement.
+    /// The statement's name, which is empty for the unnamed statement.
     pub name: &'a [u8],
-    /// In the client's encoding.
+    /// The statement's text, in the client's encoding.
     pub text: &'a [u8],
     /// The types that the client gives its parameters. Zero leaves one to the server.
     pub types: Vec<u32>,
@@ -18,9 +18,9 @@ pub struct Parse<'a> {
 /// Makes a portal of a statement. The default is what a simple query comes to.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Bind {
-    /// Empty for the unnamed portal.
+    /// The portal's name, which is empty for the unnamed portal.
     pub portal: Bytes,
-    /// Empty for the unnamed statement.
+    /// The name of the statement to bind, which is empty for the unnamed statement.
     pub statement: Bytes,
     /// The parameters' formats: none, one for all, or one for each.
     pub formats: Vec<u16>,
@@ -86,7 +86,7 @@ impl Frame {
 }
 
 impl Parse<'_> {
-    /// As a message.
+    /// Encodes it as a message.
     pub fn frame(&self) -> Frame {
         Frame::new(b'P', |out| {
             [self.name, self.text].iter().for_each(|text| put_string(out, text));
@@ -97,7 +97,7 @@ impl Parse<'_> {
 }
 
 impl Bind {
-    /// As a message.
+    /// Encodes it as a message.
     pub fn frame(&self) -> Frame {
         Frame::new(b'B', |out| {
             [&self.portal, &self.statement].iter().for_each(|name| put_string(out, name));

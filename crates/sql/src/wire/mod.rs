@@ -66,7 +66,7 @@ impl Frame {
         self.0[0]
     }
 
-    /// All of it.
+    /// The whole message, with its tag and its length.
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }

@@ -4,15 +4,15 @@ use bytes::Buf;
 
 use super::{Malformed, string};
 
-/// As in PostgreSQL.
+/// The largest startup packet, as in PostgreSQL.
 const BYTES_MAX: usize = 10_000;
 
 /// What a client opens with.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Startup<'a> {
-    /// It would like TLS.
+    /// The client asks for TLS.
     Tls,
-    /// It would like GSSAPI encryption.
+    /// The client asks for GSSAPI encryption.
     Gss,
     /// It cancels another connection's query.
     Cancel,

@@ -48,7 +48,7 @@ pub struct Usage {
 #[derive(Debug, Default)]
 pub(super) struct Control {
     values: BTreeMap<ValueId, Value>,
-    /// By the group's place and the value's own set.
+    /// Each value's id, by its cache group's index and the set that the value itself names.
     ids: BTreeMap<(usize, SetId), ValueId>,
     /// Values whose claims may not be what they reach.
     pub unsettled: BTreeSet<ValueId>,
@@ -66,7 +66,7 @@ pub(super) struct Control {
 struct Value {
     group: usize,
     root: SetId,
-    /// `None` for a table that is held whole.
+    /// The value's name, or `None` if it stands for a table that is held whole.
     name: Option<Named>,
     is_pinned: bool,
     claims: BTreeSet<SetId>,
@@ -145,7 +145,7 @@ impl<C: Condition> Groups<C> {
         }
     }
 
-    /// Takes back values that it has had, from the least recently used.
+    /// Adds back values that were held before, given from the least recently used.
     pub fn restore(&mut self, values: Vec<Named>) {
         for named in values {
             match self.resolve(&named) {
@@ -201,7 +201,8 @@ impl<C: Condition> Groups<C> {
         self.control.values.get(&id).map(|it| (&*self.active[it.group].name, it.name.as_ref()))
     }
 
-    /// Has a value claim just the held sets that it reaches. Says whether it lacks none.
+    /// Makes a value claim exactly the held sets that it reaches. Says whether all that it reaches
+    /// is held.
     pub fn settle(&mut self, id: ValueId) -> Result<bool, Runaway> {
         self.control.unsettled.remove(&id);
         let trace = self.trace(id, &Staged::new())?;
@@ -259,7 +260,8 @@ impl<C: Condition> Groups<C> {
         self.by_use().into_iter().filter(|(_, value)| !value.is_pinned).map(|(id, _)| id).collect()
     }
 
-    /// Every value and whole table, pinned or not, from that which claims the most bytes of rows.
+    /// Every value and whole table, pinned or not, starting with the one that claims the most
+    /// bytes.
     pub fn by_size(&self) -> Vec<ValueId> {
         let size = |id: &ValueId| {
             let sets = self.control.values[id].claims.iter();
@@ -343,7 +345,7 @@ impl<C: Condition> Groups<C> {
                 self.orphans.insert(set.clone());
             }
         }
-        // One that it had claimed may have been dropped and loaded again.
+        // A set that it had claimed may have been dropped and loaded again, without the claim.
         for set in &sets {
             self.parts[set.part].claims(set).into_iter().for_each(|claims| _ = claims.insert(id));
         }

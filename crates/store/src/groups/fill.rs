@@ -51,6 +51,8 @@ impl<C: Condition> Groups<C> {
         }
     }
 
+    /// Follows the constraints from a value's own set, through sets that are held or staged. It
+    /// cannot see past a set that is missing, which is why a fill takes several rounds.
     pub(super) fn trace(&self, value: ValueId, staged: &Staged) -> Result<Trace, Runaway> {
         let Some((group, root)) = self.control.root(value) else { return Ok(Trace::default()) };
         let (group, mut trace) = (&self.active[group], Trace::default());

@@ -3,9 +3,21 @@
 //! Rows are in *parts*: one for each table, shared by all groups, and one more for each cached
 //! view. A part holds sets, which are kept true as the store's are. That alone makes answers right.
 //!
-//! Constraints decide only what is loaded and kept. Each control value *claims* every set that it
-//! reaches along them, and a set goes when nothing claims it. Sets do not claim each other, so a
-//! cycle keeps nothing alive.
+//! Constraints decide only what is loaded and kept. A *control value* is a value of a fill column
+//! that has been asked for, such as one customer's id. It *claims* every set that it reaches along
+//! the constraints, and a set goes when nothing claims it. Sets do not claim each other, so a cycle
+//! keeps nothing alive.
+//!
+//! Claims are mended after a change, in three steps:
+//!
+//! 1. [`Groups::apply`] updates the rows, and marks as *unsettled* each value whose reach may have
+//!    changed.
+//! 2. [`Groups::settle`] traces such a value again. The value claims the held sets that it now
+//!    reaches, and is *incomplete* until a fill has loaded any others.
+//! 3. [`Groups::sweep`] drops the sets that have lost their last claim.
+//!
+//! The sweep comes last so that a set which passes from one value to another is not dropped in
+//! between. Answers are right throughout, because a query looks up every set that it needs.
 
 mod control;
 mod fill;
@@ -28,7 +40,7 @@ pub use self::part::Part;
 
 /// What picks the rows of a cached view.
 pub trait Condition {
-    /// `None` if it cannot tell.
+    /// Whether the row is in the view, or `None` if only the origin can tell.
     fn holds(&self, row: &Row) -> Option<bool>;
     /// The columns that it reads.
     fn columns(&self) -> Vec<u16>;
@@ -37,25 +49,25 @@ pub trait Condition {
 /// Names a set of one part.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SetId {
-    /// The part's place.
+    /// The part's index in [`Groups::parts`].
     pub part: usize,
-    /// `None` for all of the part's rows, with an empty key.
+    /// The column that names the set. `None`, with an empty key, names all of the part's rows.
     pub column: Option<u16>,
     /// The column's value.
     pub key: Key,
 }
 
-/// The groups' rows and control tables.
+/// The rows and control tables of all the cache groups.
 #[derive(Debug)]
 pub struct Groups<C> {
     designs: Arc<Designs>,
-    /// Those whose tables are all cached, and are as their designs say.
+    /// The cache groups that are in use: their tables are all cached, and fit their designs.
     active: Vec<Group>,
-    /// Why each of the others is not.
+    /// Why each of the other cache groups is not in use.
     problems: BTreeMap<String, Error>,
     parts: Vec<Part<C>>,
     control: Control,
-    /// Sets that nothing may claim any more.
+    /// Sets that may have no claim left. The next sweep looks at them.
     orphans: BTreeSet<SetId>,
     generation: u64,
 }
@@ -90,12 +102,12 @@ impl<C: Condition> Groups<C> {
         self.restore(values);
     }
 
-    /// What it was last defined with.
+    /// The designs that were last given to [`Groups::define`].
     pub fn designs(&self) -> &Arc<Designs> {
         &self.designs
     }
 
-    /// Rises whenever it is defined. A [`SetId`] means nothing under another.
+    /// Rises at each [`Groups::define`]. A [`SetId`] from another generation means nothing.
     pub fn generation(&self) -> u64 {
         self.generation
     }

@@ -20,22 +20,23 @@ type SetName = (Option<u16>, Key);
 /// A table, or a view of it.
 #[derive(Debug)]
 pub struct Part<C> {
-    /// The table's. A column that the view leaves out holds NULL.
+    /// The whole table's schema. A column that the view leaves out holds NULL.
     pub schema: Arc<Schema>,
     version: u64,
-    /// `None` for all.
+    /// The columns that the view keeps, or `None` if it keeps them all.
     columns: Option<BTreeSet<u16>>,
     condition: Option<(String, C)>,
-    /// The fill columns and those of constraints. A change to no other alters what a value reaches.
+    /// The fill columns and those of constraints. Only a change to one of these can alter what a
+    /// value reaches.
     pub(super) linked: Columns,
     contents: Contents,
 }
 
 #[derive(Debug, Default)]
 struct Contents {
-    /// By primary key.
+    /// Every row, by its primary key.
     rows: HashMap<Key, Row>,
-    /// By the value of a unique column, a row's primary key.
+    /// Each row's primary key, by a unique column and the row's value in it.
     uniques: HashMap<(u16, Key), Key>,
     sets: BTreeMap<SetName, Set>,
     /// Every column that has named a set.
