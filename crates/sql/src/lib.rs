@@ -6,7 +6,7 @@
 //!
 //! 1. [`Statement::read`] splits a text into a shape and its literals.
 //! 2. [`Shape::new`] says what kind of statement the shape is, and which names it has.
-//! 3. The origin resolves those names, and [`judge`] says whether the statement can be cached.
+//! 3. The origin resolves those names, and [`judge()`] says whether the statement can be cached.
 //! 4. If sets could answer it, a [`Plan`] makes a [`Query`] of each execution. That probes a
 //!    holder's [`Memory`], and makes the answer from the rows that it finds.
 

@@ -1,7 +1,7 @@
 //! Assertions that a released binary leaves out.
 
-/// Whether [`invariant!`](crate::invariant) checks anything. It does in tests, and in the simulator
-/// however that is optimised.
+/// Whether [`invariant!`](crate::invariant!) checks anything. It does in tests, and in the
+/// simulator however that is optimised.
 pub const ARE_CHECKED: bool = cfg!(any(debug_assertions, feature = "simulation"));
 
 /// As `debug_assert!`, for something that the promises rest on.

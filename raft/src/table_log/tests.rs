@@ -35,7 +35,7 @@ enum Command {
     ),
     /// A watcher asks what follows an offset.
     Watch(u64),
-    /// A node that has missed marks asks for the commits after one offset, and up to another.
+    /// A node that has missed marks asks for the commits between two offsets.
     Fetch(u64, #[arg(key = "through")] u64),
 }
 
