@@ -35,8 +35,8 @@
 //! | `cli` | The `rowhouse` command. |
 //!
 //! `docs/architecture.md` defines the words, and follows a read, a write and a failover through the
-//! code. The network, the disk and the origin each enter through one trait, so that the simulator runs
-//! this code and not a copy of it.
+//! code. The network, the disk and the origin each enter through one trait, so that the simulator
+//! runs this code and not a copy of it.
 
 mod admin;
 mod api;
@@ -61,7 +61,8 @@ pub use server::Node;
 #[doc(hidden)]
 pub use server::Seams;
 
-/// Compiles the Rust snippets of the manual as doctests. `tests/manual.rs` checks that none is left out.
+/// Compiles the Rust snippets of the manual as doctests. `tests/manual.rs` checks that none is left
+/// out.
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/cache-groups.md")]

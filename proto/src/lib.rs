@@ -1,7 +1,8 @@
 //! The gRPC contract: the code that is generated from `schema/`, and conversions between its
 //! messages and Rowhouse's own types.
 //!
-//! This crate is internal. `schema/rowhouse.proto` is public, and stays compatible between releases.
+//! This crate is internal. `schema/rowhouse.proto` is public, and stays compatible between
+//! releases.
 
 mod conversions;
 

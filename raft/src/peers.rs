@@ -80,17 +80,28 @@ impl Peers {
         request: &impl Serialize,
         timeout: Duration,
     ) -> Result<T> {
+        codec::WIRE
+            .decode(&self.exchange(to, group, codec::WIRE.encode(request), timeout).await?)?
+    }
+
+    /// The part of [`Peers::call`] that is the same for every type, and so is compiled only once.
+    async fn exchange(
+        self: &Arc<Self>,
+        to: NodeId,
+        group: Option<RaftGroupId>,
+        payload: Bytes,
+        timeout: Duration,
+    ) -> Result<Bytes> {
         let (link, id) = (self.link(to), self.last_id.fetch_add(1, Relaxed));
         let (replied, reply) = oneshot::channel();
         link.waiting.lock().insert(id, replied);
         let _waiting = Waiting(&link, id);
-        let payload = codec::WIRE.encode(request);
         let bytes = payload.len();
         let unreachable = || error!(Unavailable, "node {to} cannot be reached");
         let frame = Frame { id, group: group.map(|group| group.0), payload };
         link.requests.push(frame, bytes).map_err(|_| unreachable())?;
         match tokio::time::timeout(timeout, reply).await {
-            Ok(reply) => codec::WIRE.decode(&reply.map_err(|_| unreachable())?)?,
+            Ok(reply) => reply.map_err(|_| unreachable()),
             Err(_) => Err(error!(Unavailable, "node {to} did not answer in {timeout:?}")),
         }
     }

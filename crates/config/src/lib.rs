@@ -1,5 +1,5 @@
-//! The cluster's config: its tables, cache groups and tokens, the rules that they must meet, and how
-//! the file is read so that each mistake is shown at its line.
+//! The cluster's config: its tables, cache groups and tokens, the rules that they must meet, and
+//! how the file is read so that each mistake is shown at its line.
 //!
 //! This crate is internal. `rowhouse-client` re-exports the types that are public, and
 //! `docs/configuration.md` describes the keys.

@@ -29,7 +29,8 @@ pub trait Caller: Send + 'static {
 /// Which calls are timed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Timing {
-    /// All are. This suits a mix of quick and slow calls, in which a sample could miss the slow ones.
+    /// All are. This suits a mix of quick and slow calls, in which a sample could miss the slow
+    /// ones.
     EveryCall,
     /// All are until a caller has made 61 quick calls in a row, and one in 61 from then on. A slow
     /// caller thus stops promptly, since only a timed call looks at the deadline. The choice is

@@ -1,8 +1,8 @@
 //! Runs the futures that make up one HTTP/2 connection as a single task.
 //!
-//! Tokio lets a chain of three wakes stay on its thread. As tasks of their own, a connection and its
-//! request bodies would make a reply and the next call four, and waking a second thread costs more
-//! than all the rest of a round trip.
+//! Tokio lets a chain of three wakes stay on its thread. As tasks of their own, a connection and
+//! its request bodies would make a reply and the next call four, and waking a second thread costs
+//! more than all the rest of a round trip.
 //!
 //! Each future is a [`Fibre`], whose waker rings a [`Bell`] of its own, so only the futures that
 //! were woken are polled. While the task runs, a bell does not wake it, since that would cost a

@@ -1,7 +1,7 @@
 //! Turns a failed gRPC call back into an [`Error`].
 //!
-//! This belongs with the contract in `rowhouse-proto`. But the conversion is part of the public `Error`,
-//! and Rust allows it only in the crate that defines that type.
+//! This belongs with the contract in `rowhouse-proto`. But the conversion is part of the public
+//! `Error`, and Rust allows it only in the crate that defines that type.
 
 use prost::Message;
 

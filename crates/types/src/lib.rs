@@ -1,5 +1,5 @@
-//! The types that every part of Rowhouse shares: values, rows, schemas, changes and errors, with the
-//! clock that leases are measured on.
+//! The types that every part of Rowhouse shares: values, rows, schemas, changes and errors, with
+//! the clock that leases are measured on.
 //!
 //! This crate is internal, and does no I/O. Only what `rowhouse-client` re-exports stays compatible
 //! between releases.

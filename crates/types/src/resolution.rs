@@ -34,8 +34,8 @@ pub struct Resolution {
     pub functions: Vec<Function>,
     /// An operator or a cast that runs a user's code, and so could do anything.
     pub user_code: Option<String>,
-    /// An operator that is not built in, and whose result depends on more than its arguments, or one
-    /// that an extension's kind of index may answer roughly.
+    /// An operator that is not built in, and whose result depends on more than its arguments, or
+    /// one that an extension's kind of index may answer roughly.
     pub stable_operator: Option<String>,
     /// A type whose values are checked or looked up by rules that are not known, such as a domain.
     pub user_type: Option<String>,
@@ -83,7 +83,8 @@ pub struct Function {
     pub name: String,
     /// Whether PostgreSQL came with it.
     pub is_built_in: bool,
-    /// Whether it is built in, in C, or an extension's and immutable. Only then is its volatility believed.
+    /// Whether it is built in, in C, or an extension's and immutable. Only then is its volatility
+    /// believed.
     pub is_native: bool,
     /// The volatility that it is declared to have.
     pub volatility: Volatility,

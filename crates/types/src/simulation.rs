@@ -59,7 +59,7 @@ described! {
         /// A feed has written the table logs, and has not moved its checkpoint.
         FeedAppended,
         /// A log's leader has ended a lost coordinator's connection, and has not unlocked.
-        ReaperFenced,
+        LockFenced,
     }
 }
 

@@ -66,7 +66,8 @@ impl Configurator {
         Ok(pb::ConfigReply { toml })
     }
 
-    /// The proposal, with only those of its constraints that `apply` would take. `None` if that is none.
+    /// The proposal, with only those of its constraints that `apply` would take. `None` if that is
+    /// none.
     async fn fitted(&self, config: &Config, proposal: &Proposal) -> Result<Option<GroupConfig>> {
         let (mut group, code) =
             (GroupConfig::default(), self.cluster.catalog().state().settings.code_tables());
@@ -144,7 +145,8 @@ fn from_keys(keys: &[ForeignKey]) -> Vec<Proposal> {
     small.keys().copied().filter(is_top).map(propose).collect()
 }
 
-/// Constraints that reach each table once from the top: by `first` as far as they go, then by `then`.
+/// Constraints that reach each table once from the top: by `first` as far as they go, then by
+/// `then`.
 fn tree<'a>(
     top: &'a TableName,
     first: &[(&'a ColumnName, &'a ColumnName)],

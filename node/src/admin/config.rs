@@ -91,8 +91,8 @@ impl Configurator {
         Ok(self.cluster.catalog().state().settings.clone())
     }
 
-    /// Gives the cluster this node's loaders, and its config unless an earlier run already has. So a
-    /// restart with an old file does not undo a later `apply`.
+    /// Gives the cluster this node's loaders, and its config unless an earlier run already has. So
+    /// a restart with an old file does not undo a later `apply`.
     pub async fn on_start(self: Arc<Self>, disk: Arc<dyn Disk>, config: Option<Config>) {
         let hash = config.as_ref().map(|config| xxh3_64(config.to_toml().as_bytes()));
         let changed = config.filter(|_| hash != self.cluster.identity.config_hash).map(Ok);

@@ -1,8 +1,8 @@
 //! Stopping without holding anyone up, and leaving the cluster for good.
 //!
-//! A node that simply vanished would delay every write until its lease ran out, and cost an election for each
-//! Raft group that it led. So a node that stops *drains* first: it hands over what it leads, lets its commits
-//! finish, and gives up its lease.
+//! A node that simply vanished would delay every write until its lease ran out, and cost an
+//! election for each Raft group that it led. So a node that stops *drains* first: it hands over
+//! what it leads, lets its commits finish, and gives up its lease.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

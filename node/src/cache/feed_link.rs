@@ -1,9 +1,9 @@
 //! A node's link to the feed. Requests go one way, and marks and confirmations come back.
 //!
-//! This is where a node gets its lease, and no clocks are compared to do it. The node notes the time *t*
-//! just before it sends a request. The mark that answers it covers every commit made before *t*. So once
-//! that mark is applied, the node may answer from memory until *t* + `max_staleness`, less a margin for
-//! drift. A slow feed or a slow network only shortens the lease.
+//! This is where a node gets its lease, and no clocks are compared to do it. The node notes the
+//! time *t* just before it sends a request. The mark that answers it covers every commit made
+//! before *t*. So once that mark is applied, the node may answer from memory until *t* +
+//! `max_staleness`, less a margin for drift. A slow feed or a slow network only shortens the lease.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -52,7 +52,8 @@ struct Connection<'a> {
     /// Each unanswered request, and when it was sent: on the clock of leases, and on a finer one.
     open_requests: VecDeque<(u64, Time, Instant)>,
     renewal_due: Instant,
-    /// The marks that near caches may not have applied yet, each by the holder's serial and the feed's.
+    /// The marks that near caches may not have applied yet, each by the holder's serial and the
+    /// feed's.
     unsettled: VecDeque<(u64, u64)>,
     /// The first request after the node gave up its lease.
     release_request: Option<u64>,
@@ -113,7 +114,8 @@ impl FeedLink {
         missed.into_iter().flatten().collect()
     }
 
-    /// What one table's log has after a position. If the log cannot say, that is a reset of the table.
+    /// What one table's log has after a position. If the log cannot say, that is a reset of the
+    /// table.
     async fn missed(
         &self,
         table: &CachedTable,

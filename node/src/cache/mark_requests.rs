@@ -1,8 +1,8 @@
 //! A node's requests to the feed: for fresh marks, and for tables to be adopted.
 //!
-//! Requests are numbered. Whoever needs a fresh mark gets the number of the *next* request to be sent,
-//! and waits for that number to be answered. So all who come before it is sent share one request, and
-//! none is given a mark that was requested before they came.
+//! Requests are numbered. Whoever needs a fresh mark gets the number of the *next* request to be
+//! sent, and waits for that number to be answered. So all who come before it is sent share one
+//! request, and none is given a mark that was requested before they came.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -12,8 +12,8 @@ use rowhouse_types::{TableName, invariant};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 
-/// Each request costs the origin a commit. One that no caller is waiting for is put off this long, so
-/// that a run of misses shares it.
+/// Each request costs the origin a commit. One that no caller is waiting for is put off this long,
+/// so that a run of misses shares it.
 const LINGER: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
@@ -47,8 +47,8 @@ impl MarkRequests {
         self.request_by(Instant::now())
     }
 
-    /// Waits until this node has applied every commit made before the call. Returns false if it has not
-    /// within `limit`.
+    /// Waits until this node has applied every commit made before the call. Returns false if it has
+    /// not within `limit`.
     pub async fn fresh_mark(&self, limit: Duration) -> bool {
         reaches(&self.answered, self.request_now(), limit).await
     }

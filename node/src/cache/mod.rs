@@ -39,8 +39,8 @@ impl Cache {
         Self { holder, marks: MarkRequests::default(), max_staleness, is_saving, has_released }
     }
 
-    /// Waits until no holder in the cluster can answer from before the call. Whatever tells a caller of
-    /// a commit must do this first.
+    /// Waits until no holder in the cluster can answer from before the call. Whatever tells a
+    /// caller of a commit must do this first.
     ///
     /// Usually the feed confirms it within a round trip. If it does not, the wait ends after
     /// `max_staleness`, which is as good: any lease that is live by then came with a mark that was

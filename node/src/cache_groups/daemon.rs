@@ -33,7 +33,8 @@ const NO_ROOM: &str = "finds no room; raise --memory, or pin less";
 
 struct Daemon {
     parent: Arc<CacheGroups>,
-    /// The owners and the groups' generation, when values were last shared out, and when that is due again.
+    /// The owners and the groups' generation, when values were last shared out, and when that is
+    /// due again.
     shared: (Owners, u64, Instant),
     tables_due: Instant,
     /// Until when each value that was given up is not taken again.
@@ -59,7 +60,8 @@ fn low_water(high: usize) -> usize {
 impl CacheGroups {
     /// Runs the daemon, for as long as the node does.
     pub async fn tend(self: Arc<Self>) {
-        // Until then the saved groups are being replayed, under the designs that they were saved with.
+        // Until then the saved groups are being replayed, under the designs that they were saved
+        // with.
         let mut marks = self.cache.holder.changed.subscribe();
         while !self.cache.holder.is_leased() && marks.changed().await.is_ok() {}
         let (mut catalog, now) = (self.cluster.catalog().subscribe(), Instant::now());

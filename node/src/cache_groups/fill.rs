@@ -1,7 +1,7 @@
 //! Loads all that some values of one group reach, with a query for each table and round.
 //!
-//! Each load notes changes from before it begins, like any other. All are kept at one mark, requested
-//! after the last, a zone at a time from the bottom.
+//! Each load notes changes from before it begins, like any other. All are kept at one mark,
+//! requested after the last, a zone at a time from the bottom.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

@@ -1,9 +1,9 @@
-//! Cache groups on a node. `docs/cache-groups.md` says what they do, and the store's `groups` module has
-//! their contents.
+//! Cache groups on a node. `docs/cache-groups.md` says what they do, and the store's `groups`
+//! module has their contents.
 //!
-//! The `worker` answers queries, here or on the node that owns their control value. It only takes notes of
-//! what it found. The `daemon` acts on those, off the read path: it counts hits, has values loaded by a
-//! `fill`, collects garbage, and hands values to their owners.
+//! The `worker` answers queries, here or on the node that owns their control value. It only takes
+//! notes of what it found. The `daemon` acts on those, off the read path: it counts hits, has
+//! values loaded by a `fill`, collects garbage, and hands values to their owners.
 
 mod daemon;
 mod fill;
@@ -85,7 +85,8 @@ impl CacheGroups {
         self.cache.holder.groups_changed.notify_one();
     }
 
-    /// Waits a moment for the groups' tables to be adopted, so that the next query can start a fill.
+    /// Waits a moment for the groups' tables to be adopted, so that the next query can start a
+    /// fill.
     pub async fn await_tables(&self) {
         let adopted = async {
             drop(self.cluster.raft.catch_up(tokio::time::Instant::now() + ADOPTION_WAIT).await);

@@ -1,8 +1,8 @@
 //! The query worker: picks a query's plan when it is run.
 //!
-//! The *local* plan evaluates it over one holder's sets at one mark: this node's, or else another's.
-//! The *mixed* plan first loads the few sets that are missing. With neither, the caller runs the
-//! *remote* plan, which is the whole query at the origin.
+//! The *local* plan evaluates it over one holder's sets at one mark: this node's, or else
+//! another's. The *mixed* plan first loads the few sets that are missing. With neither, the caller
+//! runs the *remote* plan, which is the whole query at the origin.
 
 use std::time::Duration;
 

@@ -1,11 +1,13 @@
 //! Claims the origin when a node starts: for a new cluster, or from another cluster.
 //!
-//! The origin has a row that names the one cluster that may cache it. Taking it over is safe even if the
-//! other cluster is still running:
+//! The origin has a row that names the one cluster that may cache it. Taking it over is safe even
+//! if the other cluster is still running:
 //!
-//! 1. The row is changed. The other cluster's feed reads it before every mark, so it renews no more leases.
+//! 1. The row is changed. The other cluster's feed reads it before every mark, so it renews no more
+//!    leases.
 //! 2. Every writer's connection is ended, so the other cluster's locks protect nothing any more.
-//! 3. This node waits for the other cluster's `max_staleness`, until the last of its leases has run out.
+//! 3. This node waits for the other cluster's `max_staleness`, until the last of its leases has run
+//!    out.
 
 use std::time::Duration;
 

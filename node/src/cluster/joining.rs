@@ -1,8 +1,9 @@
 //! Decides, at start, which cluster and origin a node belongs to, and refuses any mismatch.
 //!
-//! A node with a saved identity *rejoins* its cluster. One without *joins* the cluster of the nodes in
-//! `--join`, its *seeds*, or else *founds* one. In each case the origin is asked which cluster has claimed
-//! it, because two clusters that cached one database would not see each other's locks or leases.
+//! A node with a saved identity *rejoins* its cluster. One without *joins* the cluster of the nodes
+//! in `--join`, its *seeds*, or else *founds* one. In each case the origin is asked which cluster
+//! has claimed it, because two clusters that cached one database would not see each other's locks
+//! or leases.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -47,7 +47,8 @@ impl Cluster {
         }
     }
 
-    /// Starts a hand-over, if the other node has caught up and is willing. Says whether it has begun.
+    /// Starts a hand-over, if the other node has caught up and is willing. Says whether it has
+    /// begun.
     pub(super) async fn hand_over<M>(&self, replica: &Replica<M>, to: NodeId) -> bool {
         replica.is_caught_up(to)
             && self.call(to, &NodeRequest::CanLead, CONSENT_TIMEOUT).await == Ok(true)

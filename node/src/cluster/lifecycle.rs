@@ -1,4 +1,5 @@
-//! How far a node has come, from its start to its leaving. Each flag is set once, and never cleared.
+//! How far a node has come, from its start to its leaving. Each flag is set once, and never
+//! cleared.
 
 use tokio::sync::watch;
 use tokio::time::Instant;

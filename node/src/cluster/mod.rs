@@ -1,8 +1,8 @@
 //! The node as a member of its cluster: who it is, who the others are, and its Raft replicas.
 //!
 //! Two things say who the members are. The *catalog*, a Raft group that every node follows, has the
-//! list that all agree on. Gossip says which of them seem alive just now. Nothing that a promise rests
-//! on uses gossip: it only decides where work is sent.
+//! list that all agree on. Gossip says which of them seem alive just now. Nothing that a promise
+//! rests on uses gossip: it only decides where work is sent.
 
 pub(crate) mod claiming;
 pub(crate) mod data_dir;
@@ -73,7 +73,8 @@ impl Cluster {
         self.lifecycle.started.elapsed() > self.max_staleness()
     }
 
-    /// The members that can be given work. `lost` is left empty: only `placement` keeps track of it.
+    /// The members that can be given work. `lost` is left empty: only `placement` keeps track of
+    /// it.
     pub fn members(&self) -> Members {
         let all: BTreeSet<_> = {
             let catalog = self.catalog().state();
@@ -129,8 +130,8 @@ impl Cluster {
         self.peers.call(node, None, request, timeout).await
     }
 
-    /// Sends a request to every live node, and takes this node's answer from `own`. A node that does
-    /// not answer in time is given the default.
+    /// Sends a request to every live node, and takes this node's answer from `own`. A node that
+    /// does not answer in time is given the default.
     pub async fn gather<T: DeserializeOwned + Default>(
         &self,
         request: &NodeRequest,

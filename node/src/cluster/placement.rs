@@ -1,9 +1,10 @@
 //! Replica placement: keeps every Raft group on the nodes where it should be.
 //!
-//! Each node runs one loop, which compares what the catalog says with what it finds, and starts a *job*
-//! for each difference:
+//! Each node runs one loop, which compares what the catalog says with what it finds, and starts a
+//! *job* for each difference:
 //!
-//! - Any node joins the catalog if it is not listed, and opens or closes its replicas of table logs.
+//! - Any node joins the catalog if it is not listed, and opens or closes its replicas of table
+//!   logs.
 //! - A table log's leader changes the log's voters to those of its placement.
 //! - The catalog's leader chooses the catalog's own voters, and every log's placement.
 //!
@@ -164,8 +165,8 @@ impl Placement {
         }
     }
 
-    /// A node is ready once it has a lease, and the catalog has all the voters that it can have. Before
-    /// that, the loss of one other node could leave it without a quorum.
+    /// A node is ready once it has a lease, and the catalog has all the voters that it can have.
+    /// Before that, the loss of one other node could leave it without a quorum.
     fn check_ready(&self, is_leased: bool) -> bool {
         let cluster = &self.cluster;
         if !*cluster.lifecycle.is_ready.borrow() {
@@ -300,11 +301,12 @@ async fn tend_log(cluster: Arc<Cluster>, table: Table, may_found: bool) -> Resul
 
 /// Gives a new log to each table whose own has lost a majority of its voters for good.
 ///
-/// The old log's locks cannot be read, so any writer may hold one. Its voters may even be alive, and
-/// grant more. So the order matters:
+/// The old log's locks cannot be read, so any writer may hold one. Its voters may even be alive,
+/// and grant more. So the order matters:
 ///
 /// 1. The catalog names the new log, which grants nothing yet.
-/// 2. Every writer's connection is ended. Whoever opens another must then catch up with the catalog.
+/// 2. Every writer's connection is ended. Whoever opens another must then catch up with the
+///    catalog.
 /// 3. The new log is opened.
 ///
 /// The log of a table that has come back after it was retired goes through the same steps.

@@ -1,5 +1,5 @@
-//! The feed's links to the nodes. This is the I/O around [`Leases`]: it turns frames and the passing of
-//! time into inputs, and carries out the actions that come back.
+//! The feed's links to the nodes. This is the I/O around [`Leases`]: it turns frames and the
+//! passing of time into inputs, and carries out the actions that come back.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
@@ -64,7 +64,8 @@ impl Links {
             while let Some(Ok(message)) = messages.next().await
                 && !outbox.is_closed()
             {
-                // Only a member gets a lease, because the next feed would not know to wait for any other.
+                // Only a member gets a lease, because the next feed would not know to wait for any
+                // other.
                 if !matches!(message, ToFeed::Request(_)) || is_member(holder.node) {
                     self.step(&mut self.state.lock(), Input::Message(holder, message));
                 }

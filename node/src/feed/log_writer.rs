@@ -1,13 +1,14 @@
 //! Writes the feed's changes into the table logs, and then moves the catalog's checkpoint.
 //!
-//! The *checkpoint* is the place in the change stream at which the next feed would resume. The origin may
-//! forget whatever is before it.
+//! The *checkpoint* is the place in the change stream at which the next feed would resume. The
+//! origin may forget whatever is before it.
 //!
-//! Changes that a log cannot take, because it has no quorum, are offered to it again. The checkpoint does
-//! not wait for that, or one broken log would make the origin keep its stream without limit. If the feed
-//! dies in between, those changes are lost to the log, which is safe: every append names the change
-//! before it, so the next feed's first append shows the gap. A watcher is then told that it has missed
-//! changes, and a node that needed them drops the table's rows.
+//! Changes that a log cannot take, because it has no quorum, are offered to it again. The
+//! checkpoint does not wait for that, or one broken log would make the origin keep its stream
+//! without limit. If the feed dies in between, those changes are lost to the log, which is safe:
+//! every append names the change before it, so the next feed's first append shows the gap. A
+//! watcher is then told that it has missed changes, and a node that needed them drops the table's
+//! rows.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -26,7 +27,8 @@ use tokio::time::{Instant, timeout};
 
 use super::term::Term;
 
-/// Appends are this far apart, so that a busy table's commits share an entry, unless much is waiting.
+/// Appends are this far apart, so that a busy table's commits share an entry, unless much is
+/// waiting.
 const APPEND_PERIOD: Duration = Duration::from_millis(100);
 const APPEND_WAIT: Duration = Duration::from_secs(2);
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(1);
@@ -86,8 +88,9 @@ impl LogWriter {
         Self { start, state: Mutex::new(state), wake: Notify::new(), hurry: Notify::new() }
     }
 
-    /// Starts to follow a version of a table, unless it does already, and returns the offset of the table's
-    /// last change. For a version that is new here, that is `recorded`, which the catalog has.
+    /// Starts to follow a version of a table, unless it does already, and returns the offset of the
+    /// table's last change. For a version that is new here, that is `recorded`, which the catalog
+    /// has.
     pub fn follow(&self, schema: &Arc<Schema>, version: u64, recorded: u64) -> u64 {
         let tables = &mut self.state.lock().tables;
         if tables.get(&schema.name).is_none_or(|tail| tail.version != version) {

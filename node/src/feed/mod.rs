@@ -1,11 +1,12 @@
 //! The feed: the one reader of the origin's change stream. It runs on the catalog's leader.
 //!
-//! The `reader` turns the stream into marks, and `links` sends those straight to every node. `leases`
-//! records who may answer from memory until when, and so decides when a write may be acknowledged.
+//! The `reader` turns the stream into marks, and `links` sends those straight to every node.
+//! `leases` records who may answer from memory until when, and so decides when a write may be
+//! acknowledged.
 //!
-//! The `log_writer` copies the changes into the table logs just behind the marks, for nodes that miss
-//! one. Nothing waits for that, because the origin has already made the changes durable, and forgets
-//! none until the catalog's checkpoint has passed them.
+//! The `log_writer` copies the changes into the table logs just behind the marks, for nodes that
+//! miss one. Nothing waits for that, because the origin has already made the changes durable, and
+//! forgets none until the catalog's checkpoint has passed them.
 
 mod leases;
 mod links;
@@ -80,8 +81,8 @@ impl Feed {
         Ok(links.open(&self.tasks, incoming, is_member))
     }
 
-    /// Returns only if the feed cannot start. A leader that has just been handed the catalog may refuse
-    /// its first proposal.
+    /// Returns only if the feed cannot start. A leader that has just been handed the catalog may
+    /// refuse its first proposal.
     async fn lead(&self, raft_term: u64) {
         let catalog = self.cluster.catalog();
         let number = match catalog.propose(&Command::StartFeed).await.flatten() {

@@ -1,9 +1,9 @@
 //! Turns one opening of the change stream into marks, and adopts tables as nodes come to want them.
 //!
-//! A mark that answers a request renews a lease, so it must really cover every earlier commit. Two things
-//! are checked after the request has come. The stream is read up to a *barrier*, a commit that the feed
-//! itself makes, so that nothing earlier can still be on its way. And a Raft quorum confirms that this node
-//! still leads, which closes this race:
+//! A mark that answers a request renews a lease, so it must really cover every earlier commit. Two
+//! things are checked after the request has come. The stream is read up to a *barrier*, a commit
+//! that the feed itself makes, so that nothing earlier can still be on its way. And a Raft quorum
+//! confirms that this node still leads, which closes this race:
 //!
 //! 1. This node is cut off from the others, but not from the origin.
 //! 2. The others elect a new feed, which waits out `max_staleness` and then confirms writes.
@@ -34,8 +34,8 @@ const REGISTER_WAIT: Duration = Duration::from_secs(5);
 /// The most tables that are adopted at once. Each uses one of the connections that loads need.
 const ADOPTIONS_MAX: usize = 4;
 
-/// The request for a write comes just behind its changes. While requests are at most [`BUSY_GAP`] apart,
-/// changes wait a moment for one, so that the origin has one mark to validate and not two.
+/// The request for a write comes just behind its changes. While requests are at most [`BUSY_GAP`]
+/// apart, changes wait a moment for one, so that the origin has one mark to validate and not two.
 const REQUEST_WAIT: Duration = Duration::from_millis(1);
 const BUSY_GAP: Duration = Duration::from_millis(20);
 
@@ -152,8 +152,8 @@ impl Reader<'_> {
         }
     }
 
-    /// Reads a batch and publishes it. The requests are answered if it is fresh for them, and a quorum
-    /// has confirmed, since they came, that this node leads.
+    /// Reads a batch and publishes it. The requests are answered if it is fresh for them, and a
+    /// quorum has confirmed, since they came, that this node leads.
     async fn mark(&mut self, requests: &Requests, is_adopted: bool) -> Result<()> {
         let is_requested = !requests.is_empty();
         let leads = async {
@@ -161,8 +161,8 @@ impl Reader<'_> {
                 && (rowhouse_types::switched_off!(QuorumCheck)
                     || self.term.confirm_leadership().await.is_ok())
         };
-        // A table can be used only once the stream has passed the offset at which it was adopted. In a
-        // quiet database, only a barrier takes it there.
+        // A table can be used only once the stream has passed the offset at which it was adopted.
+        // In a quiet database, only a barrier takes it there.
         let (batch, leads) =
             tokio::join!(self.stream.read(&self.followed, is_requested || is_adopted), leads);
         let Batch { mut changes, cursor, fresh, outdated } = batch?;
@@ -268,7 +268,8 @@ impl Reader<'_> {
             _ if is_outdated => self.start_adopting(name),
             Ok(mut adoption) if known.is_some() => {
                 point!(FeedAdopting);
-                // The table's changes up to here were dropped as they were read, so no earlier load may be kept.
+                // The table's changes up to here were dropped as they were read, so no earlier load
+                // may be kept.
                 adoption.since = adoption.since.max(self.position.offset);
                 self.term.record(FeedCommand::Adopt(name.clone(), adoption, settings)).await?;
                 self.follow_catalog();

@@ -44,7 +44,8 @@ impl Term {
         self.cluster.catalog().confirm_leadership(self.raft_term).await
     }
 
-    /// Commits to the catalog, unless a later feed has started. This node's replica has then applied it.
+    /// Commits to the catalog, unless a later feed has started. This node's replica has then
+    /// applied it.
     pub async fn record(&self, command: FeedCommand) -> Result<()> {
         self.cluster.catalog().propose(&Command::Feed(self.number, command)).await?.map(drop)
     }

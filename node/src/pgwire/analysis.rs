@@ -1,13 +1,15 @@
 //! What a shape means in one environment: which tables it reads, and whether it can be cached.
 //!
-//! An *environment* is a session's role, search path and settings. The origin resolves the shape's names
-//! under it, once, and the analysis is then shared by every session with the same environment.
+//! An *environment* is a session's role, search path and settings. The origin resolves the shape's
+//! names under it, once, and the analysis is then shared by every session with the same
+//! environment.
 //!
-//! Names can come to mean something else, as when a table is created earlier in the search path. So the feed
-//! follows the *definitions*, a hash of all that names can mean, as if they were a table with no rows. An
-//! analysis is *current* while the holder has the same versions of the definitions and of its tables as when
-//! it was made, and nothing is answered from memory otherwise. That is how leases and acknowledgements come
-//! to cover schema changes and privileges, just as they do rows.
+//! Names can come to mean something else, as when a table is created earlier in the search path. So
+//! the feed follows the *definitions*, a hash of all that names can mean, as if they were a table
+//! with no rows. An analysis is *current* while the holder has the same versions of the definitions
+//! and of its tables as when it was made, and nothing is answered from memory otherwise. That is
+//! how leases and acknowledgements come to cover schema changes and privileges, just as they do
+//! rows.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -65,7 +67,8 @@ pub(super) struct Analysis {
     designs: Arc<Designs>,
     made: Time,
     expires: Option<Time>,
-    /// For each list of declared types with which the origin has taken the shape, how it described it.
+    /// For each list of declared types with which the origin has taken the shape, how it described
+    /// it.
     descriptions: Mutex<Vec<(Vec<u32>, Arc<Description>)>>,
 }
 
@@ -118,7 +121,8 @@ impl Port {
         known: &KnownShape,
         environment: &Environment,
     ) -> Option<Arc<Analysis>> {
-        // Taken first, so that the resolution is of these versions or of later ones, which will outdate it.
+        // Taken first, so that the resolution is of these versions or of later ones, which will
+        // outdate it.
         let (before, made) = (self.cache.holder.cached_tables(), Time::now());
         let resolution = self
             .wire
@@ -130,7 +134,8 @@ impl Port {
         let mut verdict = judge(&known.shape, &resolution);
         let mut tables = vec![self.analyses.definitions.clone()];
         tables.extend(resolution.relations.iter().map(|relation| relation.name.clone()));
-        // Even a query that is passed on needs the definitions, since a new one may make it a write.
+        // Even a query that is passed on needs the definitions, since a new one may make it a
+        // write.
         let needed = if verdict == Verdict::Cacheable { &tables[..] } else { &tables[..1] };
         for name in needed.iter().filter(|name| !before.contains_key(*name)) {
             self.cache.marks.want_table(name.clone());
@@ -169,7 +174,8 @@ impl Port {
             });
         let versions: Vec<_> =
             tables.iter().map(|name| before.get(name).map(|table| table.version)).collect();
-        // Nothing would say so if a table that is not cached got a key, or a role got the right to it.
+        // Nothing would say so if a table that is not cached got a key, or a role got the right to
+        // it.
         let life = life.or(versions.contains(&None).then_some(self.cache.max_staleness));
         let (id, expires) = (LAST_ID.fetch_add(1, Relaxed), life.map(|life| Time::now() + life));
         Some(Arc::new(Analysis {

@@ -1,8 +1,8 @@
 //! Says whether a session's statement may write, and whether it may be answered from memory.
 //!
-//! That depends on the session's role, search path and settings. Rowhouse does not try to follow every way of
-//! changing those. It notes that they *may* have changed, and asks the origin's session for them before the
-//! next statement that could be a hit.
+//! That depends on the session's role, search path and settings. Rowhouse does not try to follow
+//! every way of changing those. It notes that they *may* have changed, and asks the origin's
+//! session for them before the next statement that could be a hit.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -32,8 +32,8 @@ pub(super) struct Settings {
     preferences: Preferences,
     /// The version of the definitions under which the search path was resolved.
     definitions: Option<u64>,
-    /// When they are asked for again. A reload of the server's configuration changes settings without a
-    /// word, and a session that has only hits must not seem idle to the origin.
+    /// When they are asked for again. A reload of the server's configuration changes settings
+    /// without a word, and a session that has only hits must not seem idle to the origin.
     expires: Time,
 }
 
@@ -116,7 +116,8 @@ impl Session {
                 == self.port.cache.holder.version(&self.port.analyses.definitions)
     }
 
-    /// The session's settings, which are asked for if they may have changed. `None` if they cannot be had now.
+    /// The session's settings, which are asked for if they may have changed. `None` if they cannot
+    /// be had now.
     async fn current_settings(&mut self) -> Result<Option<Arc<Settings>>, Failure> {
         let last = match &self.settings {
             KnownSettings::Known(known) if !self.protocol.settings_may_have_changed() => {

@@ -7,8 +7,8 @@ use super::memory::Read;
 use super::session::{Failure, Session};
 
 impl Session {
-    /// The query is first in the inbox. Returns `false` if PostgreSQL refuses it. The client has then
-    /// been given that error, which is the one that it would have got anyway.
+    /// The query is first in the inbox. Returns `false` if PostgreSQL refuses it. The client has
+    /// then been given that error, which is the one that it would have got anyway.
     pub(super) async fn describe_unrun(&mut self, read: &Read<'_>) -> Result<bool, Failure> {
         let Read { prepared, analysis, bind, is_fresh } = *read;
         let own = prepared.description(analysis.id).and_then(|it| it.get().cloned());

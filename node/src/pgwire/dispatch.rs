@@ -1,4 +1,5 @@
-//! Decides, for each of a client's executions in turn, whether to answer it from memory or pass it on.
+//! Decides, for each of a client's executions in turn, whether to answer it from memory or pass it
+//! on.
 
 use std::sync::Arc;
 
@@ -95,9 +96,9 @@ impl Session {
         Ok(self.protocol.forward_execution(execution, prepared.as_ref(), kind, observe)?)
     }
 
-    /// Looks for an execution's answer in memory. A hit must wait for the replies ahead of it, and is
-    /// looked for again after them, since they may have changed something. A miss need not wait, so a
-    /// pipeline of misses stays a pipeline.
+    /// Looks for an execution's answer in memory. A hit must wait for the replies ahead of it, and
+    /// is looked for again after them, since they may have changed something. A miss need not wait,
+    /// so a pipeline of misses stays a pipeline.
     async fn find(
         &mut self,
         execution: &Execution,
@@ -139,8 +140,8 @@ impl Session {
         }
     }
 
-    /// Reads the `Query` or `Parse` that is first in the inbox. If it is a statement of Rowhouse's own,
-    /// it is replaced with one that the origin can run.
+    /// Reads the `Query` or `Parse` that is first in the inbox. If it is a statement of Rowhouse's
+    /// own, it is replaced with one that the origin can run.
     async fn read_text(&mut self) -> Result<Arc<Prepared>, Failure> {
         let frame = self.protocol.inbox()[0].clone();
         let parse = match frame.tag() {

@@ -89,7 +89,8 @@ impl Miss {
 }
 
 impl Port {
-    /// Looks for the answer on this node. It loads nothing, but it counts what it finds as used, and notes the control values that are named.
+    /// Looks for the answer on this node. It loads nothing, but it counts what it finds as used,
+    /// and notes the control values that are named.
     pub(super) fn look(&self, read: &Read<'_>) -> Result<Hit, Miss> {
         let Read { prepared, analysis, is_fresh, .. } = *read;
         // Before the stamps, so that these are of that mark or a later one.
@@ -196,7 +197,8 @@ impl Port {
         Err(miss)
     }
 
-    /// Starts on a miss's on_miss, just before it is passed on. `described` will have its description.
+    /// Starts on a miss's on_miss, just before it is passed on. `described` will have its
+    /// description.
     pub(super) fn observe(
         &self,
         read: &Read<'_>,

@@ -4,12 +4,12 @@
 //! Each client has a connection of its own to the origin, which authenticates it (`startup`). A
 //! statement then goes through these steps:
 //!
-//! 1. The `session` moves bytes between the two sockets and the `protocol`, a pure state machine that
-//!    knows which replies the origin still has to send.
+//! 1. The `session` moves bytes between the two sockets and the `protocol`, a pure state machine
+//!    that knows which replies the origin still has to send.
 //! 2. `classify` says whether the statement may write, and whether it may be cached. It uses the
 //!    session's settings, and the `analysis` of the statement's shape under them.
-//! 3. `dispatch` looks for a cacheable statement in `memory`: among the holder's `sets`, or the kept
-//!    `results`. It passes anything else on.
+//! 3. `dispatch` looks for a cacheable statement in `memory`: among the holder's `sets`, or the
+//!    kept `results`. It passes anything else on.
 //! 4. If a statement may have written, the session holds back the reply that shows the commit until
 //!    every holder has the change.
 

@@ -1,5 +1,5 @@
-//! One of a session's two sockets, with the input that has come from it. What is to be sent to it is
-//! kept by the protocol.
+//! One of a session's two sockets, with the input that has come from it. What is to be sent to it
+//! is kept by the protocol.
 
 use std::io;
 use std::pin::{Pin, pin};

@@ -1,15 +1,16 @@
 //! Whole results, kept as the origin sent them.
 //!
-//! A result is true while none of its tables changes. Like a load, it comes from a snapshot that is somewhere
-//! between two marks, so it has the same race:
+//! A result is true while none of its tables changes. Like a load, it comes from a snapshot that is
+//! somewhere between two marks, so it has the same race:
 //!
 //! 1. The query reads a row.
 //! 2. Someone changes the row, and the holder has yet to hear of it.
-//! 3. A later read finds the tables' stamps unchanged, and would take the result to be of this mark.
+//! 3. A later read finds the tables' stamps unchanged, and would take the result to be of this
+//!    mark.
 //!
-//! So a result records the stamps from before the query was sent, and is served only once the holder has
-//! applied a mark that was requested after it ended. If the stamps are still the same then, no change fell
-//! anywhere in between.
+//! So a result records the stamps from before the query was sent, and is served only once the
+//! holder has applied a mark that was requested after it ended. If the stamps are still the same
+//! then, no change fell anywhere in between.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;

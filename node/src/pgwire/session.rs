@@ -1,5 +1,5 @@
-//! One client's session: moves bytes between its two sockets and its [`Protocol`], and holds a write's
-//! reply until every holder has the write.
+//! One client's session: moves bytes between its two sockets and its [`Protocol`], and holds a
+//! write's reply until every holder has the write.
 
 use std::io;
 use std::sync::Arc;
@@ -69,9 +69,9 @@ impl Session {
             .await?
     }
 
-    /// Waits until the origin has no reply left to send, and says whether the session is then fit for a
-    /// query. It returns false at once if the replies cannot be had without changing what the client's
-    /// messages do.
+    /// Waits until the origin has no reply left to send, and says whether the session is then fit
+    /// for a query. It returns false at once if the replies cannot be had without changing what the
+    /// client's messages do.
     pub async fn drain_replies(&mut self) -> Result<bool, Failure> {
         if !self.protocol.flush_replies() {
             return Ok(false);
@@ -114,13 +114,15 @@ impl Session {
         }
     }
 
-    /// Writes what it can, waits for something to happen on either socket, and takes in any replies.
+    /// Writes what it can, waits for something to happen on either socket, and takes in any
+    /// replies.
     async fn exchange(&mut self, wants_messages: bool) -> Result<(), Failure> {
         let Self { port, protocol, client, origin, .. } = self;
         if origin.has_ended {
             return Err(Failure::Closed);
         }
-        // The queries of a client that is not yet authenticated wait in the inbox, and must not pile up.
+        // The queries of a client that is not yet authenticated wait in the inbox, and must not
+        // pile up.
         let is_crowded = !protocol.is_authenticated()
             && protocol.inbox().iter().map(|it| it.bytes().len()).sum::<usize>() > BACKLOG_BYTES;
         let wants_messages = wants_messages && !is_crowded;

@@ -57,7 +57,8 @@ impl Fills {
         lookup.keys.iter().map(move |key| self.hasher.hash_one((version, &lookup.columns, key)))
     }
 
-    /// Starts to load the sets that are missing, if there is room. `version` is that of their table.
+    /// Starts to load the sets that are missing, if there is room. `version` is that of their
+    /// table.
     pub(super) fn start(self: &Arc<Self>, mut lookup: Lookup, version: u64) {
         self.cache.holder.retain_missing(&mut lookup);
         let permit = self.room.clone().try_acquire_owned().ok();

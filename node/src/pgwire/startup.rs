@@ -40,8 +40,8 @@ pub(super) struct AccessRules {
 struct Opened {
     client: Box<dyn Socket>,
     server: Box<dyn Socket>,
-    /// False for a cancel request, a replication stream, or a session in another database. Those are only
-    /// copied through.
+    /// False for a cancel request, a replication stream, or a session in another database. Those
+    /// are only copied through.
     is_cached: bool,
 }
 
@@ -73,7 +73,8 @@ pub(super) async fn greet(
 async fn open(port: &Port, mut client: Box<dyn Socket>, has_room: bool) -> io::Result<Opened> {
     let (mut may_ask_tls, mut may_ask_gss, tls) = (true, true, &port.access.tls);
     loop {
-        // Just the message is read, so that nothing sent before a TLS handshake is taken as part of it.
+        // Just the message is read, so that nothing sent before a TLS handshake is taken as part of
+        // it.
         let header = client.read_u32().await?.to_be_bytes();
         let mut body = match Startup::length(header) {
             Ok(length) => vec![0; length],

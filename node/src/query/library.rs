@@ -107,7 +107,8 @@ impl Queries {
         tokio::join!(from_origin, load).0.map(|rows| reply(rows, false))
     }
 
-    /// The answer from memory. Or else why there is none, with the sets that a query of one table lacks.
+    /// The answer from memory. Or else why there is none, with the sets that a query of one table
+    /// lacks.
     async fn find(
         &self,
         request: Result<BoundQuery, &'static str>,

@@ -1,7 +1,7 @@
 //! The shapes of the statements that a node has seen, and how each has fared.
 //!
-//! A statement's *shape* is its text without its literals, so `where id = 1` and `where id = 2` have the
-//! same. All that depends only on the text is worked out once for each shape.
+//! A statement's *shape* is its text without its literals, so `where id = 1` and `where id = 2`
+//! have the same. All that depends only on the text is worked out once for each shape.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

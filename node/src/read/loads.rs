@@ -1,7 +1,7 @@
 //! Sends misses to the origin, a few loads at a time. Misses that wait together share one load.
 //!
-//! A load answers its callers at once. The holder keeps its result a little later, when a mark has made that
-//! safe (see `cache/holder/pending.rs`).
+//! A load answers its callers at once. The holder keeps its result a little later, when a mark has
+//! made that safe (see `cache/holder/pending.rs`).
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;

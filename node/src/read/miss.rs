@@ -83,9 +83,9 @@ impl Misses {
         client.answer_from_origin(*id, &schema, sets)
     }
 
-    /// Answers from memory, if need be after waiting for a load that is already under way. That load's own
-    /// result will not do, since it may have begun before a write that this read must see. But once the
-    /// holder has kept it, it has been brought up to date.
+    /// Answers from memory, if need be after waiting for a load that is already under way. That
+    /// load's own result will not do, since it may have begun before a write that this read must
+    /// see. But once the holder has kept it, it has been brought up to date.
     async fn answer_from_memory(&self, read: &Read<'_>, lookup: &Lookup) -> bool {
         let holder = &self.cache.holder;
         let request = pb::ReadRequest {

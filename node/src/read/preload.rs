@@ -29,8 +29,8 @@ pub(crate) struct Preloader {
 }
 
 impl Preloader {
-    /// Builds each configured index, whenever its table is adopted: this node loads the sets that it
-    /// owns, while its memory is less than half full.
+    /// Builds each configured index, whenever its table is adopted: this node loads the sets that
+    /// it owns, while its memory is less than half full.
     pub async fn keep_indexes(self: Arc<Self>) {
         let mut built = BTreeMap::new();
         loop {
@@ -133,7 +133,8 @@ impl Preloader {
         Ok(pb::WarmReply { rows: rows as u64, total, next })
     }
 
-    /// After a restart, loads again whichever of the saved sets the node has had to drop while catching up.
+    /// After a restart, loads again whichever of the saved sets the node has had to drop while
+    /// catching up.
     pub async fn reload(self: Arc<Self>, restored: Vec<Restored>) {
         self.cluster.lifecycle.until_ready().await;
         for some in restored {
@@ -145,7 +146,8 @@ impl Preloader {
 
     async fn reload_some(&self, some: &Restored) -> Result<()> {
         let schema = self.schemas.current(&some.schema.name).await?;
-        // Nothing can be held before the table is adopted, which may take longer than a read would wait.
+        // Nothing can be held before the table is adopted, which may take longer than a read would
+        // wait.
         let deadline = Instant::now() + limits::TIMEOUT_DEFAULT;
         let schema = self.schemas.adopted(&schema.name, deadline).await.unwrap_or(schema);
         let names: Vec<_> =

@@ -1,10 +1,10 @@
 //! Copies sets to the nodes that should have them: a table's further `copies`, the new owners after
 //! a join, and the heirs of a node that leaves.
 //!
-//! The node that has the sets *offers* their names, and the other then fetches them. To the receiver this is
-//! a load like any other, with a node in place of the origin: it notes changes from before it asks, and keeps
-//! the result after a fresh mark. For that to be right, the giver must not be behind the receiver, so it
-//! waits for a fresh mark of its own before it answers.
+//! The node that has the sets *offers* their names, and the other then fetches them. To the
+//! receiver this is a load like any other, with a node in place of the origin: it notes changes
+//! from before it asks, and keeps the result after a fresh mark. For that to be right, the giver
+//! must not be behind the receiver, so it waits for a fresh mark of its own before it answers.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -84,7 +84,8 @@ impl Copies {
             sleep(BALANCE_PERIOD).await;
             let (owners, version) =
                 (self.cluster.owners(), self.cluster.catalog().state().settings.version);
-            // A node that leaves moves its own sets. A second pass would drop those that the first has offered.
+            // A node that leaves moves its own sets. A second pass would drop those that the first
+            // has offered.
             if (&owners, version) != (&balanced, settings)
                 && owners.contains(self.cluster.me())
                 && *self.cluster.lifecycle.is_ready.borrow()
@@ -179,8 +180,8 @@ impl Copies {
         Ok(())
     }
 
-    /// Gives another node the sets that it asks for. The fresh mark puts this node at or past wherever that
-    /// one was when it asked.
+    /// Gives another node the sets that it asks for. The fresh mark puts this node at or past
+    /// wherever that one was when it asked.
     pub async fn export(&self, sets: &SetNames) -> Result<Vec<Option<Vec<Row>>>> {
         match self.cache.marks.fresh_mark(CALL_TIMEOUT).await {
             true => {

@@ -1,9 +1,9 @@
 //! The messages between a node and the feed. They travel on one ordered stream each way.
 //!
-//! A *mark* says that the origin has reached a position, and by which changes. The feed sends marks as
-//! it reads the change stream. A node can also *request* one. The mark that answers a request is *fresh*
-//! for it: it covers every commit that the origin had made when the request was sent. A fresh mark also
-//! renews the node's lease.
+//! A *mark* says that the origin has reached a position, and by which changes. The feed sends marks
+//! as it reads the change stream. A node can also *request* one. The mark that answers a request is
+//! *fresh* for it: it covers every commit that the origin had made when the request was sent. A
+//! fresh mark also renews the node's lease.
 
 use std::sync::Arc;
 
@@ -37,8 +37,8 @@ pub(crate) enum ToFeed {
     Adopt(TableName),
 }
 
-/// From the feed to a node. The number of the request that a message answers, or zero, travels as the
-/// frame's id. So a mark is encoded once, however many nodes get it.
+/// From the feed to a node. The number of the request that a message answers, or zero, travels as
+/// the frame's id. So a mark is encoded once, however many nodes get it.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum FromFeed {
     Mark(Mark),
@@ -56,8 +56,8 @@ pub(crate) struct Mark {
     pub position: Position,
     /// Every table that is cached, if that may have changed.
     pub tables: Option<Vec<CachedTable>>,
-    /// Every change since the previous mark on this link. It is `None` on a new link, and when the feed
-    /// has gone back to its checkpoint. The node then reads what it lacks from the table logs.
+    /// Every change since the previous mark on this link. It is `None` on a new link, and when the
+    /// feed has gone back to its checkpoint. The node then reads what it lacks from the table logs.
     pub changes: Option<Vec<TableChanges>>,
 }
 

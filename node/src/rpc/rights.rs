@@ -19,8 +19,9 @@ pub(crate) enum Rights {
 }
 
 impl Rights {
-    /// Fails if the caller may not make this request. A query passes here, because its tables are known
-    /// only once it has been parsed. So does a status, from which the caller's forbidden tables are removed.
+    /// Fails if the caller may not make this request. A query passes here, because its tables are
+    /// known only once it has been parsed. So does a status, from which the caller's forbidden
+    /// tables are removed.
     #[inline]
     pub fn check(&self, request: &Request) -> Result<()> {
         if *self == Self::All {

@@ -14,7 +14,8 @@ use crate::api::Options;
 const EXPOSED_TOKEN_BYTES_MIN: usize = 16;
 
 pub(crate) struct Security {
-    /// Opens gRPC connections to other nodes. Its network also accepts them, with TLS if there is any.
+    /// Opens gRPC connections to other nodes. Its network also accepts them, with TLS if there is
+    /// any.
     pub dialer: Dialer,
     pub token_sha256: Option<String>,
     pub https: Option<TlsAcceptor>,

@@ -1,7 +1,7 @@
 //! The HTTP port: health checks, metrics and the console.
 //!
-//! With TLS it takes both HTTP and HTTPS, told apart by the first byte, so that a health check or a scraper
-//! needs no certificate. Only routes that hold no rows are served in the clear.
+//! With TLS it takes both HTTP and HTTPS, told apart by the first byte, so that a health check or a
+//! scraper needs no certificate. Only routes that hold no rows are served in the clear.
 
 use std::io;
 use std::net::SocketAddr;

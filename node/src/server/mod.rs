@@ -1,7 +1,8 @@
 //! A node's gRPC and HTTP ports, and the starting and stopping of all its parts.
 //!
-//! `node` starts a node, and `parts` wires it together. A client's call comes in at `cache_service`, and
-//! `calls` hands it to the part that answers it. Another node's comes in at `peer_service`.
+//! `node` starts a node, and `parts` wires it together. A client's call comes in at
+//! `cache_service`, and `calls` hands it to the part that answers it. Another node's comes in at
+//! `peer_service`.
 
 mod accepted;
 mod authentication;

@@ -75,8 +75,8 @@ impl Node {
         let security = Security::new(&options, network.clone())?;
         let dialer = &security.dialer;
         let bind = async || rpc::listen(&*dialer.network, listen, "--listen").await;
-        // The port is tried now, but not kept. Nodes that start together would greet each other there,
-        // and each wait for an answer that the other cannot give yet.
+        // The port is tried now, but not kept. Nodes that start together would greet each other
+        // there, and each wait for an answer that the other cannot give yet.
         drop(bind().await?);
         let http = http::bind(&*network, options.http_listen).await?;
 

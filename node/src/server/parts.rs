@@ -1,7 +1,7 @@
 //! The one place where a node's parts are made and handed to each other.
 //!
-//! Only the server sees them all, because it has to route every kind of call. They are made in the order
-//! of their folders, each from those before it.
+//! Only the server sees them all, because it has to route every kind of call. They are made in the
+//! order of their folders, each from those before it.
 
 use std::sync::Arc;
 

@@ -42,7 +42,8 @@ impl Source {
         }
     }
 
-    /// Makes a table ready to be cached. The origin starts to stream its changes, unless it has a loader.
+    /// Makes a table ready to be cached. The origin starts to stream its changes, unless it has a
+    /// loader.
     pub async fn adopt(&self, name: &TableName) -> Result<Adoption> {
         let source = self.cluster.catalog().state().settings.source(name);
         match source.code.is_some() || source.loader.is_some() {

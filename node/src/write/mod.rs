@@ -1,13 +1,14 @@
 //! Takes a commit of the library through its three stages. The node that does this is the commit's
 //! *coordinator*.
 //!
-//! 1. **Locks** (`locks`). Pick an origin connection, and lock each table in its log, in the order of their
-//!    names: exclusively what is written, and shared what was read.
-//! 2. **The origin** (`transaction`). In one transaction, check the reads, apply the writes and leave a
-//!    *receipt* with the commit's id. Then release the locks.
+//! 1. **Locks** (`locks`). Pick an origin connection, and lock each table in its log, in the order
+//!    of their names: exclusively what is written, and shared what was read.
+//! 2. **The origin** (`transaction`). In one transaction, check the reads, apply the writes and
+//!    leave a *receipt* with the commit's id. Then release the locks.
 //! 3. **Acknowledgement.** Reply when no holder can answer from before the commit.
 //!
-//! The coordinator never touches a cached row. The change comes back through the feed like any other.
+//! The coordinator never touches a cached row. The change comes back through the feed like any
+//! other.
 //!
 //! Commits of a single write go through the first two stages together (`batch`).
 
@@ -103,8 +104,9 @@ impl Coordinator {
         })
     }
 
-    /// Decides a commit whose reply was lost. The origin is asked for its receipt, and if there is none,
-    /// an empty one is put in its place. The commit can then never happen, so the client may send it again.
+    /// Decides a commit whose reply was lost. The origin is asked for its receipt, and if there is
+    /// none, an empty one is put in its place. The commit can then never happen, so the client may
+    /// send it again.
     pub async fn resolve(&self, request: &pb::ResolveRequest) -> Result<pb::ResolveReply> {
         let id = commit_id(&request.id)?;
         let has_reached_code =
@@ -124,7 +126,8 @@ impl Coordinator {
         Ok(pb::ResolveReply { applied })
     }
 
-    /// An invalidation travels in the change stream, so it is ordered and acknowledged like a write.
+    /// An invalidation travels in the change stream, so it is ordered and acknowledged like a
+    /// write.
     pub async fn invalidate(&self, request: &pb::InvalidateRequest) -> Result<()> {
         let schema = self.schemas.fresh(&TableName::parse(&request.table)?).await?;
         let key = |key| schema.key_from(&schema.key, Row::checked(key)?.values());
@@ -157,7 +160,8 @@ impl Coordinator {
         self.reservations.hold(id, locks, client).await
     }
 
-    /// The schema of each table that a commit names. With `fresh`, the origin is asked for every one.
+    /// The schema of each table that a commit names. With `fresh`, the origin is asked for every
+    /// one.
     async fn schemas_of(&self, request: &pb::CommitRequest, fresh: bool) -> Result<SchemasByName> {
         limits::check_transaction(request.writes.len(), request.reads.len(), 0)?;
         let mut found = SchemasByName::new();
@@ -175,11 +179,12 @@ impl Coordinator {
         Ok(found)
     }
 
-    /// A transaction that wrote nothing needs no locks, only one snapshot in which its reads all hold.
+    /// A transaction that wrote nothing needs no locks, only one snapshot in which its reads all
+    /// hold.
     async fn check_snapshot(&self, plan: &Plan) -> Result<()> {
-        // PostgreSQL can make commits visible in another order than that of its stream. So a snapshot could
-        // show a commit that the transaction saw, and lack an earlier one. A fresh mark comes only when
-        // everything before it is visible, which rules that out.
+        // PostgreSQL can make commits visible in another order than that of its stream. So a
+        // snapshot could show a commit that the transaction saw, and lack an earlier one. A fresh
+        // mark comes only when everything before it is visible, which rules that out.
         if self.cache.holder.is_leased() {
             self.cache.marks.fresh_mark(MARK_WAIT).await;
         }
@@ -192,7 +197,8 @@ impl Coordinator {
         writer.rollback().await
     }
 
-    /// The first two stages. Returns the number of rows removed. The locks go when they are dropped.
+    /// The first two stages. Returns the number of rows removed. The locks go when they are
+    /// dropped.
     async fn write(
         &self,
         id: CommitId,
@@ -252,7 +258,8 @@ fn deadline(timeout_ms: u32) -> Instant {
         }
 }
 
-/// Gives up on `work` at the deadline. Use it only for steps that have written nothing if they are cut short.
+/// Gives up on `work` at the deadline. Use it only for steps that have written nothing if they are
+/// cut short.
 async fn in_time<T>(deadline: Instant, work: impl Future<Output = Result<T>>) -> Result<T> {
     let late = |_| {
         error!(

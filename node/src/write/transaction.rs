@@ -1,9 +1,9 @@
-//! A commit's transaction in the origin: checking what it read, and writing in an order that foreign keys
-//! accept.
+//! A commit's transaction in the origin: checking what it read, and writing in an order that
+//! foreign keys accept.
 //!
-//! The check is what makes transactions serializable. The client read its sets from caches, with no locks.
-//! Here, under the locks, they are read again from the origin, and any difference is a conflict. If there is
-//! none, the transaction might as well have run entirely at this moment.
+//! The check is what makes transactions serializable. The client read its sets from caches, with no
+//! locks. Here, under the locks, they are read again from the origin, and any difference is a
+//! conflict. If there is none, the transaction might as well have run entirely at this moment.
 
 use std::collections::{BTreeSet, VecDeque};
 

@@ -42,8 +42,8 @@ impl Http {
         value.and_then(|value| value.parse().ok()).ok_or(page)
     }
 
-    /// Waits for `/ready` to succeed, and says whether it did. It gives up after `limit`, or as soon
-    /// as `has_exited` says that there is no node to wait for.
+    /// Waits for `/ready` to succeed, and says whether it did. It gives up after `limit`, or as
+    /// soon as `has_exited` says that there is no node to wait for.
     pub async fn until_ready(&self, limit: Duration, mut has_exited: impl FnMut() -> bool) -> bool {
         let deadline = Instant::now() + limit;
         while self.get("/ready").split(' ').nth(1) != Some("200") {

@@ -53,7 +53,8 @@ impl Holder {
         }
     }
 
-    /// Leaves the store whatever the groups do not take. Returns the memory that they have together.
+    /// Leaves the store whatever the groups do not take. Returns the memory that they have
+    /// together.
     pub fn share_memory(&self) -> usize {
         let state = self.state.read();
         let (budget, rest) =

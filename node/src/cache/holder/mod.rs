@@ -1,13 +1,15 @@
-//! The node as a *holder*: the sets that it keeps in memory, and the near caches that it grants leases to.
+//! The node as a *holder*: the sets that it keeps in memory, and the near caches that it grants
+//! leases to.
 //!
-//! One invariant carries the design: what a holder keeps is a subset of the origin as of the last mark that
-//! it applied. It answers from memory only while it has a lease.
+//! One invariant carries the design: what a holder keeps is a subset of the origin as of the last
+//! mark that it applied. It answers from memory only while it has a lease.
 //!
-//! A mark is applied, and passed on to near caches, under the write lock. A hit is read and queued for its
-//! client under the read lock. Without that, this could happen:
+//! A mark is applied, and passed on to near caches, under the write lock. A hit is read and queued
+//! for its client under the read lock. Without that, this could happen:
 //!
 //! 1. A hit reads the old row.
-//! 2. A mark changes the row, and the update is queued for the client, which does not have the row yet.
+//! 2. A mark changes the row, and the update is queued for the client, which does not have the row
+//!    yet.
 //! 3. The hit is queued behind it, and the near cache keeps the old row for good.
 
 mod checking;
@@ -130,7 +132,8 @@ impl Holder {
         self.state.read().store.tables().map(rowhouse_store::Table::set_count).sum()
     }
 
-    /// A table's schema, if the table is adopted and the holder has a lease. Only then can its sets be kept.
+    /// A table's schema, if the table is adopted and the holder has a lease. Only then can its sets
+    /// be kept.
     pub fn schema(&self, name: &TableName) -> Option<Arc<Schema>> {
         self.state.read().usable(name).cloned()
     }
@@ -250,8 +253,8 @@ impl Holder {
         Ok(serial)
     }
 
-    /// The serial of the last mark that every near cache has applied or outlived. With it comes the time
-    /// at which the next lease that holds it back will expire, if there is one.
+    /// The serial of the last mark that every near cache has applied or outlived. With it comes the
+    /// time at which the next lease that holds it back will expire, if there is one.
     pub fn settled(&self) -> (u64, Option<Time>) {
         self.near.lock().settled()
     }
@@ -319,8 +322,8 @@ impl State {
 }
 
 impl LoadGuard<'_> {
-    /// Hands over the result. `request` must request a mark, and give its number. The result is kept
-    /// when that mark has been applied.
+    /// Hands over the result. `request` must request a mark, and give its number. The result is
+    /// kept when that mark has been applied.
     pub fn finish(
         mut self,
         sets: Vec<Option<Vec<Row>>>,

@@ -10,8 +10,8 @@ use super::ClientStream;
 
 #[derive(Default)]
 pub(super) struct NearCaches {
-    /// A client stays here after its stream has ended, for as long as its lease: a broken connection does
-    /// not show that the client has stopped answering.
+    /// A client stays here after its stream has ended, for as long as its lease: a broken
+    /// connection does not show that the client has stopped answering.
     clients: Vec<Arc<ClientStream>>,
     pub grants: Grants<u64>,
     /// Counts the marks that have been applied.

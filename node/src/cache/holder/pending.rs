@@ -3,17 +3,17 @@
 //! A load cannot be kept as it arrives, because of this race:
 //!
 //! 1. The load reads a row.
-//! 2. Someone changes the row. The mark with that change reaches the holder, which does not have the row
-//!    and so ignores it.
+//! 2. Someone changes the row. The mark with that change reaches the holder, which does not have
+//!    the row and so ignores it.
 //! 3. The load arrives, and the old row would be kept for good.
 //!
 //! A load's snapshot is somewhere between two marks, and nobody knows where. So:
 //!
-//! 1. The holder is at mark A when the load begins, so the snapshot includes all of A. From then on it
-//!    notes every change to the table.
+//! 1. The holder is at mark A when the load begins, so the snapshot includes all of A. From then on
+//!    it notes every change to the table.
 //! 2. After the load, the holder requests a fresh mark, B, which includes all of the snapshot.
-//! 3. Replaying every change from A to B onto the result gives the sets as of B, because a change that
-//!    the snapshot already had does no harm the second time.
+//! 3. Replaying every change from A to B onto the result gives the sets as of B, because a change
+//!    that the snapshot already had does no harm the second time.
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
@@ -147,8 +147,8 @@ impl PendingLoads {
         overflowed.into_iter().for_each(|id| self.give_up(id));
     }
 
-    /// Keeps the loads that finished before the request `answered` was sent. The store is at its mark.
-    /// Returns the sets that the store kept, and those that have other purposes.
+    /// Keeps the loads that finished before the request `answered` was sent. The store is at its
+    /// mark. Returns the sets that the store kept, and those that have other purposes.
     pub fn keep_covered(
         &mut self,
         answered: u64,

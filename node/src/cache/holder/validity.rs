@@ -1,4 +1,5 @@
-//! Tells a query whether the tables that it was planned for, or whose result it kept, are still the same.
+//! Tells a query whether the tables that it was planned for, or whose result it kept, are still the
+//! same.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -51,7 +52,8 @@ impl Holder {
             .map(|_| state.tables[&schema.name].version)
     }
 
-    /// Whether its lease, which is for `max_staleness`, would still be live had it been for `bound`.
+    /// Whether its lease, which is for `max_staleness`, would still be live had it been for
+    /// `bound`.
     pub fn is_within(&self, bound: Duration, max_staleness: Duration) -> bool {
         let now = Time::now();
         let age = now.lease_end(max_staleness).since(self.state.read().store.lease_end());

@@ -1,9 +1,9 @@
 //! Warm restarts: the holder's journal on a disk of its own, and its replay.
 //!
-//! The disk holds numbered records, each with the position that it leads to. A *base* is a record from which
-//! a replay can start: the saver goes on from it to write everything that the holder has. Any run of
-//! records from a base is true as of its last one. So the disk is never synced, and a crash or damage costs
-//! only the records after it.
+//! The disk holds numbered records, each with the position that it leads to. A *base* is a record
+//! from which a replay can start: the saver goes on from it to write everything that the holder
+//! has. Any run of records from a base is true as of its last one. So the disk is never synced, and
+//! a crash or damage costs only the records after it.
 //!
 //! What is replayed is not served until the node has caught up with the feed and has a lease.
 

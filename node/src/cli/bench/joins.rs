@@ -31,7 +31,8 @@ const JOINS: [&str; 8] = [
     "select f.title, avg(fee), max(fee) from film f join casting c on c.film = f.id where director = $d group by f.id having min(fee) > 150",
     "select min(minutes), max(minutes) from director d join film f on f.director = d.id join genre g on g.id = f.genre where d.id = $d and g.name <> 'Horror'",
 ];
-/// `$f` is one of the director's films, and `$a` any actor. The last two change what a director reaches.
+/// `$f` is one of the director's films, and `$a` any actor. The last two change what a director
+/// reaches.
 const WRITES: [&str; 4] = [
     "update film set gross = gross + 1 where id = $f",
     "update casting set fee = fee + 1 where film = $f",

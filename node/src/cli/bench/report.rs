@@ -137,7 +137,7 @@ impl fmt::Display for Report {
         )?;
         writeln!(
             f,
-            "Row locks, 32 writers:  {:.1} times the rate of table locks",
+            "Row locks, 32 writers:  {:.1} times the rate of table locks, which allow no batches",
             self.row_vs_table_locks
         )?;
         write!(

@@ -1,22 +1,22 @@
 //! The feed's record of leases, as a pure state machine: inputs in, actions out.
 //!
 //! It guarantees that when a node's request is *confirmed*, no node or near cache can answer from
-//! before the mark that answered the request. A node acknowledges a write when a request that it sent
-//! after the commit is confirmed, so this is what makes reads fresh.
+//! before the mark that answered the request. A node acknowledges a write when a request that it
+//! sent after the commit is confirmed, so this is what makes reads fresh.
 //!
-//! A request is confirmed once every holder has either applied that mark, or outlived the lease that it
-//! had when the mark was sent. [`Grants`] keeps that count.
+//! A request is confirmed once every holder has either applied that mark, or outlived the lease
+//! that it had when the mark was sent. [`Grants`] keeps that count.
 //!
 //! A new feed must also allow for the leases that the last one granted, of which it has no record:
 //!
 //! 1. The old feed grants node A a lease, and dies.
 //! 2. A is cut off, so it hears of no new feed and goes on answering from memory.
-//! 3. Node B commits a write, and the new feed answers its request. Every node that is linked applies
-//!    the mark.
+//! 3. Node B commits a write, and the new feed answers its request. Every node that is linked
+//!    applies the mark.
 //! 4. If the feed confirmed now, B would acknowledge the write while A still served the old row.
 //!
-//! So for its first `max_staleness` a feed assumes that every member has such an *inherited* lease. It
-//! confirms nothing until each of them has linked and caught up, or the time has passed.
+//! So for its first `max_staleness` a feed assumes that every member has such an *inherited* lease.
+//! It confirms nothing until each of them has linked and caught up, or the time has passed.
 //!
 //! The scripts in `scripts/` show these cases step by step.
 
@@ -72,7 +72,8 @@ pub(super) struct Leases {
     unheard: BTreeSet<NodeId>,
     /// Whether a node that is no longer a member may have one. It will never link.
     has_removed_members: bool,
-    /// The serial of the last mark, and its position, which is `None` until the stream has been opened.
+    /// The serial of the last mark, and its position, which is `None` until the stream has been
+    /// opened.
     serial: u64,
     position: Option<Position>,
     /// The cached tables as of the last mark, for a node that links later.
@@ -89,7 +90,8 @@ pub(super) struct Leases {
 struct Link {
     /// The node holds nothing any more, so a fresh mark grants it no lease.
     is_released: bool,
-    /// The requests that have been answered but not confirmed: the serial of the mark, and the number.
+    /// The requests that have been answered but not confirmed: the serial of the mark, and the
+    /// number.
     unconfirmed: VecDeque<(u64, u64)>,
 }
 

@@ -25,7 +25,8 @@ enum Command {
     /// A node, and the serial of a mark.
     Applied(u64, u64),
     Release(u64),
-    /// The reader takes the waiting requests, and answers them with a mark that has this many commits.
+    /// The reader takes the waiting requests, and answers them with a mark that has this many
+    /// commits.
     Read(#[arg(key = "commits")] usize),
     /// Milliseconds pass.
     Wait(u64),

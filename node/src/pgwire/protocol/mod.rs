@@ -1,16 +1,18 @@
 //! One session's protocol state, as a pure state machine: messages in, and bytes and effects out.
 //!
-//! It guarantees that the client sees just what it would have seen from PostgreSQL, although some of its
-//! statements are answered from memory and Rowhouse adds some of its own. That takes three things:
+//! It guarantees that the client sees just what it would have seen from PostgreSQL, although some
+//! of its statements are answered from memory and Rowhouse adds some of its own. That takes three
+//! things:
 //!
 //! - **Order.** A hit is written only when the origin has no reply left to send (`replies`).
-//! - **Statements.** A hit on the unnamed statement replaces it for the client, but not in the origin.
-//!   So the origin is later told to close its old one, or is sent the new one when it needs it
-//!   (`statements`).
-//! - **Acknowledgement.** When a reply tells of a commit, the caller is told to wait for every holder
-//!   before it sends that reply on.
+//! - **Statements.** A hit on the unnamed statement replaces it for the client, but not in the
+//!   origin. So the origin is later told to close its old one, or is sent the new one when it needs
+//!   it (`statements`).
+//! - **Acknowledgement.** When a reply tells of a commit, the caller is told to wait for every
+//!   holder before it sends that reply on.
 //!
-//! The caller does the I/O, and decides what is a hit. The scripts in `scripts/` show whole conversations.
+//! The caller does the I/O, and decides what is a hit. The scripts in `scripts/` show whole
+//! conversations.
 
 mod execution;
 mod output;
@@ -37,9 +39,9 @@ pub(super) use self::statements::{Described, Prepared};
 const STRANGER_BYTES_MAX: usize = 64 << 10;
 const CLIENT_BYTES_MAX: usize = 256 << 20;
 
-/// The name of the statement and the portal for Rowhouse's own queries. They leave the client's unnamed
-/// ones alone.
-const OWN_NAME: &[u8] = b"rowhouse probe";
+/// The name of the statement and the portal for Rowhouse's own queries. They leave the client's
+/// unnamed ones alone.
+const OWN_NAME: &[u8] = b"rowhouse settings";
 
 /// Sees the replies to one execution that is passed on.
 pub(super) trait Observer {
@@ -240,8 +242,8 @@ impl<O: Observer> Protocol<O> {
         Ok(())
     }
 
-    /// Passes on the message that is first in the inbox. `prepared` is the statement that it parses or
-    /// binds, and `kind` is that statement's.
+    /// Passes on the message that is first in the inbox. `prepared` is the statement that it parses
+    /// or binds, and `kind` is that statement's.
     pub fn forward_message(
         &mut self,
         prepared: Option<&Arc<Prepared>>,
@@ -264,8 +266,8 @@ impl<O: Observer> Protocol<O> {
         std::mem::take(&mut self.inbox).iter().for_each(|frame| self.send_unanswered(frame));
     }
 
-    /// Makes the origin send the replies that it has, by adding a `Sync` if need be. Returns false if that
-    /// `Sync` would change what the client's messages do, by committing part of its work.
+    /// Makes the origin send the replies that it has, by adding a `Sync` if need be. Returns false
+    /// if that `Sync` would change what the client's messages do, by committing part of its work.
     pub fn flush_replies(&mut self) -> bool {
         if self.replies.unsynced == Unsynced::Preparations {
             self.send(&Frame::new(b'S', |_| ()), Expected::Ready, Audience::Rowhouse);
@@ -287,7 +289,8 @@ impl<O: Observer> Protocol<O> {
     }
 
     /// Has the origin parse and describe the `Query` or `Parse` that is first in the inbox, without
-    /// running it. Either of those replaces the unnamed statement, so nothing of the client's is lost.
+    /// running it. Either of those replaces the unnamed statement, so nothing of the client's is
+    /// lost.
     pub fn describe_first(&mut self) -> Result<Described, Malformed> {
         let first = self.inbox[0].clone();
         let parse = match first.tag() {
@@ -299,8 +302,8 @@ impl<O: Observer> Protocol<O> {
         Ok(self.send_describe(b""))
     }
 
-    /// Says whether the origin has refused to describe the execution that is first in the inbox. The
-    /// client then has that error, and the execution is over.
+    /// Says whether the origin has refused to describe the execution that is first in the inbox.
+    /// The client then has that error, and the execution is over.
     pub fn take_refusal(&mut self) -> bool {
         let is_refused = self.replies.is_skipping;
         // Other messages are skipped up to the client's `Sync`, but a simple query has none.

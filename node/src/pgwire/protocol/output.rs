@@ -59,7 +59,8 @@ impl<O: Observer> Protocol<O> {
         prepared.into_iter().for_each(|prepared| self.statements.will_run(prepared));
     }
 
-    /// Answers a message that the origin need not see, such as the `Sync` after a hit. Says whether it was one.
+    /// Answers a message that the origin need not see, such as the `Sync` after a hit. Says whether
+    /// it was one.
     pub(super) fn answer_alone(&mut self, frame: &Frame) -> Result<bool, Malformed> {
         if !self.replies.is_quiet()
             || self.replies.unsynced != Unsynced::Nothing

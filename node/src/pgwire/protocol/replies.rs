@@ -1,8 +1,9 @@
-//! The replies that the origin still has to send, the state that it is in, and when a reply must wait.
+//! The replies that the origin still has to send, the state that it is in, and when a reply must
+//! wait.
 //!
-//! PostgreSQL answers messages in order. So every message that is sent to it leaves an [`Expected`] in a
-//! queue here, and each reply is matched with the oldest. After an error it skips everything up to the next
-//! `Sync`, and the queue does the same.
+//! PostgreSQL answers messages in order. So every message that is sent to it leaves an [`Expected`]
+//! in a queue here, and each reply is matched with the oldest. After an error it skips everything
+//! up to the next `Sync`, and the queue does the same.
 
 use std::collections::VecDeque;
 
@@ -280,8 +281,8 @@ impl<O: Observer> Replies<O> {
         }
     }
 
-    /// Even a transaction that is rolled back has seen others' commits, which the session must not lose
-    /// sight of when it is answered from memory again.
+    /// Even a transaction that is rolled back has seen others' commits, which the session must not
+    /// lose sight of when it is answered from memory again.
     fn has_left_a_write(&self) -> bool {
         self.has_written && !self.is_in_block && !self.has_only_failed
     }

@@ -1,5 +1,5 @@
-//! A session's prepared statements, as far as they are known. A statement that is not known is passed on,
-//! and taken for one that may write.
+//! A session's prepared statements, as far as they are known. A statement that is not known is
+//! passed on, and taken for one that may write.
 
 use std::sync::{Arc, OnceLock};
 

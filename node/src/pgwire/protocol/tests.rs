@@ -1,7 +1,7 @@
 //! Runs the golden scripts in `scripts/`. `UPDATE_GOLDENFILES=1` records their output anew.
 //!
-//! A script plays the client, the origin, and the session that decides what is a hit. Each starts with a
-//! session that has been authenticated and is idle.
+//! A script plays the client, the origin, and the session that decides what is a hit. Each starts
+//! with a session that has been authenticated and is idle.
 
 use std::error::Error;
 use std::fmt::Write;
@@ -15,7 +15,8 @@ use crate::query::Shapes;
 enum Command {
     /// The client sends these messages. `Query:TEXT` and `Parse:TEXT` have a statement.
     Client(Vec<String>),
-    /// The origin sends these. `CommandComplete:TAG` has a tag, and `ReadyForQuery:STATUS` a status.
+    /// The origin sends these. `CommandComplete:TAG` has a tag, and `ReadyForQuery:STATUS` a
+    /// status.
     Origin(Vec<String>),
     /// The session answers the first execution from memory, with one row.
     Hit,

@@ -1,8 +1,8 @@
 //! What a batch locks.
 //!
-//! Locking rows costs every batch two rounds of Raft, one to lock and one to unlock. So while the table's log
-//! reports that nobody else has wanted the table lately, a batch locks all of it, and passes that lock on to
-//! the batches that follow. Those need no Raft round at all.
+//! Locking rows costs every batch two rounds of Raft, one to lock and one to unlock. So while the
+//! table's log reports that nobody else has wanted the table lately, a batch locks all of it, and
+//! passes that lock on to the batches that follow. Those need no Raft round at all.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +22,8 @@ pub(super) enum BatchLocking {
     Rows,
     /// The whole table.
     Table,
-    /// Nothing, since it has the lock on the whole table from the last batch. It may keep it until this time.
+    /// Nothing, since it has the lock on the whole table from the last batch. It may keep it until
+    /// this time.
     Kept(LockSet, Instant),
 }
 
@@ -52,7 +53,8 @@ impl BatchLocking {
         Ok((set, is_whole.then(|| Instant::now() + TENURE)))
     }
 
-    /// How the next batch is to lock, given what [`BatchLocking::lock`] returned for one that has committed.
+    /// How the next batch is to lock, given what [`BatchLocking::lock`] returned for one that has
+    /// committed.
     pub fn after(set: LockSet, kept_until: Option<Instant>) -> Self {
         match kept_until {
             _ if set.grant != Grant::Unrivalled => Self::Rows,

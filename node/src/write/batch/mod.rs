@@ -1,7 +1,8 @@
 //! Write batches: commits of one write each share their locks and their transaction in the origin.
 //!
 //! Each table has a queue. The commits that come while one batch is under way form the next, so a
-//! lone writer never waits, and batches grow with the load. Each commit still has a receipt of its own.
+//! lone writer never waits, and batches grow with the load. Each commit still has a receipt of its
+//! own.
 //!
 //! If anything stops a batch short of its commit, each of its members goes again by itself. So none
 //! fails, or waits long, because of another.
@@ -111,8 +112,8 @@ impl Batches {
     /// Runs one table's batches, until its queue is idle.
     async fn drain(self: Arc<Self>, table: TableName, mut queue: mpsc::Receiver<Queued>) {
         let (mut locking, mut permission) = (BatchLocking::Rows, None);
-        // Each batch that has overrun its interval has a clone of this. While there is one, a lock on
-        // the whole table would wait behind its locks.
+        // Each batch that has overrun its interval has a clone of this. While there is one, a lock
+        // on the whole table would wait behind its locks.
         let overruns = Arc::new(());
         loop {
             let mut batch = Vec::new();

@@ -70,7 +70,7 @@ impl Locks {
         if !planted!(SkipFencing) {
             self.origin.end_connection(&lock.connection).await?;
         }
-        point!(ReaperFenced);
+        point!(LockFenced);
         let route = Route { group, candidates: vec![me] };
         self.cluster.raft.unlock(&route, lock.owner, Instant::now() + ANSWER_TIMEOUT).await
     }

@@ -1,7 +1,7 @@
 //! Makes the locks on a row meet, whichever table each commit reaches it through.
 //!
-//! A commit to a partition also locks the same rows in the logs of the partition's ancestors. One to
-//! a table that inherits from another, where the keys may differ, locks all of that other.
+//! A commit to a partition also locks the same rows in the logs of the partition's ancestors. One
+//! to a table that inherits from another, where the keys may differ, locks all of that other.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

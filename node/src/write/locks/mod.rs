@@ -1,15 +1,16 @@
 //! The locks that a commit takes in the table logs, and the origin connection that they name.
 //!
-//! Every lock names the connection that its commit will use, and a commit never changes its connection.
-//! That is the *fence* against a coordinator that is only slow:
+//! Every lock names the connection that its commit will use, and a commit never changes its
+//! connection. That is the *fence* against a coordinator that is only slow:
 //!
 //! 1. A coordinator takes its locks, sends its writes, and freezes.
-//! 2. The log's leader takes it for dead. If it just released the locks, another commit could check its
-//!    reads while the first could still commit behind it.
-//! 3. So the leader ends the named connection, sees it gone, and only then releases them (`abandoned`).
+//! 2. The log's leader takes it for dead. If it just released the locks, another commit could check
+//!    its reads while the first could still commit behind it.
+//! 3. So the leader ends the named connection, sees it gone, and only then releases them
+//!    (`abandoned`).
 //!
-//! For the same reason, a coordinator releases its own locks only once its connection is known to be idle
-//! or gone.
+//! For the same reason, a coordinator releases its own locks only once its connection is known to
+//! be idle or gone.
 
 mod abandoned;
 mod aliases;
@@ -200,8 +201,8 @@ impl Locks {
     }
 
     /// When a log is replaced or another cluster takes over, every writer's connection is ended. A
-    /// connection that was opened after that has escaped, so before its first use the node must find
-    /// out whether either has happened.
+    /// connection that was opened after that has escaped, so before its first use the node must
+    /// find out whether either has happened.
     async fn validate(&self, connection: &ConnectionId, deadline: Instant) -> Result<()> {
         if self.validated.lock().contains(connection) {
             return Ok(());
@@ -215,7 +216,8 @@ impl Locks {
         Ok(())
     }
 
-    /// Waits for a new log to open. A connection that was taken before then would be ended by the fence.
+    /// Waits for a new log to open. A connection that was taken before then would be ended by the
+    /// fence.
     async fn await_fence(&self, name: &TableName, deadline: Instant) {
         let mut catalog = self.cluster.catalog().subscribe();
         let open =

@@ -127,12 +127,11 @@ impl<P: Ports> Session<'_, P> {
         let (workload, mut acknowledged) = (self.workload, self.workload.acknowledged.subscribe());
         let mut statement = Statement::about(workload, workload.any_row());
         for _ in 0..SESSION_READS_MAX {
+            let pause = workload.pause(workload.mix.sql_reads.div_ceil(SESSIONS));
             let row = tokio::select! {
                 biased;
                 _ = acknowledged.changed() => *acknowledged.borrow_and_update(),
-                _ = workload.pause(workload.mix.sql_reads.div_ceil(SESSIONS)) => {
-                    random_ratio(1, 5).then(|| workload.any_row())
-                }
+                _ = pause => random_ratio(1, 5).then(|| workload.any_row()),
             };
             if let Some(row) = row.filter(|row| !statement.shows(*row) || random_ratio(1, 2)) {
                 statement = Statement::about(workload, row);
