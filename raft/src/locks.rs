@@ -51,7 +51,7 @@ pub struct Wanted {
 /// One commit's place in a table's queue.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lock {
-    /// The commit that holds the lock, or waits for it.
+    /// A random id for one acquisition of locks. It is not the id in the commit's receipt.
     pub owner: CommitId,
     /// The node that runs the commit. The log's leader asks it whether the commit is still under
     /// way.

@@ -16,7 +16,7 @@ use crate::cluster::Identity;
 use crate::cluster::data_dir::{self, unusable};
 use crate::cluster::joining::origin_url;
 
-/// TableLimit a stopped node's data directory into that of a new cluster's first node.
+/// Turns a stopped node's data directory into that of a new cluster's first node.
 #[doc(hidden)]
 pub async fn recover(options: &Options) -> Result<()> {
     let folder = options.data_dir();

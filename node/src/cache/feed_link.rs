@@ -40,7 +40,7 @@ const OPEN_REQUESTS_MAX: usize = 4096;
 pub(crate) struct FeedLink {
     pub cluster: Arc<Cluster>,
     pub cache: Arc<Cache>,
-    /// This node's own, for when it leads the catalog.
+    /// This node's own feed, which it links to directly while it leads the catalog.
     pub feed: Arc<Feed>,
     pub metrics: Arc<Metrics>,
 }
@@ -98,7 +98,7 @@ impl FeedLink {
                 biased;
                 frames = incoming.next() => connection.hear_all(frames).await?,
                 () = self.cache.marks.wake.notified() => {}
-                () = self.cache.holder.near_confirmed.notified() => {}
+                () = self.cache.holder.near_applied.notified() => {}
                 () = sleep_until(wake_at) => {}
             }
         }

@@ -37,12 +37,12 @@ struct State {
 }
 
 impl MarkRequests {
-    /// Has a request sent shortly, and returns its number.
+    /// Schedules a request within [`LINGER`], and returns its number.
     pub fn request_soon(&self) -> u64 {
         self.request_by(Instant::now() + LINGER)
     }
 
-    /// Has a request sent at once, and returns its number.
+    /// Schedules a request for now, and returns its number.
     pub fn request_now(&self) -> u64 {
         self.request_by(Instant::now())
     }

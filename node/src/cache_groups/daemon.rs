@@ -22,7 +22,7 @@ const TABLES_PERIOD: Duration = Duration::from_secs(1);
 const FILL_VALUES: usize = 64;
 /// A value is given up once this many fills in a row have left it lacking.
 const FILLS_MAX: u32 = 20;
-/// One that the origin does not answer counts as this many.
+/// A fill that the origin does not answer counts as this many failed fills.
 const SLOW_FILL_WEIGHT: u32 = 4;
 const REFUSALS_MAX: usize = 10_000;
 /// The most messages with values that are on their way to other nodes, and how long each may take.

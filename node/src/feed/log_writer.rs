@@ -25,7 +25,7 @@ use rowhouse_types::{
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::term::Term;
+use super::run::FeedRun;
 
 /// Appends are this far apart, so that a busy table's commits share an entry, unless much is
 /// waiting.
@@ -131,7 +131,7 @@ impl LogWriter {
         self.state.lock().checkpoint.offset
     }
 
-    pub async fn run(&self, term: &Term) -> Result<Infallible> {
+    pub async fn run(&self, feed: &FeedRun) -> Result<Infallible> {
         let (mut lasts, mut checkpointed) = (BTreeMap::new(), Instant::now());
         loop {
             drop(timeout(CHECKPOINT_PERIOD, self.wake.notified()).await);
@@ -141,14 +141,14 @@ impl LogWriter {
                     .extend(commits.last().map(|last| (schema.name.clone(), last.position.offset)));
             }
             join_all(
-                appends.into_iter().map(|(version, append)| self.write(term, version, append)),
+                appends.into_iter().map(|(version, append)| self.write(feed, version, append)),
             )
             .await;
             if cursor != self.state.lock().checkpoint && checkpointed.elapsed() >= CHECKPOINT_PERIOD
             {
                 point!(FeedAppended);
                 let lasts = std::mem::take(&mut lasts).into_iter().collect();
-                term.record(FeedCommand::Checkpoint(cursor.clone(), lasts)).await?;
+                feed.record(FeedCommand::Checkpoint(cursor.clone(), lasts)).await?;
                 (self.state.lock().checkpoint, checkpointed) = (cursor, Instant::now());
             }
             drop(timeout(APPEND_PERIOD, self.hurry.notified()).await);
@@ -167,8 +167,8 @@ impl LogWriter {
         (state.cursor.clone(), appends)
     }
 
-    async fn write(&self, term: &Term, version: u64, append: Append) {
-        let (raft, name) = (&term.cluster.raft, &append.schema.name);
+    async fn write(&self, feed: &FeedRun, version: u64, append: Append) {
+        let (raft, name) = (&feed.cluster.raft, &append.schema.name);
         let Some(route) = raft.catalog().state().tables.get(name).map(|table| table.route()) else {
             return;
         };

@@ -12,7 +12,7 @@ mod leases;
 mod links;
 mod log_writer;
 mod reader;
-mod term;
+mod run;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,7 +27,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use self::links::Links;
-use self::term::{RETRY_PAUSE_MIN, Term};
+use self::run::{FeedRun, RETRY_PAUSE_MIN};
 use crate::cluster::Cluster;
 use crate::source::Source;
 
@@ -95,6 +95,6 @@ impl Feed {
         self.links.send_replace(Some(links.clone()));
         let (cluster, source, tasks) =
             (self.cluster.clone(), self.source.clone(), self.tasks.clone());
-        match (Term { cluster, source, tasks, links, raft_term, number }).run().await {}
+        match (FeedRun { cluster, source, tasks, links, raft_term, number }).run().await {}
     }
 }

@@ -26,7 +26,7 @@ use tokio::time::{Instant, timeout};
 
 use super::leases::{News, Requests};
 use super::log_writer::LogWriter;
-use super::term::Term;
+use super::run::FeedRun;
 use crate::rpc::marks::CachedTable;
 
 const REGISTER_WAIT: Duration = Duration::from_secs(5);
@@ -43,7 +43,7 @@ const BUSY_GAP: Duration = Duration::from_millis(20);
 const OPENINGS_MAX: u32 = 8;
 
 struct Reader<'a> {
-    term: &'a Term,
+    feed: &'a FeedRun,
     log_writer: &'a LogWriter,
     stream: Box<dyn ChangeStream>,
     position: Position,
@@ -74,21 +74,21 @@ pub(super) struct Openings {
 }
 
 /// Opens the stream and reads it until it fails.
-pub(super) async fn read(term: &Term, openings: &mut Openings) -> Result<Infallible> {
+pub(super) async fn read(feed: &FeedRun, openings: &mut Openings) -> Result<Infallible> {
     // Opening ends the other reader's connection, which a deposed feed must not keep doing.
-    term.confirm_leadership().await?;
-    let (cluster, catalog) = (&term.cluster, term.cluster.catalog());
+    feed.confirm_leadership().await?;
+    let (cluster, catalog) = (&feed.cluster, feed.cluster.catalog());
     let resume = catalog.state().cursor.clone();
     let resume =
         resume.filter(|cursor| *cursor != openings.cursor || openings.count < OPENINGS_MAX);
     let Opened { stream, cursor } =
-        term.source.origin.stream(cluster.identity.cluster, resume.as_ref()).await?;
+        feed.source.origin.stream(cluster.identity.cluster, resume.as_ref()).await?;
     point!(FeedOpened);
     if resume.as_ref() != Some(&cursor) && !(resume.is_some() && planted!(SkipEpoch)) {
-        term.record(FeedCommand::Epoch(cursor.clone())).await?;
+        feed.record(FeedCommand::Epoch(cursor.clone())).await?;
         if catalog.state().epoch > 1 {
             tracing::warn!(
-                "the origin has restarted or lost its stream; dropping every cached row"
+                "the origin has restarted, or its stream cannot be resumed; dropping every cached row"
             );
         }
     }
@@ -101,7 +101,7 @@ pub(super) async fn read(term: &Term, openings: &mut Openings) -> Result<Infalli
     let (followed, adopting, adoptions) = Default::default();
     let adoption_permits = Semaphore::new(ADOPTIONS_MAX).into();
     let mut reader = Reader {
-        term,
+        feed,
         log_writer: &log_writer,
         stream,
         position,
@@ -112,18 +112,18 @@ pub(super) async fn read(term: &Term, openings: &mut Openings) -> Result<Infalli
         adoption_permits,
     };
     let news = News { position, tables: Some(reader.follow_catalog()), changes: None };
-    term.links.publish(news, &Requests::new());
+    feed.links.publish(news, &Requests::new());
     reader.start_adopting_all();
     tokio::select! {
         biased;
         failure = reader.run() => failure,
-        failure = log_writer.run(term) => failure,
+        failure = log_writer.run(feed) => failure,
     }
 }
 
 impl Reader<'_> {
     async fn run(&mut self) -> Result<Infallible> {
-        let (links, mut busy_until) = (&self.term.links, Instant::now());
+        let (links, mut busy_until) = (&self.feed.links, Instant::now());
         loop {
             links.take_wanted_tables().into_iter().for_each(|name| self.start_adopting(name));
             let event = tokio::select! {
@@ -159,7 +159,7 @@ impl Reader<'_> {
         let leads = async {
             is_requested
                 && (rowhouse_types::switched_off!(QuorumCheck)
-                    || self.term.confirm_leadership().await.is_ok())
+                    || self.feed.confirm_leadership().await.is_ok())
         };
         // A table can be used only once the stream has passed the offset at which it was adopted.
         // In a quiet database, only a barrier takes it there.
@@ -171,11 +171,11 @@ impl Reader<'_> {
         let outdated =
             if rowhouse_types::switched_off!(DefinitionCheck) { vec![] } else { outdated };
 
-        let is_reconfigured = self.term.cluster.catalog().state().settings.version != self.settings;
+        let is_reconfigured = self.feed.cluster.catalog().state().settings.version != self.settings;
         let tables_changed = is_adopted || is_reconfigured || !outdated.is_empty();
         for name in outdated {
             tracing::info!(table = %name, "its definition has changed; dropping its rows");
-            self.term.record(FeedCommand::Suspend(name.clone(), None)).await?;
+            self.feed.record(FeedCommand::Suspend(name.clone(), None)).await?;
         }
         let tables = tables_changed.then(|| self.follow_catalog());
         if tables_changed {
@@ -186,11 +186,11 @@ impl Reader<'_> {
         self.log_writer.note(&changes, cursor);
 
         let news = News { position: self.position, tables, changes: Some(changes) };
-        self.term
+        self.feed
             .links
             .publish(news, if fresh && leads { requests } else { const { &Requests::new() } });
         if leads && !fresh {
-            self.term.links.return_requests(requests.clone());
+            self.feed.links.return_requests(requests.clone());
         }
         Ok(())
     }
@@ -199,7 +199,7 @@ impl Reader<'_> {
     fn follow_catalog(&mut self) -> Vec<CachedTable> {
         self.followed.clear();
         let mut cached = Vec::new();
-        let catalog = self.term.cluster.catalog().state();
+        let catalog = self.feed.cluster.catalog().state();
         self.settings = catalog.settings.version;
         for (name, table) in &catalog.tables {
             if let Caching::Adopted { adoption, version, last } = &table.caching {
@@ -220,7 +220,7 @@ impl Reader<'_> {
     }
 
     fn start_adopting_all(&mut self) {
-        let catalog = self.term.cluster.catalog();
+        let catalog = self.feed.cluster.catalog();
         let is_pending = |table: &&Table| table.caching == Caching::Pending;
         let pending: Vec<_> = catalog
             .state()
@@ -237,11 +237,11 @@ impl Reader<'_> {
             return;
         }
         // A task of its own, so that it moves on while the reader is waiting for the stream.
-        let (cluster, source) = (self.term.cluster.clone(), self.term.source.clone());
+        let (cluster, source) = (self.feed.cluster.clone(), self.feed.source.clone());
         let (adoption_permits, table) = (self.adoption_permits.clone(), name.clone());
         let settings = cluster.catalog().state().settings.version;
         let (mut done, adopted) = tokio::sync::oneshot::channel();
-        self.term.tasks.spawn(async move {
+        self.feed.tasks.spawn(async move {
             let adopt = async {
                 cluster.register(&table, Instant::now() + REGISTER_WAIT).await?;
                 let _permit = adoption_permits.acquire().await;
@@ -261,7 +261,7 @@ impl Reader<'_> {
     /// Says whether the table is now followed.
     async fn finish_adopting(&mut self, (name, settings, adoption): Adopted) -> Result<bool> {
         self.adopting.remove(&name);
-        let catalog = self.term.cluster.catalog();
+        let catalog = self.feed.cluster.catalog();
         let known = catalog.state().tables.get(&name).map(|table| table.caching.clone());
         let is_outdated = catalog.state().settings.version != settings;
         match adoption {
@@ -271,17 +271,17 @@ impl Reader<'_> {
                 // The table's changes up to here were dropped as they were read, so no earlier load
                 // may be kept.
                 adoption.since = adoption.since.max(self.position.offset);
-                self.term.record(FeedCommand::Adopt(name.clone(), adoption, settings)).await?;
+                self.feed.record(FeedCommand::Adopt(name.clone(), adoption, settings)).await?;
                 self.follow_catalog();
                 tracing::info!(table = %name, "adopted");
                 return Ok(true);
             }
             Err(error) if error.kind() == ErrorKind::UnknownTable => {
-                self.term.record(FeedCommand::Retire(name)).await?;
+                self.feed.record(FeedCommand::Retire(name)).await?;
             }
             Err(error) if known != Some(Caching::Refused(error.to_string())) => {
                 tracing::warn!(table = %name, reason = %error, "not cached; its reads go to the origin");
-                self.term.record(FeedCommand::Suspend(name, Some(error.to_string()))).await?;
+                self.feed.record(FeedCommand::Suspend(name, Some(error.to_string()))).await?;
             }
             _ => {}
         }

@@ -10,9 +10,9 @@ impl Session {
     /// The query is first in the inbox. Returns `false` if PostgreSQL refuses it. The client has
     /// then been given that error, which is the one that it would have got anyway.
     pub(super) async fn describe_unrun(&mut self, read: &Read<'_>) -> Result<bool, Failure> {
-        let Read { prepared, analysis, bind, is_fresh } = *read;
+        let Read { prepared, analysis, bind, has_text } = *read;
         let own = prepared.description(analysis.id).and_then(|it| it.get().cloned());
-        let is_known = match is_fresh {
+        let is_known = match has_text {
             true => analysis.description(&prepared.declared).is_some(),
             false => own.is_some() && analysis.has_run(),
         };
@@ -23,7 +23,7 @@ impl Session {
         {
             return Ok(true);
         }
-        let described = match is_fresh {
+        let described = match has_text {
             true => self.protocol.describe_first()?,
             false if self.protocol.statement(&bind.statement).is_some() => {
                 self.protocol.describe(&bind.statement, prepared, analysis.id)
@@ -33,7 +33,7 @@ impl Session {
         self.drain_replies().await?;
         if let Some(description) = described.get() {
             analysis.note_run(
-                if is_fresh { &prepared.declared } else { &description.types },
+                if has_text { &prepared.declared } else { &description.types },
                 description,
             );
         }

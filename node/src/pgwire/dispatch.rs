@@ -48,8 +48,8 @@ impl Session {
     }
 
     async fn execute(&mut self, execution: &Execution) -> Result<(), Failure> {
-        let is_fresh = execution.is_simple || execution.has_parse;
-        let prepared = match is_fresh {
+        let has_text = execution.is_simple || execution.has_parse;
+        let prepared = match has_text {
             true => Some(self.read_text().await?),
             false => self.protocol.statement(&execution.bind.statement),
         };
@@ -62,7 +62,7 @@ impl Session {
             prepared,
             analysis,
             bind: &execution.bind,
-            is_fresh,
+            has_text,
         });
         if let Some(read) = &read {
             let sample = self.port.metrics.sample();
@@ -122,7 +122,7 @@ impl Session {
             }
             if !was_quiet {
                 let is_known =
-                    read.is_fresh || self.protocol.statement(&read.bind.statement).is_some();
+                    read.has_text || self.protocol.statement(&read.bind.statement).is_some();
                 found = match is_known && !self.protocol.settings_may_have_changed() {
                     true => self.port.look(read),
                     false => Err(Miss::for_good("its session was changing")),

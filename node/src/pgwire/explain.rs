@@ -78,7 +78,7 @@ impl Session {
             prepared: &prepared,
             analysis: &analysis,
             bind: &Bind::default(),
-            is_fresh: true,
+            has_text: true,
         };
         let (source, reason) = match (self.port.look(&read), &analysis.plan) {
             (Err(Miss { reason, on_miss: OnMiss::Nothing, .. }), _) => {

@@ -25,7 +25,7 @@ pub(super) struct Read<'a> {
     pub bind: &'a Bind,
     /// Whether the statement comes with the execution. If not, the origin has parsed it earlier,
     /// and only its own description counts.
-    pub is_fresh: bool,
+    pub has_text: bool,
 }
 
 pub(super) struct Hit {
@@ -64,7 +64,7 @@ pub(super) struct Observation {
     prepared: Arc<Prepared>,
     analysis: Arc<Analysis>,
     described: Described,
-    is_fresh: bool,
+    has_text: bool,
     started: Instant,
     recording: Option<Recording>,
     has_notice: bool,
@@ -92,7 +92,7 @@ impl Port {
     /// Looks for the answer on this node. It loads nothing, but it counts what it finds as used,
     /// and notes the control values that are named.
     pub(super) fn look(&self, read: &Read<'_>) -> Result<Hit, Miss> {
-        let Read { prepared, analysis, is_fresh, .. } = *read;
+        let Read { prepared, analysis, has_text, .. } = *read;
         // Before the stamps, so that these are of that mark or a later one.
         let answered = self.cache.marks.answered();
         let stamps =
@@ -100,7 +100,7 @@ impl Port {
         let stamps = stamps
             .ok_or(Miss::for_good("its tables are being adopted, or the node has no lease"))?;
         let own = prepared.description(analysis.id).and_then(|described| described.get().cloned());
-        let description = if is_fresh { analysis.description(&prepared.declared) } else { own };
+        let description = if has_text { analysis.description(&prepared.declared) } else { own };
         let unseen = || Miss::new("the origin has yet to run it in this form", OnMiss::Observe);
         let mut fallback = None;
         let unsure = match (&analysis.plan, description.clone().filter(|_| analysis.has_run())) {
@@ -116,7 +116,7 @@ impl Port {
             },
         };
 
-        let own = if is_fresh { None } else { Some(description.ok_or_else(unseen)?) };
+        let own = if has_text { None } else { Some(description.ok_or_else(unseen)?) };
         let found = result_key(read, own.as_deref()).and_then(|key| {
             match self
                 .results
@@ -184,7 +184,7 @@ impl Port {
                 return Ok(Hit { description, rows, unsure: None });
             }
             (Found::Unsure(unsure), _) => return Err(Miss::for_good(unsure)),
-            (_, Some(lookup)) if self.fills.has_unfit(&lookup, request.versions[0]) => {
+            (_, Some(lookup)) if self.set_loads.has_unfit(&lookup, request.versions[0]) => {
                 Miss::for_good("one of its sets is too large, or cannot be held")
             }
             (_, Some(lookup)) => {
@@ -197,8 +197,8 @@ impl Port {
         Err(miss)
     }
 
-    /// Starts on a miss's on_miss, just before it is passed on. `described` will have its
-    /// description.
+    /// Does what `on_miss` says, just before the execution is passed on. `described` will receive
+    /// the statement's description.
     pub(super) fn observe(
         &self,
         read: &Read<'_>,
@@ -207,7 +207,7 @@ impl Port {
     ) -> Box<Observation> {
         let mut recording = None;
         match on_miss {
-            OnMiss::Load(lookup, version) => self.fills.start(lookup, version),
+            OnMiss::Load(lookup, version) => self.set_loads.start(lookup, version),
             OnMiss::Keep(key, stamps, _) if self.results.is_reused(&key) => {
                 let expires =
                     stamps.iter().filter_map(|stamp| stamp.ttl).min().map(|ttl| Time::now() + ttl);
@@ -216,13 +216,13 @@ impl Port {
             }
             _ => {}
         }
-        let (prepared, analysis, is_fresh) =
-            (read.prepared.clone(), read.analysis.clone(), read.is_fresh);
+        let (prepared, analysis, has_text) =
+            (read.prepared.clone(), read.analysis.clone(), read.has_text);
         Box::new(Observation {
             prepared,
             analysis,
             described,
-            is_fresh,
+            has_text,
             started: Instant::now(),
             recording,
             has_notice: false,
@@ -231,14 +231,14 @@ impl Port {
 
     /// Takes in an execution that has succeeded.
     pub(super) fn learn(&self, observation: Observation) {
-        let Observation { prepared, analysis, described, is_fresh, started, recording, has_notice } =
+        let Observation { prepared, analysis, described, has_text, started, recording, has_notice } =
             observation;
         prepared.known.count_time(started.elapsed());
         self.metrics.origin_seconds.observe(started.elapsed().as_secs_f64());
         let Some(description) = described.get().filter(|_| !has_notice) else { return };
         // Types that were inferred long ago say nothing of what the same text would get now.
         analysis
-            .note_run(if is_fresh { &prepared.declared } else { &description.types }, description);
+            .note_run(if has_text { &prepared.declared } else { &description.types }, description);
         if let Some(Recording { key, stamps, expires, messages, count }) = recording {
             let (rows, request) = (
                 Rows { messages: messages.into_boxed_slice().into(), count },

@@ -39,7 +39,7 @@ use tokio_rustls::TlsAcceptor;
 
 use self::analysis::Analyses;
 use self::results::Results;
-pub(crate) use self::sets::Fills;
+pub(crate) use self::sets::SetLoads;
 use self::startup::AccessRules;
 use crate::api::Options;
 use crate::cache::Cache;
@@ -51,7 +51,7 @@ use crate::rpc;
 
 /// The most clients that are being told at once that there is no room for them.
 const REFUSALS_MAX: usize = 1024;
-/// Results may take this part of `--memory`, beside the sets.
+/// Kept results may take `--memory` divided by this, in addition to the sets.
 const RESULTS_SHARE: usize = 8;
 
 /// A port that is bound, and is not yet served.
@@ -72,7 +72,7 @@ struct Port {
     groups: Arc<CacheGroups>,
     shapes: Arc<Shapes>,
     metrics: Arc<Metrics>,
-    fills: Arc<Fills>,
+    set_loads: Arc<SetLoads>,
     analyses: Analyses,
     results: Results,
 }
@@ -84,7 +84,7 @@ pub(crate) struct Dependencies {
     pub groups: Arc<CacheGroups>,
     pub shapes: Arc<Shapes>,
     pub metrics: Arc<Metrics>,
-    pub fills: Arc<Fills>,
+    pub set_loads: Arc<SetLoads>,
 }
 
 impl Listener {
@@ -113,7 +113,7 @@ impl Listener {
 
     pub async fn serve(self, dependencies: Dependencies, tasks: Tasks) {
         let Self { address, mut incoming, wire, access, results_bytes } = self;
-        let Dependencies { cluster, cache, groups, shapes, metrics, fills } = dependencies;
+        let Dependencies { cluster, cache, groups, shapes, metrics, set_loads } = dependencies;
         tracing::info!(%address, tls = access.tls.is_some(), "serving SQL");
         let room = Arc::new(Semaphore::new(access.connections_max));
         let refusals = Arc::new(Semaphore::new(REFUSALS_MAX));
@@ -126,7 +126,7 @@ impl Listener {
             groups,
             shapes,
             metrics,
-            fills,
+            set_loads,
             analyses,
             results,
         });

@@ -17,13 +17,13 @@ use crate::cache::{Cache, MARK_WAIT};
 use crate::read::{Copies, Loads};
 
 /// The most loads under way for the port. A miss beyond them starts none.
-const FILLS_MAX: usize = 256;
+const LOADS_MAX: usize = 256;
 
 /// How many sets that could not be held are remembered, and for how long.
 const UNFIT_MAX: usize = 100_000;
 const UNFIT_LIFE: Duration = Duration::from_secs(30);
 
-pub(crate) struct Fills {
+pub(crate) struct SetLoads {
     cache: Arc<Cache>,
     loads: Arc<Loads>,
     copies: Arc<Copies>,
@@ -34,14 +34,14 @@ pub(crate) struct Fills {
     hasher: RandomState,
 }
 
-impl Fills {
+impl SetLoads {
     pub fn new(cache: Arc<Cache>, loads: Arc<Loads>, copies: Arc<Copies>, tasks: Tasks) -> Self {
         Self {
             cache,
             loads,
             copies,
             tasks,
-            room: Semaphore::new(FILLS_MAX).into(),
+            room: Semaphore::new(LOADS_MAX).into(),
             unfit: quick_cache::sync::Cache::new(UNFIT_MAX),
             hasher: RandomState::new(),
         }

@@ -1,4 +1,5 @@
-//! Reads of the library that memory cannot answer at once, and the loading of sets ahead of them.
+//! Reads from the client library that memory cannot answer at once, and the loading of sets ahead
+//! of them.
 //!
 //! A plain hit never comes here: the server has the holder answer it directly.
 

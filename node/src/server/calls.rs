@@ -52,7 +52,7 @@ impl Calls {
         }
     }
 
-    /// Never waits, so that a near cache's confirmations are never stuck behind its reads.
+    /// Never waits, so that a near cache's `Applied` messages are never stuck behind its reads.
     #[inline]
     pub fn dispatch(&self, call: pb::Call) {
         let (holder, client, id) = (&self.parts.cache.holder, &self.client, call.id);
@@ -66,7 +66,7 @@ impl Calls {
                 if read.freshness() == pb::Freshness::Plain && self.hit(id, &read) => {}
             Some(Request::Peek(batch)) => self.read_batch(id, &batch),
             Some(Request::Renew(_)) => holder.renew(client, id, self.renewal()),
-            Some(Request::Applied(serial)) => holder.confirm(client, serial),
+            Some(Request::Applied(serial)) => holder.note_applied(client, serial),
             Some(Request::Release(_)) => holder.release(client),
             Some(request) => self.spawn(id, request),
             None => {

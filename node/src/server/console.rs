@@ -89,9 +89,13 @@ async fn state(Caller(parts, rights): Caller) -> Reply {
         pulses.into_iter().map(|(node, pulse)| (node.to_string(), json!(pulse))).collect();
     let queries = &queries.queries[..QUERIES_SHOWN.min(queries.queries.len())];
     let origin = &parts.cluster.identity.origin_shown;
-    Ok(Json(
-        json!({ "origin": origin, "status": status, "queries": queries, "groups": groups.groups, "pulses": pulses }),
-    ))
+    Ok(Json(json!({
+        "origin": origin,
+        "status": status,
+        "queries": queries,
+        "groups": groups.groups,
+        "pulses": pulses,
+    })))
 }
 
 async fn config(caller: Caller) -> Reply {

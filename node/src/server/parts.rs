@@ -53,7 +53,7 @@ pub(super) struct Parts {
     pub groups: Arc<CacheGroups>,
     pub shapes: Arc<Shapes>,
     pub queries: Queries,
-    pub fills: Arc<pgwire::Fills>,
+    pub set_loads: Arc<pgwire::SetLoads>,
     pub configurator: Arc<Configurator>,
     pub departure: Arc<Departure>,
     pub doctor: Doctor,
@@ -127,7 +127,7 @@ impl Parts {
             origin: origin.clone(),
             metrics: metrics.clone(),
         };
-        let fills = Arc::new(pgwire::Fills::new(
+        let set_loads = Arc::new(pgwire::SetLoads::new(
             cache.clone(),
             loads.clone(),
             copies.clone(),
@@ -177,7 +177,7 @@ impl Parts {
             groups,
             shapes,
             queries,
-            fills,
+            set_loads,
             configurator,
             departure,
             doctor,
@@ -193,7 +193,7 @@ impl Parts {
             groups: self.groups.clone(),
             shapes: self.shapes.clone(),
             metrics: self.metrics.clone(),
-            fills: self.fills.clone(),
+            set_loads: self.set_loads.clone(),
         }
     }
 }

@@ -33,7 +33,7 @@ impl Source {
         Self { origin, code_loaders, cluster, metrics }
     }
 
-    /// A table's shape at this moment.
+    /// A table's schema at this moment.
     pub async fn describe(&self, name: &TableName) -> Result<Schema> {
         let source = self.cluster.catalog().state().settings.source(name);
         match source.code {
@@ -72,7 +72,7 @@ impl Source {
     }
 }
 
-/// The shape of one of the origin's tables, or of the rows that a declared loader gives.
+/// The schema of one of the origin's tables, or of the rows that a declared loader gives.
 pub(crate) async fn describe_in_origin(
     origin: &dyn Origin,
     name: &TableName,

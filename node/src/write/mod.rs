@@ -1,5 +1,5 @@
-//! Takes a commit of the library through its three stages. The node that does this is the commit's
-//! *coordinator*.
+//! Takes a commit from the client library through its three stages. The node that does this is the
+//! commit's *coordinator*.
 //!
 //! 1. **Locks** (`locks`). Pick an origin connection, and lock each table in its log, in the order
 //!    of their names: exclusively what is written, and shared what was read.
@@ -10,7 +10,7 @@
 //! The coordinator never touches a cached row. The change comes back through the feed like any
 //! other.
 //!
-//! Commits of a single write go through the first two stages together (`batch`).
+//! Several single-write commits to one table can share the first two stages (`batch`).
 
 mod batch;
 mod code_loader;

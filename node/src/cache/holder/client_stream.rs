@@ -43,7 +43,8 @@ enum Use {
     Read {
         keep: bool,
     },
-    /// Only the end of a miss, which says nothing of how much a set is used.
+    /// Sends a newly loaded set to the near cache that missed it. This does not count as a use of
+    /// the set.
     Fill,
 }
 

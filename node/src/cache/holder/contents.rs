@@ -165,7 +165,7 @@ impl Holder {
         let dropped = state.redefine(&[]);
         let serial = self.near.lock().update(&state.store, &dropped, &[]);
         state.retired_at = Some(serial);
-        self.near_confirmed.notify_one();
+        self.near_applied.notify_one();
     }
 
     /// Whether it has retired, and no near cache still has anything from it.

@@ -99,8 +99,9 @@ impl Holder {
         self.state.read().journal.lock().is_whole = true;
     }
 
-    /// Starts noting all of the contents, so that what was saved before becomes needless.
-    /// Returns `false` with it if steps have been lost since the last were taken.
+    /// Starts noting all of the contents, so that what was saved before becomes needless. Returns
+    /// the walk over the contents, and `false` if steps have been lost since the saver last took
+    /// any.
     pub fn begin_base(&self) -> (Walk, bool) {
         let state = self.state.read();
         let mut journal = state.journal.lock();

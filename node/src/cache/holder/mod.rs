@@ -53,7 +53,7 @@ pub(crate) struct Holder {
     /// Ticks when a mark has been applied or a load given up.
     pub changed: watch::Sender<()>,
     /// Wakes the link to the feed when a near cache has stopped holding a mark back.
-    pub near_confirmed: Notify,
+    pub near_applied: Notify,
     /// Wakes the fill daemon.
     pub groups_changed: Notify,
 }
@@ -72,11 +72,12 @@ struct State {
     loads: PendingLoads,
     /// Has a lock of its own, so that the saver needs only the read lock.
     journal: Mutex<Journal>,
-    /// Once the holder has retired, the serial of the update that said so.
+    /// Set once the holder has *retired*, which is to stop holding anything for good. It is the
+    /// serial of the update that told its near caches to drop their sets.
     retired_at: Option<u64>,
 }
 
-/// What a mark is fresh for, and the end of the lease that it brings.
+/// Which of this node's requests a mark answers, and when the lease that comes with it ends.
 pub(crate) struct FreshFor {
     /// The number of the last request that it answers, or zero.
     pub request: u64,
@@ -91,7 +92,7 @@ pub(crate) struct LoadGuard<'a> {
 
 impl Holder {
     pub fn new(budget_bytes: usize, dialect: Dialect) -> Self {
-        let (feed, tables, commits, loads, journal, retired_at, near, changed, near_confirmed) =
+        let (feed, tables, commits, loads, journal, retired_at, near, changed, near_applied) =
             Default::default();
         let state = RwLock::new(State {
             store: Store::new(budget_bytes),
@@ -105,7 +106,7 @@ impl Holder {
             journal,
             retired_at,
         });
-        Self { state, near, changed, near_confirmed, groups_changed: Notify::new() }
+        Self { state, near, changed, near_applied, groups_changed: Notify::new() }
     }
 
     pub fn position(&self) -> Position {
@@ -138,7 +139,9 @@ impl Holder {
         self.state.read().usable(name).cloned()
     }
 
-    /// Answers a read from memory, if every set is held under just the spelling that it gives.
+    /// Answers a read from memory, if every set is held under exactly the table name and the key
+    /// bytes in the request. Other ways of writing the same key go through `read::Misses`, which
+    /// normalises them.
     #[inline]
     pub fn answer(&self, client: &ClientStream, id: u64, request: &pb::ReadRequest) -> bool {
         let state = self.state.read();
@@ -274,15 +277,15 @@ impl Holder {
     }
 
     /// Records that a near cache has applied the updates up to `serial`.
-    pub fn confirm(&self, client: &ClientStream, serial: u64) {
+    pub fn note_applied(&self, client: &ClientStream, serial: u64) {
         self.near.lock().grants.applied(&client.id, serial);
-        self.near_confirmed.notify_one();
+        self.near_applied.notify_one();
     }
 
     /// Records that a near cache has stopped answering for good.
     pub fn release(&self, client: &ClientStream) {
         self.near.lock().grants.release(&client.id);
-        self.near_confirmed.notify_one();
+        self.near_applied.notify_one();
     }
 }
 
@@ -322,16 +325,16 @@ impl State {
 }
 
 impl LoadGuard<'_> {
-    /// Hands over the result. `request` must request a mark, and give its number. The result is
-    /// kept when that mark has been applied.
+    /// Hands over the result. `request_mark` must ask the feed for a fresh mark, and return that
+    /// request's number. The result is kept when that mark has been applied.
     pub fn finish(
         mut self,
         sets: Vec<Option<Vec<Row>>>,
         near_fills: Vec<NearFill>,
-        request: impl FnOnce() -> u64,
+        request_mark: impl FnOnce() -> u64,
     ) {
         if let Some(id) = self.id
-            && self.holder.state.write().loads.finish(id, sets, near_fills, request)
+            && self.holder.state.write().loads.finish(id, sets, near_fills, request_mark)
         {
             self.id = None;
         }

@@ -112,7 +112,7 @@ impl PendingLoads {
         id: u64,
         rows: Vec<Option<Vec<Row>>>,
         near_fills: Vec<NearFill>,
-        request: impl FnOnce() -> u64,
+        request_mark: impl FnOnce() -> u64,
     ) -> bool {
         let Some(load) = self.loads.get_mut(&id) else { return false };
         let mut sets = Table::new(load.lookup.schema.clone());
@@ -126,7 +126,7 @@ impl PendingLoads {
         }
         load.bytes += sets.bytes();
         self.bytes += sets.bytes();
-        load.result = Some(Loaded { request: request(), sets, near_fills });
+        load.result = Some(Loaded { request: request_mark(), sets, near_fills });
         true
     }
 

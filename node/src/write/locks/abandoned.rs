@@ -66,7 +66,7 @@ impl Locks {
         if log.confirm_leadership(log.leading_term().unwrap_or_default()).await.is_err() {
             return Ok(());
         }
-        tracing::info!(coordinator = %lock.coordinator, commit = %lock.owner, "releasing an abandoned lock");
+        tracing::info!(coordinator = %lock.coordinator, owner = %lock.owner, "releasing an abandoned lock");
         if !planted!(SkipFencing) {
             self.origin.end_connection(&lock.connection).await?;
         }

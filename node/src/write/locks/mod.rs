@@ -201,8 +201,8 @@ impl Locks {
     }
 
     /// When a log is replaced or another cluster takes over, every writer's connection is ended. A
-    /// connection that was opened after that has escaped, so before its first use the node must
-    /// find out whether either has happened.
+    /// connection that is opened afterwards is not ended, and this node may not have heard the
+    /// news. So before its first use the node must find out whether either has happened.
     async fn validate(&self, connection: &ConnectionId, deadline: Instant) -> Result<()> {
         if self.validated.lock().contains(connection) {
             return Ok(());

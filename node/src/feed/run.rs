@@ -18,7 +18,7 @@ pub(super) const RETRY_PAUSE_MIN: Duration = Duration::from_millis(20);
 const RETRY_PAUSE_MAX: Duration = Duration::from_millis(500);
 const RECEIPT_SWEEP_PERIOD: Duration = Duration::from_secs(60);
 
-pub(super) struct Term {
+pub(super) struct FeedRun {
     pub cluster: Arc<Cluster>,
     pub source: Arc<Source>,
     pub tasks: Tasks,
@@ -28,7 +28,7 @@ pub(super) struct Term {
     pub number: u64,
 }
 
-impl Term {
+impl FeedRun {
     pub async fn run(&self) -> Infallible {
         tokio::select! {
             biased;
