@@ -172,24 +172,8 @@ fn millis(time: Time) -> u128 {
     time.since(Time::default()).as_millis()
 }
 
-macro_rules! scripts {
-    ($($name:ident,)+) => {$(
-        #[test]
-        fn $name() -> std::io::Result<()> {
-            let path = concat!("tests/scripts/", stringify!($name));
-            goldenscript::run(&mut Script::default(), path)
-        }
-    )+};
-}
+test_each_file::test_each_path! { in "crates/store/tests/scripts" as scripts => run }
 
-scripts! {
-    a_kept_row_follows_its_changes,
-    an_absent_row_is_kept_like_any_other,
-    rows_move_in_and_out_of_a_set_by_another_column,
-    a_partial_change_drops_the_sets_that_it_leaves_in_doubt,
-    a_reset_drops_every_set_of_the_table,
-    a_new_epoch_drops_every_set,
-    a_store_may_answer_only_while_it_has_a_lease,
-    a_set_is_not_served_after_its_ttl,
-    a_full_store_evicts_the_sets_that_are_read_least,
+fn run(script: &std::path::Path) {
+    goldenscript::run(&mut Script::default(), script).unwrap();
 }

@@ -158,25 +158,8 @@ fn numbers(list: &str) -> Result<Vec<u64>, std::num::ParseIntError> {
     list.split_whitespace().map(str::parse).collect()
 }
 
-macro_rules! scripts {
-    ($($name:ident,)+) => {$(
-        #[test]
-        fn $name() -> std::io::Result<()> {
-            let path = concat!("src/table_log/scripts/", stringify!($name));
-            goldenscript::run(&mut Script::default(), path)
-        }
-    )+};
-}
+test_each_file::test_each_path! { in "raft/src/table_log/scripts" as scripts => run }
 
-scripts! {
-    locks_are_granted_in_the_order_of_the_log,
-    readers_share_a_row_but_never_overtake_a_waiting_writer,
-    a_lock_on_the_whole_table_covers_every_row,
-    a_repeated_lock_or_unlock_changes_nothing,
-    a_streak_of_batches_from_one_node_makes_its_grant_unrivalled,
-    the_history_gives_the_commits_after_a_position,
-    a_gap_starts_the_history_again,
-    a_repeated_append_adds_only_what_is_new,
-    a_watcher_is_spared_what_an_overlapping_commit_repeats,
-    the_oldest_commits_are_trimmed_and_a_watcher_is_told,
+fn run(script: &std::path::Path) {
+    goldenscript::run(&mut Script::default(), script).unwrap();
 }

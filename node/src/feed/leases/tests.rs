@@ -103,20 +103,8 @@ fn show(action: &Action, output: &mut String) -> std::fmt::Result {
     }
 }
 
-macro_rules! scripts {
-    ($($name:ident,)+) => {$(
-        #[test]
-        fn $name() -> std::io::Result<()> {
-            let path = concat!("src/feed/leases/scripts/", stringify!($name));
-            goldenscript::run(&mut Script::default(), path)
-        }
-    )+};
-}
+test_each_file::test_each_path! { in "node/src/feed/leases/scripts" as scripts => run }
 
-scripts! {
-    a_write_waits_for_every_holder_or_for_its_lease,
-    a_node_that_has_released_its_lease_delays_nothing,
-    a_member_that_links_late_holds_back_earlier_writes_until_it_has_caught_up,
-    a_member_that_links_again_with_marks_queued_still_holds_back_earlier_writes,
-    the_lease_of_a_member_that_was_just_removed_is_waited_out,
+fn run(script: &std::path::Path) {
+    goldenscript::run(&mut Script::default(), script).unwrap();
 }

@@ -188,21 +188,8 @@ fn show(
     if messages.is_empty() { Ok(()) } else { writeln!(output, "to {to}: {}", messages.join(" ")) }
 }
 
-macro_rules! scripts {
-    ($($name:ident,)+) => {$(
-        #[test]
-        fn $name() -> std::io::Result<()> {
-            let path = concat!("src/pgwire/protocol/scripts/", stringify!($name));
-            goldenscript::run(&mut Script::new(), path)
-        }
-    )+};
-}
+test_each_file::test_each_path! { in "node/src/pgwire/protocol/scripts" as scripts => run }
 
-scripts! {
-    a_hit_never_reaches_the_origin,
-    the_origin_gets_an_unnamed_statement_when_it_needs_it,
-    a_reply_that_tells_of_a_commit_waits_for_every_holder,
-    messages_are_skipped_from_an_error_to_the_next_sync,
-    a_sync_is_added_only_where_it_commits_nothing,
-    the_client_sees_nothing_of_the_query_for_its_settings,
+fn run(script: &std::path::Path) {
+    goldenscript::run(&mut Script::new(), script).unwrap();
 }

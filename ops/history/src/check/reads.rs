@@ -55,7 +55,7 @@ pub(super) fn check(
 }
 
 /// Whether what it saw is an answer that stands without a commit. A transaction that failed
-/// vouches for nothing, but a write that was refused says why.
+/// proves nothing, but a write that was refused says why.
 fn is_answer(operation: &Operation) -> bool {
     match &operation.outcome {
         Outcome::Answered(_) | Outcome::Served { .. } => true,
