@@ -117,5 +117,7 @@ impl Cluster {
 fn did_not_start(who: &str, said: &str) -> String {
     let lines: Vec<&str> = said.lines().collect();
     let last_lines = lines[lines.len().saturating_sub(5)..].join("\n");
-    format!("{who} did not start; if a port is taken, set PORT. It said:\n{last_lines}")
+    format!(
+        "{who} did not start; if a port is taken, set PORT and not --listen. It said:\n{last_lines}"
+    )
 }
