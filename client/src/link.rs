@@ -184,7 +184,7 @@ impl Link {
     /// Asks for a lease, and returns the time from which it will run.
     fn renew(&self) -> Time {
         let asked = Time::now();
-        self.tell(RENEWAL_ID, Request::Renew(pb::Renew {}));
+        self.tell(RENEWAL_ID, Request::Renew(pb::Renew { takes_recalls: true }));
         asked
     }
 

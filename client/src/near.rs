@@ -128,7 +128,12 @@ impl Editor<'_> {
         };
         let tables: Vec<_> = update.tables.into_iter().map(decode).collect();
         let changes = tables.iter().map(|(table, changes)| (table.as_str(), &changes[..]));
-        self.edit(|store| store.advance(position(update.position), changes));
+        self.edit(|store| {
+            store.advance(position(update.position), changes);
+            if update.ends_lease {
+                store.end_lease(Time::now());
+            }
+        });
     }
 
     pub fn renew(&mut self, asked: Time, renewal: &pb::Renewal) {

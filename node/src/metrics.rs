@@ -25,6 +25,8 @@ pub(crate) struct Metrics {
     pub commits: IntCounterVec,
     pub sql_connections: IntGauge,
     pub refusals: IntCounter,
+    pub lease_waits: IntCounter,
+    pub recalls: IntCounter,
 }
 
 /// The reads that have come to one port.
@@ -98,6 +100,7 @@ impl Metrics {
                 Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets))?,
             )
         };
+        let counter = |name, help| register(&registry, IntCounter::new(name, help)?);
         let counters = |name, help, labels| {
             register(&registry, IntCounterVec::new(Opts::new(name, help), labels)?)
         };
@@ -129,12 +132,9 @@ impl Metrics {
                 "invalidation_lag_seconds",
                 "Time from asking for a fresh mark until every earlier commit has been applied here.",
             )?,
-            loads: register(
-                &registry,
-                IntCounter::new(
-                    "loads_total",
-                    "Statements with which this node has loaded sets from the origin.",
-                )?,
+            loads: counter(
+                "loads_total",
+                "Statements with which this node has loaded sets from the origin.",
             )?,
             commits: counters(
                 "commits_total",
@@ -145,12 +145,17 @@ impl Metrics {
                 &registry,
                 IntGauge::new("sql_connections", "Connections to the SQL port.")?,
             )?,
-            refusals: register(
-                &registry,
-                IntCounter::new(
-                    "refusals_total",
-                    "Calls and connections refused for want of a token, a right or a password.",
-                )?,
+            refusals: counter(
+                "refusals_total",
+                "Calls and connections refused for want of a token, a right or a password.",
+            )?,
+            lease_waits: counter(
+                "lease_waits_total",
+                "Writes that the cluster did not confirm, and that so waited for max_staleness.",
+            )?,
+            recalls: counter(
+                "lease_recalls_total",
+                "Times that this node gave up its lease because the change stream was late.",
             )?,
             sampled: AtomicU64::new(0),
             registry,

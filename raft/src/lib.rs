@@ -16,6 +16,7 @@ mod log_store;
 mod machine;
 mod network;
 mod peers;
+mod quorums;
 mod records;
 mod replica;
 mod replicas;

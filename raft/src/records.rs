@@ -32,7 +32,7 @@ impl fmt::Debug for Encoded {
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Vote {
-    term: u64,
+    pub term: u64,
     node: u64,
     committed: bool,
 }

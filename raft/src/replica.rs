@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, Config, EmptyNode, ReadPolicy, SnapshotPolicy};
 use parking_lot::Mutex;
+use rowhouse_types::clock::Time;
 use rowhouse_types::{Error, NodeId, Result, codec, cramped, error};
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -16,6 +18,7 @@ use crate::Peers;
 use crate::log_store::LogStore;
 use crate::machine::{Machine, StateMachine};
 use crate::network::Sender;
+use crate::quorums::Quorums;
 use crate::records::{Encoded, Types};
 use crate::rest::{Rest, Role};
 
@@ -33,6 +36,7 @@ pub struct Replica<M> {
     state: watch::Sender<M>,
     log_bytes: Arc<AtomicUsize>,
     rest: Arc<Mutex<Rest>>,
+    pub(crate) quorums: Arc<Mutex<Quorums>>,
 }
 
 impl<M> Clone for Replica<M> {
@@ -42,6 +46,7 @@ impl<M> Clone for Replica<M> {
             state: self.state.clone(),
             log_bytes: self.log_bytes.clone(),
             rest: self.rest.clone(),
+            quorums: self.quorums.clone(),
         }
     }
 }
@@ -98,6 +103,7 @@ impl<M: Machine> Replica<M> {
             log_bytes: replica.log_bytes.clone(),
             raft: start(store, peers, replica).await?,
             rest: Mutex::new(Rest::new(Instant::now())).into(),
+            quorums: Mutex::new(Quorums::new(Time::now())).into(),
             state,
         })
     }
@@ -146,6 +152,7 @@ impl<M> Replica<M> {
     /// Succeeds if a quorum still followed this node, in `term`, at some time during the call.
     /// The state is then up to date.
     pub async fn confirm_leadership(&self, term: u64) -> Result<()> {
+        self.quorums.lock().note(term, Time::now());
         // Not `LeaseRead`: a restarted follower forgets the lease that it granted.
         let read =
             self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.map_err(unavailable)?;
@@ -153,6 +160,13 @@ impl<M> Replica<M> {
             true => Ok(()),
             false => Err(unavailable("this node's term as leader has ended")),
         }
+    }
+
+    /// This replica's term, and how long it is since it was in the quorum of an earlier leader. It
+    /// never will be again.
+    pub fn silence(&self) -> (u64, Duration) {
+        let term = self.raft.server_metrics().borrow_watched().vote.leader_id.term;
+        (term, self.quorums.lock().silence(term, Time::now()))
     }
 
     /// The voters, as this replica has them.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use parking_lot::Mutex;
+use rowhouse_types::clock::Time;
 use rowhouse_types::{CommitId, NodeId, Position, Result, codec, error};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -223,6 +224,9 @@ impl Replicas {
         let answer = async move {
             match codec::WIRE.decode(request)? {
                 Request::Raft(message) if group == RaftGroupId::CATALOG => {
+                    if let network::Message::Append { vote, .. } = &message {
+                        self.catalog.quorums.lock().note(vote.term, Time::now());
+                    }
                     Ok(network::receive(&self.catalog.raft, message).await)
                 }
                 // The leader may know of a log before this node's catalog does.

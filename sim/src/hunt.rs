@@ -36,6 +36,17 @@ fn known_catch(bug: Bug) -> (&'static str, u64) {
         Bug::SkipFsync => ("repeated-crashes", 1),
         Bug::SkipResultCheck => ("calm", 0),
         Bug::SkipBatchedWrite => ("write-batches", 0),
+        Bug::SkipSnapshotCheck => ("calm", 0),
+        Bug::SkipSignCheck => ("rewrites", 0),
+        Bug::SkipCommitWait => ("calm", 0),
+        Bug::SkipHolding => ("calm", 0),
+        Bug::SkipRecall => ("lagging-stream", 0),
+        Bug::SkipNearRecall => ("lagging-stream", 0),
+        Bug::SkipLeaseRefusal => ("lagging-stream", 0),
+        Bug::SkipRecallQuorum => ("deposed-feed", 0),
+        Bug::SkipTag => ("calm", 0),
+        Bug::SkipReachCheck => ("leader-partition", 0),
+        Bug::SkipQuorumRecord => ("quick-failover", 0),
     }
 }
 

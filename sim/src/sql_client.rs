@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use bytes::BytesMut;
-use rowhouse_history::{Cells, RowId};
+use rowhouse_history::{Cells, RowId, TABLES};
 use rowhouse_runtime::net::{Network, Socket};
 use rowhouse_sql::wire::{Bind, Frame, Parse};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -29,16 +29,21 @@ pub async fn put(
         Frame::new(0, |out| out.extend(format!("\0\x03\0\0user\0{DATABASE}\0\0").as_bytes()));
     connection.socket.write_all(&startup.bytes()[1..]).await?;
     connection.ask(&[], b"RSSZ").await?;
-    let put = format!("put {} {} {} {}", row.table, row.id, cells.shelf, cells.stamp);
+    let put =
+        format!("insert into {} {} {} {}", TABLES[row.table], row.id, cells.shelf, cells.stamp);
     let extended = |text: &str| {
         let parse = Parse { text: text.as_bytes(), ..Parse::default() };
         [parse.frame(), Bind::default().frame(), Frame::execute(b"")]
     };
     let sync = Frame::new(b'S', |_| ());
-    match rand::random_range(0..5) {
+    match rand::random_range(0..6) {
         0 => connection.ask(&[Frame::query(&put)], b"C").await,
         1 => connection.ask(&[&extended(&put)[..], &[sync]].concat(), b"12CZ").await,
         2 => connection.ask(&[Frame::query(&format!("begin; {put}; commit; begin"))], b"CCC").await,
+        5 => {
+            connection.ask(&[Frame::query("begin"), Frame::query(&put)], b"CZCZ").await?;
+            connection.ask(&[Frame::query("commit")], b"C").await
+        }
         style => {
             connection.ask(&[Frame::query("begin"), Frame::query(&put)], b"CZCZ").await?;
             connection

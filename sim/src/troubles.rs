@@ -16,6 +16,8 @@ use crate::plan::{Host, Kind};
 /// Any two clocks then differ by just under the 5% that leases allow for.
 const DRIFT: f64 = 0.024;
 
+const STREAM_LAG: Duration = Duration::from_millis(600);
+
 /// A fault that has struck.
 #[derive(Debug, Clone)]
 pub struct Strike {
@@ -112,6 +114,7 @@ impl Troubles {
             is_stalled: self.has(Kind::OriginStall),
             is_down: self.has(Kind::OriginRestart),
             is_seen_late: self.has(Kind::LateVisibility),
+            stream_lag: if self.has(Kind::StreamLag) { STREAM_LAG } else { Duration::ZERO },
             loses_replies: self.has(Kind::LostReply),
             cut_off: (0..nodes).filter(is_cut_off).collect(),
         }

@@ -10,7 +10,8 @@ use rowhouse_types::{
 };
 
 use crate::{
-    Action, Batch, Begin, ChangeStream, Claim, Followed, Lookup, Origin, Receipt, Write, Written,
+    Action, Batch, Begin, ChangeStream, Claim, Coverage, Followed, Lookup, Origin, Receipt, Write,
+    Written,
 };
 
 const CLAIM: Claim = Claim { cluster: ClusterId(1), max_staleness: Duration::from_secs(2) };
@@ -107,7 +108,7 @@ impl<'a> Case<'a> {
         self.read().await;
         assert_eq!(self.origin.claim(other, true).await, Ok(Some(CLAIM)));
         assert_eq!(self.origin.inspect().await.unwrap().claim, Some(other));
-        assert!(self.stream.read(&self.tables, true).await.is_err());
+        assert!(self.stream.read(&self.tables, Coverage::All).await.is_err());
     }
 
     pub async fn a_load_gives_each_key_its_set(self) {
@@ -146,7 +147,7 @@ impl<'a> Case<'a> {
     pub async fn a_commit_wakes_the_stream(mut self) {
         self.subject.write(&[("a", 1, Some(7))]).await;
         self.stream.ready().await.unwrap();
-        let batch = self.stream.read(&self.tables, false).await.unwrap();
+        let batch = self.stream.read(&self.tables, Coverage::Arrived).await.unwrap();
         assert_eq!(changes(&batch), [("a", Change::Put(row(1, 7)))]);
     }
 
@@ -280,7 +281,7 @@ impl<'a> Case<'a> {
     }
 
     async fn read(&mut self) -> Batch {
-        let batch = self.stream.read(&self.tables, true).await.unwrap();
+        let batch = self.stream.read(&self.tables, Coverage::All).await.unwrap();
         assert!(batch.fresh);
         batch
     }
@@ -317,7 +318,7 @@ impl<'a> Case<'a> {
                     Written::TooEarly(error) => return Err(error),
                 }
             }
-            writer.commit(&[Receipt { commit: CommitId(id), removed: 42 }]).await.map(|()| counts)
+            writer.commit(&[Receipt { commit: CommitId(id), removed: 42 }]).await.map(|_| counts)
         }
         .await;
         writer.rollback().await?;

@@ -9,6 +9,7 @@
 //!   batch that could otherwise hide it.
 
 mod address;
+mod checks;
 mod collector;
 #[cfg(feature = "conformance")]
 pub mod conformance;
@@ -16,9 +17,9 @@ mod pool;
 mod postgres;
 mod sqlite;
 mod statement;
+mod stream;
 mod visibility;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -28,16 +29,18 @@ use rowhouse_runtime::net::Socket;
 use rowhouse_types::resolution::{Names, Resolution};
 use rowhouse_types::{
     Adoption, ClusterId, Column, ColumnName, Columns, CommitId, ConnectionId, Cursor, Declared,
-    Dialect, Error, Key, Result, Row, Schema, TableChanges, TableName, Value, error, limits,
+    Dialect, Error, Key, Result, Row, Schema, TableName, Value, Xid, error, limits,
 };
 
 use tokio::sync::mpsc;
 
 pub use address::Address;
+pub use checks::{Checks, QuickCheck};
 #[cfg(feature = "fuzzing")]
 pub use postgres::fuzzing::decode_pgoutput;
 pub use rowhouse_types::Action;
 pub use statement::placeholders;
+pub use stream::{Batch, ChangeStream, Coverage, Followed, Opened};
 pub use visibility::is_visible;
 
 /// The version of the tables and triggers that Rowhouse puts in an origin.
@@ -184,6 +187,13 @@ pub trait Wire: Send + Sync + 'static {
         search_path: &[String],
         names: &Names,
     ) -> Result<Resolution>;
+
+    /// Whether every role may call the functions with which the SQL port tags a transaction.
+    async fn allows_tags(&self) -> Result<bool>;
+
+    /// Whether queries, inserts, updates and deletes that have only these words in them can change
+    /// nothing that any holder may keep. It errs toward false.
+    async fn is_beyond_caches(&self, words: &[String]) -> Result<bool>;
 }
 
 /// One connection, and one transaction on it. Dropping it rolls back what is not committed.
@@ -227,28 +237,14 @@ pub trait Writer: Send {
 
     /// Commits, with receipts for [`Origin::resolve`]. The error is `OutcomeUnknown` if the
     /// commit may have happened, or if one of the ids has been decided before.
-    async fn commit(&mut self, receipts: &[Receipt]) -> Result<()>;
+    ///
+    /// It returns the transaction's id if that is sure to be in [`Batch::xids`] without delay. In any
+    /// case, a batch that covers [`Coverage::Rows`] has all that the transaction did.
+    async fn commit(&mut self, receipts: &[Receipt]) -> Result<Option<Xid>>;
 
     /// Undoes the transaction, if one is open.
     async fn rollback(&mut self) -> Result<()>;
 }
-
-/// The committed changes of adopted tables, in order. After an error it must be opened anew.
-#[async_trait]
-pub trait ChangeStream: Send {
-    /// Waits until there may be something to read. It is safe to cancel.
-    async fn ready(&mut self) -> Result<()>;
-
-    /// Reads what has arrived. With `fresh`, it waits for every commit made before this call,
-    /// unless the batch fills up first. It is not safe to cancel.
-    async fn read(&mut self, tables: &Followed, fresh: bool) -> Result<Batch>;
-
-    /// Lets the origin discard the stream up to `offset`.
-    async fn forget(&mut self, offset: u64) -> Result<()>;
-}
-
-/// The tables whose changes are wanted.
-pub type Followed = BTreeMap<TableName, Adoption>;
 
 /// What [`Origin::inspect`] found.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -368,27 +364,6 @@ pub struct Write {
     pub columns: Columns,
     /// A value for each of them.
     pub values: Vec<Value>,
-}
-
-/// A change stream that has just been opened.
-pub struct Opened {
-    /// The stream.
-    pub stream: Box<dyn ChangeStream>,
-    /// Where it starts. If this is not where it was asked to resume, a new epoch must begin.
-    pub cursor: Cursor,
-}
-
-/// Whole transactions from the change stream.
-#[derive(Debug, Clone, Default)]
-pub struct Batch {
-    /// What each transaction did to each table, in commit order.
-    pub changes: Vec<TableChanges>,
-    /// Where the batch ends.
-    pub cursor: Cursor,
-    /// Whether it covers every commit made before it was asked for.
-    pub fresh: bool,
-    /// The tables that are no longer as they were adopted. Their changes cannot be trusted.
-    pub outdated: Vec<TableName>,
 }
 
 /// Fails unless `recorded` is the claim of `cluster`.

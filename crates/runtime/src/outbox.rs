@@ -68,19 +68,26 @@ pub fn channel<T>() -> (Outbox<T>, Batches<T>) {
     (Outbox(queue.clone()), Batches { queue, yielded: false, lone: 0 })
 }
 
+impl<T> Queue<T> {
+    fn push(&mut self, item: T, bytes: usize) -> Result<(), Refused> {
+        if self.closed {
+            return Err(Refused::Closed);
+        }
+        if self.bytes >= QUEUED_BYTES_MAX {
+            return Err(Refused::Full);
+        }
+        let bytes = bytes + size_of::<T>();
+        self.items.push_back((item, bytes));
+        self.bytes += bytes;
+        Ok(())
+    }
+}
+
 impl<T> Outbox<T> {
     /// Queues an item that takes `bytes` on the wire.
     pub fn push(&self, item: T, bytes: usize) -> Result<(), Refused> {
         let mut queue = self.0.lock();
-        if queue.closed {
-            return Err(Refused::Closed);
-        }
-        if queue.bytes >= QUEUED_BYTES_MAX {
-            return Err(Refused::Full);
-        }
-        let bytes = bytes + size_of::<T>();
-        queue.items.push_back((item, bytes));
-        queue.bytes += bytes;
+        queue.push(item, bytes)?;
         let reader = queue.reader.take();
         drop(queue);
         if let Some(reader) = reader {
@@ -97,6 +104,14 @@ impl<T> Outbox<T> {
     /// Queues an item on a stream that must have no gaps: if it does not fit, the stream ends.
     pub fn push_or_close(&self, item: T, bytes: usize) {
         if self.push(item, bytes).is_err() {
+            self.close();
+        }
+    }
+
+    /// As [`Outbox::push_or_close`], but leaves the reader asleep until the next push.
+    pub fn push_quietly(&self, item: T, bytes: usize) {
+        let pushed = self.0.lock().push(item, bytes);
+        if pushed.is_err() {
             self.close();
         }
     }

@@ -19,6 +19,7 @@ mod select;
 mod settings;
 mod shape;
 mod statement;
+mod tag;
 mod types;
 pub mod wire;
 
@@ -30,4 +31,5 @@ pub use select::{
 };
 pub use shape::{Deallocation, Kind, Shape};
 pub use statement::{Literals, Statement};
+pub use tag::Tag;
 pub use types::names_the_time;

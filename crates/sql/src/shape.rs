@@ -57,12 +57,20 @@ pub struct Shape {
     pub objection: Option<String>,
     /// The highest `$n` in it.
     pub parameters: usize,
+    /// Whether it is one query, insert, update, delete or merge. Such a statement cannot end its
+    /// transaction, and does not mind what else is in that.
+    pub is_plain: bool,
+    /// Whether it is a `COMMIT` of the session's own transaction.
+    pub is_commit: bool,
+    /// Whether it may meet another's commit, as a duplicate key or a lock, and so tell of that even
+    /// if it changes nothing itself.
+    pub meets_others: bool,
     /// Which prepared statements it drops.
     pub deallocates: Deallocation,
     /// What the origin must look up.
     pub names: Names,
-    /// Every word and quoted name of a query.
-    pub(crate) words: BTreeSet<String>,
+    /// Every word and quoted name of a plain statement.
+    pub words: BTreeSet<String>,
     /// The words that an opening bracket follows, and so may be calls.
     pub(crate) called: BTreeSet<String>,
     /// The words that follow `AS`.
@@ -112,13 +120,19 @@ impl Shape {
             pairs.filter_map(|pair| pair[1 - side].name()).map(str::to_owned).collect()
         };
         let is_star = |pair: &[Token<'_>]| pair[1].is("*") && !pair[0].is("(");
+        let is_plain = is_plain(tokens);
+        let words = tokens.iter().filter(|_| is_plain).filter_map(Token::name);
+        let words: BTreeSet<_> = words.map(str::to_owned).collect();
         Self {
             kind,
+            is_plain,
+            is_commit: kind == Kind::End && tokens[0].is_any(&["commit", "end"]),
+            meets_others: kind != Kind::Query || words.iter().any(|it| it.contains("advisory")),
             objection: objection.map(str::to_owned).or_else(|| changing_word(query)),
             parameters: tokens.iter().map(number).max().unwrap_or_default(),
             deallocates: deallocation(tokens),
             names,
-            words: query.iter().filter_map(Token::name).map(str::to_owned).collect(),
+            words,
             called: beside("(", 1),
             labels: beside("as", 0),
             has_star: query.windows(2).any(is_star) || query.iter().any(|token| token.is("table")),
@@ -193,6 +207,16 @@ fn classify(tokens: &[Token<'_>]) -> (Kind, Option<&'static str>) {
     (kind, Some("it is not a query"))
 }
 
+fn is_plain(tokens: &[Token<'_>]) -> bool {
+    const VERBS: &[&str] =
+        &["select", "with", "values", "table", "insert", "update", "delete", "merge"];
+    let makes_table =
+        |pair: &[Token<'_>]| pair[1].is("into") && !pair[0].is_any(&["insert", "merge"]);
+    tokens.iter().find(|token| !token.is("(")).is_some_and(|first| first.is_any(VERBS))
+        && !tokens.iter().any(|token| token.is(";"))
+        && !tokens.windows(2).any(makes_table)
+}
+
 fn deallocation(tokens: &[Token<'_>]) -> Deallocation {
     let statements = || tokens.split(|token| token.is(";"));
     let drops = |statement: &[Token<'_>]| match statement {
@@ -265,6 +289,23 @@ mod tests {
         for (kind, texts) in cases {
             texts.iter().for_each(|text| assert_eq!(shape(text).kind, kind, "{text}"));
         }
+    }
+
+    #[test]
+    fn only_one_query_or_change_of_rows_is_plain() {
+        for text in
+            ["(select f())", "with d as (delete from t) insert into u values (1)", "merge into t"]
+        {
+            assert!(shape(text).is_plain, "{text}");
+        }
+        for text in ["select 1; select 2", "select 1 into t", "call p()", "do $$ $$", "vacuum", ""]
+        {
+            assert!(!shape(text).is_plain, "{text}");
+        }
+        assert!(shape("commit and chain").is_commit && !shape("commit prepared 'x'").is_commit);
+        assert!(
+            shape("select pg_advisory_lock(1)").meets_others && !shape("select f()").meets_others
+        );
     }
 
     #[test]

@@ -80,9 +80,10 @@ impl<H: Ord> Grants<H> {
         }
     }
 
-    /// Does as [`Grants::sent`] for every holder.
-    pub fn sent_to_all(&mut self, serial: u64) {
-        self.holders.values_mut().for_each(|grant| grant.sent(serial));
+    /// Does as [`Grants::sent`] for every holder that an update concerns.
+    pub fn sent_to(&mut self, concerns: impl Fn(&H) -> bool, serial: u64) {
+        let concerned = self.holders.iter_mut().filter(|(holder, _)| concerns(holder));
+        concerned.for_each(|(_, grant)| grant.sent(serial));
     }
 
     /// Records that `holder` has applied every update up to `serial`.
@@ -139,7 +140,7 @@ mod tests {
         let mut grants = Grants::default();
         grants.grant('a', second(2));
         grants.grant('b', second(3));
-        grants.sent_to_all(5);
+        grants.sent_to(|_| true, 5);
         grants.applied(&'a', 5);
         assert_eq!(grants.settled(6, second(1)), (4, Some(second(3))));
         grants.applied(&'b', 5);

@@ -70,6 +70,11 @@ impl Store {
         self.lease_end = self.lease_end.max(until);
     }
 
+    /// Ends the lease early.
+    pub fn end_lease(&mut self, now: Time) {
+        self.lease_end = self.lease_end.min(now);
+    }
+
     /// The sets of one table. They may be served only while [`Store::is_leased`].
     #[inline]
     pub fn table(&self, name: &str) -> Option<&Table> {

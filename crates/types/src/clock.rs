@@ -16,7 +16,7 @@ use std::time::Duration;
 
 /// The coarse clock trails the real one by a kernel tick at most: 10 ms at the grantor, and as
 /// much again at the holder.
-const GRANULARITY: Duration = Duration::from_millis(20);
+pub const GRANULARITY: Duration = Duration::from_millis(20);
 
 /// Two machines' clocks may differ in rate by one part in this many.
 const DRIFT_DIVISOR: u32 = 20;

@@ -20,6 +20,10 @@ pub struct CommitId(pub u128);
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ConnectionId(pub String);
 
+/// Names one of the origin's transactions, for a while. It is the low 32 bits of PostgreSQL's id,
+/// which wrap around.
+pub type Xid = u32;
+
 impl fmt::Display for NodeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)

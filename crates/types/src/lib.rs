@@ -33,7 +33,7 @@ mod value;
 pub use assign::{Action, Assigned};
 pub use change::{Adoption, Change, Cursor, Position, TableChanges};
 pub use error::{Error, ErrorKind, Result, root_cause};
-pub use ids::{ClusterId, CommitId, ConnectionId, NodeId};
+pub use ids::{ClusterId, CommitId, ConnectionId, NodeId, Xid};
 pub use name::{ColumnName, TableName};
 pub use row::{Key, Row, RowBuilder};
 pub use schema::{

@@ -100,6 +100,28 @@ described! {
         SkipResultCheck,
         /// The last write of a write batch is acknowledged without being sent to the origin.
         SkipBatchedWrite,
+        /// The feed takes the origin to be idle, though its snapshot has changed.
+        SkipSnapshotCheck,
+        /// The feed passes on changes without noticing that another table has been altered.
+        SkipSignCheck,
+        /// The feed confirms a commit that it has not read.
+        SkipCommitWait,
+        /// A node keeps rows without telling the feed that it holds something of their table.
+        SkipHolding,
+        /// A node says that it has given up its lease, and goes on using it.
+        SkipRecall,
+        /// A node gives up its lease, and lets its near caches keep theirs.
+        SkipNearRecall,
+        /// After a recall, the feed grants a lease that lacks a write which it has confirmed.
+        SkipLeaseRefusal,
+        /// After a recall, a feed confirms writes without making sure that it still leads.
+        SkipRecallQuorum,
+        /// The SQL port takes a transaction that has written for one that has not.
+        SkipTag,
+        /// A write that the feed is slow to confirm is acknowledged, though its table is cached.
+        SkipReachCheck,
+        /// A node tells a new feed that it has long had no part in an earlier one's leases.
+        SkipQuorumRecord,
     }
 }
 

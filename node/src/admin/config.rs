@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::config_check::check;
-use crate::cache::Cache;
+use crate::cache::{Cache, Told};
 use crate::cache_groups::{self, CacheGroups};
 use crate::cluster::joining::check_staleness;
 use crate::cluster::{Cluster, Identity};
@@ -74,7 +74,7 @@ impl Configurator {
                 .await?;
             self.groups.await_tables().await;
             // The feed drops the rows of any table whose loader has changed, at its next mark.
-            self.cache.wait_for_holders().await;
+            self.cache.wait_for_holders(Told::Anything).await;
         }
         Ok(pb::ApplyReply { changes, warnings })
     }

@@ -4,6 +4,9 @@
 //! time *t* just before it sends a request. The mark that answers it covers every commit made
 //! before *t*. So once that mark is applied, the node may answer from memory until *t* +
 //! `max_staleness`, less a margin for drift. A slow feed or a slow network only shortens the lease.
+//!
+//! A renewal costs the origin the same however many nodes share it. So each node counts the time to
+//! its next from the last mark that brought anyone a lease, and they all come to ask together.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,6 +14,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::stream::{BoxStream, StreamExt};
+use rowhouse_origin::Coverage;
 use rowhouse_proto::peer::Frame;
 use rowhouse_runtime::outbox::{self, Outbox};
 use rowhouse_types::clock::Time;
@@ -25,7 +29,9 @@ use crate::cluster::Cluster;
 use crate::feed::Feed;
 use crate::metrics::Metrics;
 use crate::rpc;
-use crate::rpc::marks::{CachedTable, FromFeed, HolderId, Mark, ToFeed};
+use crate::rpc::marks::{
+    ASKING_VERSION, Ask, CachedTable, FromFeed, HolderId, Mark, Need, Silence, ToFeed,
+};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
@@ -51,7 +57,11 @@ struct Connection<'a> {
     outbox: Outbox<Frame>,
     /// Each unanswered request, and when it was sent: on the clock of leases, and on a finer one.
     open_requests: VecDeque<(u64, Time, Instant)>,
+    /// When a lease was last asked for, and when one next must be.
+    renewal_sent: Instant,
     renewal_due: Instant,
+    /// Whether the link has gone over to wire version 2.
+    is_upgraded: bool,
     /// The marks that near caches may not have applied yet, each by the holder's serial and the
     /// feed's.
     unsettled: VecDeque<(u64, u64)>,
@@ -83,12 +93,15 @@ impl FeedLink {
             true => self.feed.accept(frames.boxed()).await?.boxed(),
             false => rpc::frames(self.cluster.peers.follow(leader, frames).await?),
         };
+        self.cache.marks.note_new_link();
         let (open_requests, unsettled, release_request) = Default::default();
         let mut connection = Connection {
             link: self,
             outbox,
             open_requests,
+            renewal_sent: Instant::now(),
             renewal_due: Instant::now(),
+            is_upgraded: false,
             unsettled,
             release_request,
         };
@@ -149,16 +162,9 @@ impl Connection<'_> {
             .take_wanted_tables()
             .into_iter()
             .for_each(|table| ToFeed::Adopt(table).send(&self.outbox));
-        let request_due =
-            |renewal_due: Instant| marks.due().map_or(renewal_due, |due| due.min(renewal_due));
-        if request_due(self.renewal_due) <= Instant::now() {
-            let request = marks.take_number();
-            if self.open_requests.len() == OPEN_REQUESTS_MAX {
-                self.open_requests.pop_front();
-            }
-            self.open_requests.push_back((request, Time::now(), now));
-            ToFeed::Request(request).send(&self.outbox);
-            self.renewal_due = now + self.link.cluster.renewal_period();
+        self.upgrade_if_agreed();
+        while let Some(ask) = marks.take(now, self.renewal_due <= now, !self.is_upgraded) {
+            self.ask(ask, now);
         }
 
         let (settled, lapse) = self.link.cache.holder.settled();
@@ -169,10 +175,44 @@ impl Connection<'_> {
         if self.release_request.is_none() && self.link.cache.holder.has_retired() {
             ToFeed::Release.send(&self.outbox);
             // The answer to this shows that the feed has heard.
-            self.release_request = Some(marks.request_now());
+            self.release_request = Some(marks.request_now(Coverage::Rows));
         }
-        let wake_at = request_due(self.renewal_due);
+        let wake_at = marks.due().map_or(self.renewal_due, |due| due.min(self.renewal_due));
         lapse.map_or(wake_at, |lapse| wake_at.min(now + lapse.wait()))
+    }
+
+    fn upgrade_if_agreed(&mut self) {
+        let catalog = self.link.cluster.catalog();
+        if !self.is_upgraded && catalog.state().wire_version() >= ASKING_VERSION {
+            self.is_upgraded = true;
+            let (before_term, length) = catalog.silence();
+            ToFeed::Silence(Silence { before_term, length }).send(&self.outbox);
+            ToFeed::Holds(self.link.cache.holder.holdings.all()).send(&self.outbox);
+        }
+    }
+
+    fn ask(&mut self, ask: Ask, now: Instant) {
+        let coverage = match ask.need {
+            Need::Renewal => Coverage::All,
+            Need::Mark(coverage) | Need::Confirmation(coverage) => coverage,
+            Need::Commits(_) => return ToFeed::Ask(ask).send(&self.outbox),
+        };
+        if self.open_requests.len() == OPEN_REQUESTS_MAX {
+            self.open_requests.pop_front();
+        }
+        self.open_requests.push_back((ask.number, Time::now(), now));
+        if coverage == Coverage::All {
+            (self.renewal_sent, self.renewal_due) = (now, now + self.link.cluster.renewal_period());
+        }
+        if !self.is_upgraded {
+            return ToFeed::Request(ask.number).send(&self.outbox);
+        }
+        // Whatever this request's mark lets the holder keep, the feed must know of first.
+        let tables = self.link.cache.holder.holdings.take_new();
+        if !tables.is_empty() {
+            ToFeed::Holds(tables).send(&self.outbox);
+        }
+        ToFeed::Ask(ask).send(&self.outbox);
     }
 
     async fn hear_all(&mut self, frames: Option<Vec<Frame>>) -> Result<()> {
@@ -183,19 +223,32 @@ impl Connection<'_> {
     }
 
     async fn hear(&mut self, frame: Frame) -> Result<()> {
-        let request = frame.id;
-        let FromFeed::Mark(mut mark) = codec::WIRE.decode(&frame.payload)? else {
-            self.link.cache.marks.note_confirmed(request);
-            return Ok(());
-        };
+        match codec::WIRE.decode(&frame.payload)? {
+            FromFeed::Mark(mark) => self.apply(mark, frame.id, true).await?,
+            FromFeed::MarkWithoutLease(mark) => self.apply(mark, frame.id, false).await?,
+            FromFeed::Confirmed => self.link.cache.marks.note_confirmed(frame.id),
+            FromFeed::Recall(serial) => {
+                self.unsettled.push_back((self.link.cache.holder.recall(), serial));
+                self.link.metrics.recalls.inc();
+                self.renewal_due = Instant::now();
+            }
+        }
+        Ok(())
+    }
+
+    async fn apply(&mut self, mut mark: Mark, request: u64, has_leases: bool) -> Result<()> {
+        if has_leases && self.is_upgraded && mark.changes.is_some() {
+            let period = self.link.cluster.renewal_period();
+            self.renewal_due = Instant::now().min(self.renewal_sent + period) + period;
+        }
         if mark.changes.is_none() {
             mark.changes = Some(self.link.catch_up(&mark).await);
             point!(CaughtUp);
         }
         let count = self.open_requests.partition_point(|(open, ..)| *open <= request);
         let answered = self.open_requests.drain(..count).next_back();
-        let lease_end =
-            answered.map(|(_, time, _)| time.lease_end(self.link.cluster.max_staleness()));
+        let asked = answered.filter(|_| has_leases).map(|(_, time, _)| time);
+        let lease_end = asked.map(|asked| asked.lease_end(self.link.cluster.max_staleness()));
         let serial = self.link.cache.holder.apply(&mark, FreshFor { request, lease_end })?;
         answered.iter().for_each(|(.., sent)| {
             self.link.metrics.lag_seconds.observe(sent.elapsed().as_secs_f64())

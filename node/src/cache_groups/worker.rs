@@ -173,7 +173,7 @@ impl CacheGroups {
                 };
                 let (name, before) = ((schema.name.clone(), columns.clone()), attempt.anchored);
                 let loaded = self.loads.load(Lookup { schema, columns, keys }, None).await;
-                self.cache.marks.fresh_mark(MARK_WAIT).await.then_some(())?;
+                self.cache.marks.full_mark(MARK_WAIT).await.then_some(())?;
                 attempt = self.evaluate(request);
                 if loaded.is_err()
                     || matches!(attempt.found, Found::Missing(_)) && attempt.anchored <= before

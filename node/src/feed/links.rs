@@ -14,19 +14,29 @@ use rowhouse_runtime::outbox::{self, Batches, Outbox};
 use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::clock::Time;
 use rowhouse_types::{NodeId, TableName, codec};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout_at};
 
-use super::leases::{Action, Input, Leases, News, Requests};
-use crate::rpc::marks::{self, FromFeed, HolderId, ToFeed};
+use super::leases::{Action, Input, Leases, News, Recipient, Requests};
+use crate::rpc::marks::{self, HolderId, ToFeed};
+
+/// The timer looks again this often, since something may come to be due sooner.
+const TIMER_STEP: Duration = Duration::from_millis(40);
+
+/// The nodes renew their leases at about the same time. The first waits this long for the others.
+const RENEWAL_WAIT: Duration = Duration::from_millis(3);
+
+/// Marks that nobody waits for are sent with the next that someone does, or at this size.
+const PUT_OFF_BYTES_MAX: usize = 64 << 10;
 
 pub(super) struct Links {
     state: Mutex<State>,
     /// Wakes the reader, because a node has requested a mark or a table's adoption.
     pub work: Notify,
-    /// Wakes the timer, because a confirmation now waits for a lease to expire.
+    /// Wakes the timer, because a confirmation now waits for time to pass.
     timer: Notify,
-    /// The timer looks again this often, since another lease may come to matter and expire sooner.
-    timer_step: Duration,
+    /// The latest [`Action::CheckLeadership`].
+    pub leadership_checks: watch::Sender<u64>,
 }
 
 struct State {
@@ -37,12 +47,12 @@ struct State {
 }
 
 impl Links {
-    pub fn new(feed: u64, max_staleness: Duration, catalog: &Catalog) -> Self {
-        let leases = Leases::new(feed, max_staleness, catalog, Time::now());
+    pub fn new(feed: u64, term: u64, max_staleness: Duration, catalog: &Catalog) -> Self {
+        let leases = Leases::new(feed, term, max_staleness, catalog, Time::now());
         let state =
             State { leases, outboxes: BTreeMap::new(), is_timer_set: false, is_closed: false };
-        let (work, timer) = Default::default();
-        Self { state: Mutex::new(state), work, timer, timer_step: max_staleness / 50 }
+        let (work, timer, leadership_checks) = Default::default();
+        Self { state: Mutex::new(state), work, timer, leadership_checks }
     }
 
     /// Starts listening to one node, and returns the frames that are to be sent to it.
@@ -64,10 +74,13 @@ impl Links {
             while let Some(Ok(message)) = messages.next().await
                 && !outbox.is_closed()
             {
-                // Only a member gets a lease, because the next feed would not know to wait for any
-                // other.
-                if !matches!(message, ToFeed::Request(_)) || is_member(holder.node) {
-                    self.step(&mut self.state.lock(), Input::Message(holder, message));
+                match message {
+                    ToFeed::Hello(..) => break,
+                    // Only a member gets a lease, because the next feed would not know to wait for
+                    // any other. A request must not be skipped while the link goes on, or a later
+                    // one would be taken to answer it.
+                    ToFeed::Request(_) | ToFeed::Ask(_) if !is_member(holder.node) => break,
+                    message => self.tell(Input::Message(holder, message)),
                 }
             }
             outbox.close();
@@ -77,33 +90,47 @@ impl Links {
 
     /// Takes the requests that the next fresh mark will answer.
     pub fn take_requests(&self) -> Requests {
-        self.state.lock().leases.take_requests()
+        self.state.lock().leases.take_requests(Time::now())
     }
 
-    /// Puts back requests that a mark did not answer after all.
-    pub fn return_requests(&self, requests: Requests) {
-        self.step(&mut self.state.lock(), Input::Unanswered(requests));
+    pub fn tell(&self, input: Input) {
+        self.step(&mut self.state.lock(), input);
+    }
+
+    /// Lets the other nodes' renewals join the first, unless a write comes meanwhile.
+    pub async fn gather_renewals(&self) {
+        let (deadline, arrivals) = (Instant::now() + RENEWAL_WAIT, self.arrivals());
+        let may_wait = || {
+            let leases = &self.state.lock().leases;
+            leases.has_only_renewals() && leases.arrivals() == arrivals
+        };
+        while may_wait() && timeout_at(deadline, self.work.notified()).await.is_ok() {}
+    }
+
+    /// How many requests have come to be confirmed.
+    pub fn arrivals(&self) -> u64 {
+        self.state.lock().leases.arrivals()
     }
 
     pub fn take_wanted_tables(&self) -> BTreeSet<TableName> {
         self.state.lock().leases.take_wanted_tables()
     }
 
-    /// Sends every node a mark. For the nodes in `answered` it is fresh, and renews their leases.
-    pub fn publish(&self, news: News, answered: &Requests) {
+    /// Sends every node a mark. For the nodes in `answered` it is fresh.
+    pub fn publish(&self, news: News, answered: Requests) {
         let state = &mut *self.state.lock();
-        let closed = state.outboxes.extract_if(.., |_, outbox| outbox.is_closed());
-        for (holder, _) in closed.collect::<Vec<_>>() {
+        while let Some((&holder, _)) = state.outboxes.iter().find(|(_, it)| it.is_closed()) {
+            state.outboxes.remove(&holder);
             self.step(state, Input::Unlinked(holder));
         }
         self.step(state, Input::Read(news, answered));
     }
 
-    /// Sends the confirmations that only the passing of time allows.
-    pub async fn confirm_as_leases_expire(&self) -> Infallible {
+    /// Sends the confirmations and the recalls that only the passing of time brings.
+    pub async fn keep_time(&self) -> Infallible {
         loop {
             match self.tick() {
-                Some(expiry) => tokio::time::sleep(expiry.wait().min(self.timer_step)).await,
+                Some(due) => sleep(due.wait().min(TIMER_STEP)).await,
                 None => self.timer.notified().await,
             }
         }
@@ -131,28 +158,33 @@ impl Links {
         let state = &mut *self.state.lock();
         state.is_timer_set = true;
         self.step(state, Input::Tick);
-        state.is_timer_set = state.leases.next_expiry().is_some();
-        state.leases.next_expiry()
+        state.is_timer_set = state.leases.next_tick().is_some();
+        state.leases.next_tick()
     }
 
     /// Frames are queued under the lock, so each node gets them in the order of the actions.
-    fn step(&self, state: &mut State, input: Input<'_>) {
+    fn step(&self, state: &mut State, input: Input) {
         for action in state.leases.step(input, Time::now()) {
-            let (message, to) = match action {
-                Action::SendMark(mark, to) => (FromFeed::Mark(mark), to),
-                Action::Confirm(to) => (FromFeed::Confirmed, to),
-                Action::WakeReader => {
-                    self.work.notify_one();
-                    continue;
-                }
-            };
-            let payload = codec::WIRE.encode(&message);
-            for (holder, request) in to {
-                marks::send(&state.outboxes[&holder], request, payload.clone());
+            match action {
+                Action::Send(message, to) => state.send(message.encode(), to),
+                Action::WakeReader => self.work.notify_one(),
+                Action::CheckLeadership(check) => drop(self.leadership_checks.send_replace(check)),
             }
         }
-        if state.leases.next_expiry().is_some() && !state.is_timer_set {
+        if state.leases.next_tick().is_some() && !state.is_timer_set {
             self.timer.notify_one();
+        }
+    }
+}
+
+impl State {
+    fn send(&self, payload: bytes::Bytes, to: Vec<Recipient>) {
+        for Recipient { holder, request, is_awaited } in to {
+            let Some(outbox) = self.outboxes.get(&holder) else { continue };
+            match is_awaited || outbox.queued_bytes() > PUT_OFF_BYTES_MAX {
+                true => marks::send(outbox, request, payload.clone()),
+                false => marks::send_later(outbox, payload.clone()),
+            }
         }
     }
 }

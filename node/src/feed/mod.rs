@@ -91,7 +91,8 @@ impl Feed {
         };
         tracing::info!(number, "this node is now the feed");
         point!(FeedStarted);
-        let links = Arc::new(Links::new(number, self.cluster.max_staleness(), &catalog.state()));
+        let max_staleness = self.cluster.max_staleness();
+        let links = Arc::new(Links::new(number, raft_term, max_staleness, &catalog.state()));
         self.links.send_replace(Some(links.clone()));
         let (cluster, source, tasks) =
             (self.cluster.clone(), self.source.clone(), self.tasks.clone());

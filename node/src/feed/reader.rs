@@ -1,14 +1,18 @@
 //! Turns one opening of the change stream into marks, and adopts tables as nodes come to want them.
 //!
-//! A mark that answers a request renews a lease, so it must really cover every earlier commit. Two
-//! things are checked after the request has come. The stream is read up to a *barrier*, a commit
-//! that the feed itself makes, so that nothing earlier can still be on its way. And a Raft quorum
-//! confirms that this node still leads, which closes this race:
+//! A mark that comes with leases must really cover every earlier commit. So after the requests have
+//! come, the stream is read up to where the origin's log ends. And a Raft quorum confirms that this
+//! node still leads, which closes this race:
 //!
 //! 1. This node is cut off from the others, but not from the origin.
-//! 2. The others elect a new feed, which waits out `max_staleness` and then confirms writes.
+//! 2. The others elect a new feed, which waits out the old leases and then confirms writes.
 //! 3. This node goes on renewing leases that the new feed knows nothing of, so a write could be
 //!    acknowledged before their holders have it.
+//!
+//! A write is confirmed with no such round, if the stream is one that has a single reader. The danger
+//! there is a lease that a later feed has granted. But this node checks that it leads after it has
+//! opened the stream, so any later feed opens it later still, and ends this reader by doing so. A
+//! commit that this node has read was therefore made before that, and every such lease covers it.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -16,17 +20,17 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use rowhouse_origin::{Batch, ChangeStream, Followed, Opened};
+use rowhouse_origin::{Batch, ChangeStream, Coverage, Followed, Opened};
 use rowhouse_raft::catalog::{Caching, FeedCommand, Table};
 use rowhouse_types::{
     Adoption, Cursor, ErrorKind, Position, Result, TableName, invariant, planted, point,
 };
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
-use super::leases::{News, Requests};
+use super::leases::{Input, News, Requests};
 use super::log_writer::LogWriter;
-use super::run::FeedRun;
+use super::run::{FeedRun, RETRY_PAUSE_MIN};
 use crate::rpc::marks::CachedTable;
 
 const REGISTER_WAIT: Duration = Duration::from_secs(5);
@@ -34,10 +38,9 @@ const REGISTER_WAIT: Duration = Duration::from_secs(5);
 /// The most tables that are adopted at once. Each uses one of the connections that loads need.
 const ADOPTIONS_MAX: usize = 4;
 
-/// The request for a write comes just behind its changes. While requests are at most [`BUSY_GAP`]
-/// apart, changes wait a moment for one, so that the origin has one mark to validate and not two.
-const REQUEST_WAIT: Duration = Duration::from_millis(1);
-const BUSY_GAP: Duration = Duration::from_millis(20);
+/// While no write waits for them, changes are read at most this often, since each read costs the
+/// origin a query.
+const READ_PERIOD_MIN: Duration = Duration::from_millis(1);
 
 /// A stream that fails this often at one place is given up for a new epoch.
 const OPENINGS_MAX: u32 = 8;
@@ -84,6 +87,7 @@ pub(super) async fn read(feed: &FeedRun, openings: &mut Openings) -> Result<Infa
     let Opened { stream, cursor } =
         feed.source.origin.stream(cluster.identity.cluster, resume.as_ref()).await?;
     point!(FeedOpened);
+    feed.confirm_leadership().await?;
     if resume.as_ref() != Some(&cursor) && !(resume.is_some() && planted!(SkipEpoch)) {
         feed.record(FeedCommand::Epoch(cursor.clone())).await?;
         if catalog.state().epoch > 1 {
@@ -111,8 +115,9 @@ pub(super) async fn read(feed: &FeedRun, openings: &mut Openings) -> Result<Infa
         adoptions,
         adoption_permits,
     };
-    let news = News { position, tables: Some(reader.follow_catalog()), changes: None };
-    feed.links.publish(news, &Requests::new());
+    let news =
+        News { position, tables: Some(reader.follow_catalog()), changes: None, xids: vec![] };
+    feed.links.publish(news, Requests::default());
     reader.start_adopting_all();
     tokio::select! {
         biased;
@@ -123,7 +128,7 @@ pub(super) async fn read(feed: &FeedRun, openings: &mut Openings) -> Result<Infa
 
 impl Reader<'_> {
     async fn run(&mut self) -> Result<Infallible> {
-        let (links, mut busy_until) = (&self.feed.links, Instant::now());
+        let (links, mut last_read, mut arrivals) = (&self.feed.links, Instant::now(), 0);
         loop {
             links.take_wanted_tables().into_iter().for_each(|name| self.start_adopting(name));
             let event = tokio::select! {
@@ -132,40 +137,59 @@ impl Reader<'_> {
                 () = links.work.notified() => Event::Request,
                 ready = self.stream.ready() => ready.map(|()| Event::Changes)?,
             };
-            let mut is_adopted = false;
+            let (mut is_adopted, has_changes) = (false, matches!(event, Event::Changes));
             match event {
                 Event::Adoption(finished) => is_adopted = self.finish_adopting(finished).await?,
-                Event::Changes if Instant::now() < busy_until => {
-                    drop(timeout(REQUEST_WAIT, links.work.notified()).await);
+                Event::Changes if arrivals == links.arrivals() => {
+                    drop(timeout_at(last_read + READ_PERIOD_MIN, links.work.notified()).await);
                 }
-                Event::Changes | Event::Request => {}
+                Event::Request => links.gather_renewals().await,
+                Event::Changes => {}
             }
             let requests = links.take_requests();
-            if !requests.is_empty() {
-                busy_until = Instant::now() + BUSY_GAP;
+            if has_changes || is_adopted || !requests.is_empty() {
+                (last_read, arrivals) = (Instant::now(), links.arrivals());
+                self.mark(requests, is_adopted).await?;
+                self.stream.forget(self.log_writer.checkpoint()).await?;
             }
-            if let Err(error) = self.mark(&requests, is_adopted).await {
-                links.return_requests(requests);
-                return Err(error);
-            }
-            self.stream.forget(self.log_writer.checkpoint()).await?;
         }
     }
 
-    /// Reads a batch and publishes it. The requests are answered if it is fresh for them, and a
-    /// quorum has confirmed, since they came, that this node leads.
-    async fn mark(&mut self, requests: &Requests, is_adopted: bool) -> Result<()> {
-        let is_requested = !requests.is_empty();
+    /// Reads a batch and publishes it. The requests are put back unless its mark answers them.
+    async fn mark(&mut self, requests: Requests, is_adopted: bool) -> Result<()> {
+        let needs_quorum = requests.coverage == Coverage::All
+            || !requests.is_empty() && !self.stream.is_exclusive();
         let leads = async {
-            is_requested
-                && (rowhouse_types::switched_off!(QuorumCheck)
-                    || self.feed.confirm_leadership().await.is_ok())
+            !needs_quorum
+                || rowhouse_types::switched_off!(QuorumCheck)
+                || self.feed.confirm_leadership().await.is_ok()
         };
         // A table can be used only once the stream has passed the offset at which it was adopted.
-        // In a quiet database, only a barrier takes it there.
+        let floor = if is_adopted { Coverage::Rows } else { Coverage::Arrived };
         let (batch, leads) =
-            tokio::join!(self.stream.read(&self.followed, is_requested || is_adopted), leads);
-        let Batch { mut changes, cursor, fresh, outdated } = batch?;
+            tokio::join!(self.stream.read(&self.followed, requests.coverage.max(floor)), leads);
+        let is_answered = leads && batch.as_ref().is_ok_and(|batch| batch.fresh);
+        let news = match batch {
+            Ok(batch) => self.take_in(batch, is_adopted).await,
+            Err(error) => Err(error),
+        };
+        let answered = match (is_answered && news.is_ok()) || requests.is_empty() {
+            true => requests,
+            false => {
+                self.feed.links.tell(Input::Unanswered(requests));
+                Requests::default()
+            }
+        };
+        self.feed.links.publish(news?, answered);
+        if !leads {
+            sleep(RETRY_PAUSE_MIN).await;
+        }
+        Ok(())
+    }
+
+    /// Moves past a batch, and returns what its mark is to say.
+    async fn take_in(&mut self, batch: Batch, is_adopted: bool) -> Result<News> {
+        let Batch { mut changes, mut xids, cursor, outdated, .. } = batch;
         point!(FeedRead);
         invariant!(cursor.offset >= self.position.offset, "the stream has gone backwards");
         let outdated =
@@ -185,14 +209,8 @@ impl Reader<'_> {
         self.position = self.position.at(cursor.offset);
         self.log_writer.note(&changes, cursor);
 
-        let news = News { position: self.position, tables, changes: Some(changes) };
-        self.feed
-            .links
-            .publish(news, if fresh && leads { requests } else { const { &Requests::new() } });
-        if leads && !fresh {
-            self.feed.links.return_requests(requests.clone());
-        }
-        Ok(())
+        xids.retain(|_| self.stream.is_exclusive());
+        Ok(News { position: self.position, tables, changes: Some(changes), xids })
     }
 
     /// Follows the tables that the catalog has as adopted, and describes them for a mark.

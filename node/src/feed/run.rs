@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use rowhouse_raft::catalog::{Command, FeedCommand};
 use rowhouse_runtime::tasks::Tasks;
-use rowhouse_types::Result;
+use rowhouse_types::{Result, planted};
 use tokio::time::{Instant, sleep};
 
+use super::leases::Input;
 use super::links::Links;
 use super::reader;
 use crate::cluster::Cluster;
@@ -32,7 +33,8 @@ impl FeedRun {
     pub async fn run(&self) -> Infallible {
         tokio::select! {
             biased;
-            never = self.links.confirm_as_leases_expire() => never,
+            never = self.links.keep_time() => never,
+            never = self.check_leadership() => never,
             never = self.keep_reading() => never,
             never = self.sweep_receipts() => never,
             never = self.outwait_removed_members() => never,
@@ -48,6 +50,23 @@ impl FeedRun {
     /// applied it.
     pub async fn record(&self, command: FeedCommand) -> Result<()> {
         self.cluster.catalog().propose(&Command::Feed(self.number, command)).await?.map(drop)
+    }
+
+    /// Makes the checks that writes need while the leases are recalled. Those that are asked for
+    /// during one share the next.
+    async fn check_leadership(&self) -> Infallible {
+        let mut checks = self.links.leadership_checks.subscribe();
+        checks.mark_changed();
+        loop {
+            drop(checks.changed().await);
+            let check = *checks.borrow_and_update();
+            if planted!(SkipRecallQuorum) || self.confirm_leadership().await.is_ok() {
+                self.links.tell(Input::Leads(check));
+            } else {
+                sleep(RETRY_PAUSE_MIN).await;
+                checks.mark_changed();
+            }
+        }
     }
 
     async fn keep_reading(&self) -> Infallible {

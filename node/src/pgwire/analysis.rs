@@ -116,6 +116,12 @@ impl Port {
         Some(analysis)
     }
 
+    /// Why a shape may write, if it is known that it may in the environment with this id.
+    pub(super) fn known_effect(&self, known: &KnownShape, id: u64) -> Option<String> {
+        let analysis = self.analyses.all.get(&(known.id, id)).filter(|it| !it.is_outdated(self))?;
+        if let Verdict::MayWrite(reason) = &analysis.verdict { Some(reason.clone()) } else { None }
+    }
+
     async fn make_analysis(
         &self,
         known: &KnownShape,

@@ -70,6 +70,13 @@ impl Session {
                 "its transaction, or a statement ahead of it, may have written",
             );
         }
+        // Such a query may change the settings, and asking for them would cost more than it does.
+        if self.protocol.settings_may_have_changed()
+            && let KnownSettings::Known(last) = &self.settings
+            && let Some(reason) = self.port.known_effect(&prepared.known, last.id)
+        {
+            return Ok(Classification::passed(Kind::Write, reason));
+        }
         let Some(settings) = self.current_settings().await? else {
             return passed(
                 Kind::Write,

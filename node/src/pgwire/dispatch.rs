@@ -161,15 +161,20 @@ impl Session {
         Ok(Arc::new(Prepared::new(shapes, parse.text, statement.as_ref(), parse.types, settings)))
     }
 
-    /// A statement that is not known may write.
+    /// A statement that is not known may write. For one that may, this also finds out whether its
+    /// transaction may be tagged.
     async fn classify_any(
         &mut self,
         prepared: Option<&Prepared>,
     ) -> Result<Classification, Failure> {
-        match prepared {
-            Some(prepared) => self.classify(prepared).await,
-            None => Ok(Classification::passed(Kind::Write, "")),
+        let classification = match prepared {
+            Some(prepared) => self.classify(prepared).await?,
+            None => Classification::passed(Kind::Write, ""),
+        };
+        if classification.kind == Kind::Write || self.protocol.has_written() {
+            self.protocol.may_tag = self.port.may_tag().await;
         }
+        Ok(classification)
     }
 
     fn count_pass(&self, prepared: Option<&Prepared>, kind: Kind, reason: &str) {

@@ -209,6 +209,7 @@ impl Port {
         match on_miss {
             OnMiss::Load(lookup, version) => self.set_loads.start(lookup, version),
             OnMiss::Keep(key, stamps, _) if self.results.is_reused(&key) => {
+                read.analysis.tables.iter().for_each(|table| self.cache.holder.holdings.add(table));
                 let expires =
                     stamps.iter().filter_map(|stamp| stamp.ttl).min().map(|ttl| Time::now() + ttl);
                 recording =

@@ -11,8 +11,9 @@
 //! 3. `dispatch` looks for a cacheable statement in `memory`: among the holder's `sets`, or the
 //!    kept `results`. It passes anything else on.
 //! 4. If a statement may have written, the session holds back the reply that shows the commit until
-//!    every holder has the change.
+//!    every holder has the change (`acknowledge`).
 
+mod acknowledge;
 mod analysis;
 mod classify;
 mod describe;
@@ -37,6 +38,7 @@ use rowhouse_types::Result;
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
+use self::acknowledge::TagPermission;
 use self::analysis::Analyses;
 use self::results::Results;
 pub(crate) use self::sets::SetLoads;
@@ -75,6 +77,7 @@ struct Port {
     set_loads: Arc<SetLoads>,
     analyses: Analyses,
     results: Results,
+    tag_permission: TagPermission,
 }
 
 /// The parts of the node that the port uses.
@@ -129,6 +132,7 @@ impl Listener {
             set_loads,
             analyses,
             results,
+            tag_permission: TagPermission::default(),
         });
         while let Some(accepted) = incoming.next().await {
             // A client that finds no room is told so, unless too many are being told already.

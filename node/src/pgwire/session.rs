@@ -14,7 +14,7 @@ use super::Port;
 use super::classify::KnownSettings;
 use super::memory::Observation;
 use super::pipe::{BACKLOG_BYTES, Pipe, has_room};
-use super::protocol::Protocol;
+use super::protocol::{Protocol, Wait};
 use super::startup::PROTOCOL_VIOLATION;
 
 /// How long a client is given to take what is left for it, once its session is over.
@@ -63,7 +63,7 @@ impl Session {
         drop(self.origin);
         // A client that loses its connection will read to find out whether it has committed.
         if self.protocol.has_written() {
-            self.port.cache.wait_for_holders().await;
+            self.port.acknowledge(Wait::FOR_ANYTHING).await;
         }
         tokio::time::timeout(FAREWELL_WAIT, self.client.finish(&mut self.protocol.to_client))
             .await?
@@ -148,8 +148,8 @@ impl Session {
             protocol.receive_from_origin(&mut origin.input).map_err(|_| Failure::Closed)?;
         effects.finished.into_iter().for_each(|observation| port.learn(*observation));
         // Nothing is written to the client until this returns.
-        if effects.must_wait_for_holders && !planted!(SkipSqlWait) {
-            port.cache.wait_for_holders().await;
+        if let Some(wait) = effects.wait.filter(|_| !planted!(SkipSqlWait)) {
+            Box::pin(port.acknowledge(wait)).await;
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rowhouse_origin::Lookup;
+use rowhouse_origin::{Coverage, Lookup};
 use rowhouse_proto::pb;
 use rowhouse_proto::pb::Freshness;
 use rowhouse_types::{Key, Result, Row, Schema, TableName, limits};
@@ -103,7 +103,7 @@ impl Misses {
             if !will_answer {
                 return false;
             }
-            self.cache.marks.request_now();
+            self.cache.marks.request_now(Coverage::Rows);
             if timeout_at(deadline, changed.changed()).await.is_err() {
                 return false;
             }

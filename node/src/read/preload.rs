@@ -113,7 +113,7 @@ impl Preloader {
         let deadline = Instant::now() + limits::TIMEOUT_DEFAULT;
         // A long load must not end because one renewal was late.
         while !self.cache.holder.is_leased() && Instant::now() < deadline {
-            self.cache.marks.next_mark(deadline - Instant::now()).await;
+            self.cache.marks.full_mark(deadline - Instant::now()).await;
         }
         if self.schemas.adopted(&name, deadline).await.is_none() {
             return Err(error!(

@@ -12,7 +12,7 @@ use rowhouse_raft::catalog::Caching;
 use rowhouse_types::{Loading, Position, Result, TableName, error};
 use tokio::time::Instant;
 
-use crate::cache::{Cache, Schemas};
+use crate::cache::{Cache, Schemas, Told};
 use crate::cluster::Cluster;
 
 const WAIT: Duration = Duration::from_secs(2);
@@ -64,7 +64,7 @@ impl Watches {
                 Following::MissedUpTo(floor) => at(floor, true),
                 Following::Commits(schema, commits) => {
                     // A watcher will read what it is told of, perhaps through another node.
-                    self.cache.wait_for_holders().await;
+                    self.cache.wait_for_holders(Told::Rows).await;
                     let commit = |commit: &rowhouse_raft::Commit| pb::Commit {
                         position: Some(commit.position.into()),
                         changes: commit.changes.iter().map(Into::into).collect(),

@@ -65,7 +65,10 @@ impl Calls {
             Some(Request::Read(read))
                 if read.freshness() == pb::Freshness::Plain && self.hit(id, &read) => {}
             Some(Request::Peek(batch)) => self.read_batch(id, &batch),
-            Some(Request::Renew(_)) => holder.renew(client, id, self.renewal()),
+            Some(Request::Renew(renew)) => {
+                client.note_renew(renew);
+                holder.renew(client, id, self.renewal())
+            }
             Some(Request::Applied(serial)) => holder.note_applied(client, serial),
             Some(Request::Release(_)) => holder.release(client),
             Some(request) => self.spawn(id, request),

@@ -71,7 +71,7 @@ impl Parts {
         let feed = Arc::new(Feed::new(cluster.clone(), source.clone(), tasks.clone()));
 
         let holder = Holder::new(memory_bytes, origin.dialect());
-        let cache = Arc::new(Cache::new(holder, cluster.max_staleness()));
+        let cache = Arc::new(Cache::new(holder, cluster.max_staleness(), metrics.clone()));
         let feed_link = FeedLink {
             cluster: cluster.clone(),
             cache: cache.clone(),

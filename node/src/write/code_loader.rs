@@ -38,7 +38,7 @@ pub(super) async fn write(
     };
     let edits = in_time(deadline, prepare).await?;
     if edits.is_empty() {
-        return finish(writer, &[Receipt { commit: id, removed: 0 }]).await.map(|()| 0);
+        return finish(writer, &[Receipt { commit: id, removed: 0 }]).await.map(|_| 0);
     }
     finish(writer, &[Receipt { commit: started(id), removed: 0 }]).await?;
 
@@ -61,7 +61,7 @@ pub(super) async fn write(
         in_time(deadline, writer.begin(Begin::Write)).await?;
         finish(writer, &[Receipt { commit: id, removed }]).await
     };
-    report.await.map(|()| removed).map_err(|cause| error!(OutcomeUnknown, "{cause}"))
+    report.await.map(|_| removed).map_err(|cause| error!(OutcomeUnknown, "{cause}"))
 }
 
 /// What the writes make of each row that they touch, in the order of their last changes.

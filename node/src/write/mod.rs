@@ -28,7 +28,7 @@ use rowhouse_proto::pb;
 use rowhouse_raft::{Mode, Wanted};
 use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::{
-    CommitId, ErrorKind, Loading, Result, Row, TableName, error, limits, planted, point,
+    CommitId, ErrorKind, Loading, Result, Row, TableName, Xid, error, limits, planted, point,
 };
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -38,7 +38,7 @@ pub(crate) use self::locks::Locks;
 use self::plan::{Plan, SchemasByName};
 use self::reservations::Reservations;
 use crate::cache::holder::ClientStream;
-use crate::cache::{Cache, MARK_WAIT, Schemas, may_be_outdated};
+use crate::cache::{Cache, MARK_WAIT, Schemas, Told, may_be_outdated};
 use crate::source::Source;
 
 /// How long the origin is given for `COMMIT` itself, even past the caller's deadline.
@@ -51,6 +51,15 @@ pub(crate) struct Coordinator {
     schemas: Arc<Schemas>,
     batches: Arc<Batches>,
     reservations: Arc<Reservations>,
+}
+
+/// A commit that the origin has applied, and that has yet to be acknowledged.
+#[derive(Clone, Copy)]
+struct Committed {
+    /// The number of rows removed.
+    removed: u64,
+    /// As [`Writer::commit`] returns it.
+    xid: Option<Xid>,
 }
 
 impl Coordinator {
@@ -83,7 +92,7 @@ impl Coordinator {
                 false => self.write(id, plan, reserved.take(), deadline).await.map(Some),
             }
         };
-        let removed = match attempt(known.clone()).await {
+        let committed = match attempt(known.clone()).await {
             Err(error) if may_be_outdated(error.kind()) => {
                 match in_time(deadline, self.schemas_of(request, true)).await? {
                     fresh if fresh == known => Err(error),
@@ -95,11 +104,11 @@ impl Coordinator {
         // A refusal tells the caller of another's commit, which its next read must then see.
         let tells_of_rows =
             |kind| matches!(kind, ErrorKind::Rejected | ErrorKind::NotFound | ErrorKind::Conflict);
-        if removed.as_ref().is_err_and(|error| tells_of_rows(error.kind())) {
-            self.cache.wait_for_holders().await;
+        if committed.as_ref().is_err_and(|error| tells_of_rows(error.kind())) {
+            self.cache.wait_for_holders(Told::Rows).await;
         }
-        Ok(match removed? {
-            Some(removed) => self.acknowledge(removed).await,
+        Ok(match committed? {
+            Some(committed) => self.acknowledge(committed).await,
             None => pb::CommitReply::default(),
         })
     }
@@ -112,10 +121,10 @@ impl Coordinator {
         let has_reached_code =
             self.source.origin.resolve(code_loader::started(id)).await?.is_some();
         let applied = match self.source.origin.resolve(id).await? {
-            Some(removed) => Some(self.acknowledge(removed).await),
+            Some(removed) => Some(self.acknowledge(Committed { removed, xid: None }).await),
             None if has_reached_code => {
                 // The caller will read the rows to find out, so their old copies go first.
-                self.cache.wait_for_holders().await;
+                self.cache.wait_for_holders(Told::Rows).await;
                 return Err(error!(
                     OutcomeUnknown,
                     "a loader began the write and did not report its end"
@@ -135,7 +144,7 @@ impl Coordinator {
             .origin
             .invalidate(&schema, request.key.as_deref().map(key).transpose()?.as_ref())
             .await?;
-        self.cache.wait_for_holders().await;
+        self.cache.wait_for_holders(Told::Rows).await;
         Ok(())
     }
 
@@ -197,15 +206,14 @@ impl Coordinator {
         writer.rollback().await
     }
 
-    /// The first two stages. Returns the number of rows removed. The locks go when they are
-    /// dropped.
+    /// The first two stages. The locks go when they are dropped.
     async fn write(
         &self,
         id: CommitId,
         mut plan: Plan,
         reserved: Option<LockSet>,
         deadline: Instant,
-    ) -> Result<u64> {
+    ) -> Result<Committed> {
         if let ([planned], [], None) = (&plan.writes[..], &plan.reads[..], &reserved)
             && planned.write.schema.loading == Loading::Stored
         {
@@ -219,27 +227,28 @@ impl Coordinator {
         };
         point!(CommitLocked);
         if plan.writes[0].write.schema.loading == Loading::Code {
-            return code_loader::write(&self.source, locks.writer(), id, &plan, deadline).await;
+            let write = code_loader::write(&self.source, locks.writer(), id, &plan, deadline);
+            return Ok(Committed { removed: write.await?, xid: None });
         }
         let removed =
             in_time(deadline, transaction::run(&self.source, locks.writer(), &plan)).await?;
         in_time(deadline, locks.check_aliases()).await?;
         point!(CommitChecked);
-        finish(locks.writer(), &[Receipt { commit: id, removed }]).await?;
+        let xid = finish(locks.writer(), &[Receipt { commit: id, removed }]).await?;
         point!(CommitDone);
-        Ok(removed)
+        Ok(Committed { removed, xid })
     }
 
     /// The third stage.
-    async fn acknowledge(&self, removed: u64) -> pb::CommitReply {
+    async fn acknowledge(&self, Committed { removed, xid }: Committed) -> pb::CommitReply {
         if !planted!(SkipHolderWait) {
-            self.cache.wait_for_holders().await;
+            self.cache.wait_for_holders(xid.map_or(Told::Rows, Told::Commit)).await;
         }
         pb::CommitReply { removed }
     }
 }
 
-async fn finish(writer: &mut dyn Writer, receipts: &[Receipt]) -> Result<()> {
+async fn finish(writer: &mut dyn Writer, receipts: &[Receipt]) -> Result<Option<Xid>> {
     let late = |_| error!(OutcomeUnknown, "the origin did not answer a commit");
     timeout(COMMIT_WAIT, writer.commit(receipts)).await.map_err(late)?
 }

@@ -28,6 +28,8 @@ pub struct Trouble {
     pub is_down: bool,
     /// Commits are streamed well before they are seen.
     pub is_seen_late: bool,
+    /// The change stream is late by up to this long.
+    pub stream_lag: Duration,
     /// Connections break during commits.
     pub loses_replies: bool,
     /// The nodes whose messages are held up, each way.
@@ -40,6 +42,7 @@ pub struct Database {
     pub claim: Option<Claim>,
     pub tables: Tables,
     pub log: Log,
+    pub published: BTreeSet<TableName>,
     /// Every commit that has changed rows and been seen.
     pub commits: Vec<Commit>,
     pub receipts: BTreeMap<CommitId, Option<u64>>,
@@ -174,6 +177,7 @@ impl Database {
         if !self.unseen.is_empty() || self.locks.keys().any(|(row, _)| row.table == table) {
             return Poll::Pending;
         }
+        self.new_xid();
         let offset = self.tables.alter(table) as i64 * 1_000_000;
         let restamp = |cells: Cells| Cells { stamp: cells.stamp % 1_000_000 + offset, ..cells };
         let rows = self.tables.rows(table, &Edits::new()).into_iter();

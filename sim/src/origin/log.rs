@@ -32,6 +32,10 @@ impl Log {
         self.end
     }
 
+    pub fn end(&self) -> u64 {
+        self.end
+    }
+
     pub fn can_resume(&self, cursor: &Cursor) -> bool {
         *cursor == self.cursor(cursor.offset) && self.slot.is_some_and(|at| at <= cursor.offset)
     }

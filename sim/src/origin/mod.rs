@@ -35,10 +35,16 @@ pub use self::wire::{DATABASE, LOGIN};
 impl Line {
     /// Commits a transaction that takes none of Rowhouse's locks, once no other has locked its rows.
     pub async fn write_outside(&self, edits: Edits) -> Result<()> {
+        self.commit(edits, None).await
+    }
+
+    /// As [`Line::write_outside`], for a transaction that may have its id already.
+    async fn commit(&self, edits: Edits, xid: Option<Xid>) -> Result<()> {
         let (rows, mut flushed): (Vec<_>, _) = (edits.keys().copied().collect(), None);
         let write = move |database: &mut Database| {
             if flushed.is_none() {
-                let xid = database.new_xid();
+                // An id is used up in any case, so that the snapshot changes with the commit.
+                let xid = xid.unwrap_or(database.new_xid());
                 ready!(database.lock(xid, &rows, Access::Write));
                 database.flush(xid, vec![edits.clone()], None);
                 flushed = Some(xid);
@@ -78,7 +84,10 @@ impl Origin for Line {
             Some(other) if other.cluster != claim.cluster && !take_over => {
                 Err(claimed_by(other.cluster))
             }
-            _ => Ok(database.claim.replace(claim)),
+            _ => {
+                database.new_xid();
+                Ok(database.claim.replace(claim))
+            }
         })
         .await
     }
@@ -200,6 +209,7 @@ impl Origin for Line {
         let (table, mut earlier) = (table.clone(), Earlier::default());
         self.wait(move |database| {
             ready!(earlier.wait(database));
+            database.published.insert(table.clone());
             let ((schema, fingerprint), since) =
                 (database.tables.definition(&table)?, database.emit(Vec::new()));
             Poll::Ready(Ok(Adoption { schema, fingerprint, since, parts: Vec::new() }))
@@ -226,7 +236,8 @@ impl Origin for Line {
             Poll::Ready(Ok((database.log.end_reader(), cursor)))
         });
         let (reader, cursor) = open.await?;
-        let stream = SimStream { line: self.clone(), cluster, reader, offset: cursor.offset };
+        let (line, checks) = (self.clone(), Default::default());
+        let stream = SimStream { line, cluster, reader, offset: cursor.offset, checks };
         Ok(Opened { stream: Box::new(stream), cursor })
     }
 

@@ -127,6 +127,16 @@ impl Line {
             .unwrap_or_else(|| Err(error!(Unavailable, "the origin did not answer")))
     }
 
+    /// Holds back what the change stream has sent, for as long as that lags.
+    pub async fn lagging<T>(&self, sent: impl Future<Output = T>) -> T {
+        let sent = sent.await;
+        let lag = self.server.database().trouble.stream_lag;
+        if !lag.is_zero() {
+            tokio::time::sleep(lag.mul_f64(rand::random())).await;
+        }
+        sent
+    }
+
     /// Sends a call that never has to wait, and returns its answer.
     pub async fn ask<T: Send + 'static>(
         &self,

@@ -1,10 +1,13 @@
-//! The simulated origin's change stream.
+//! The simulated origin's change stream. It takes the same shortcuts as PostgreSQL's, by the same
+//! [`Checks`].
 
 use std::task::Poll;
 
 use async_trait::async_trait;
-use rowhouse_origin::{Batch, ChangeStream, Followed, check_claim, is_visible};
-use rowhouse_types::{ClusterId, Result, TableChanges, cramped, error};
+use rowhouse_origin::{
+    Batch, ChangeStream, Checks, Coverage, Followed, QuickCheck, check_claim, is_visible,
+};
+use rowhouse_types::{ClusterId, Result, TableChanges, Xid, cramped, error};
 
 use super::server::Line;
 
@@ -13,6 +16,51 @@ pub(super) struct SimStream {
     pub cluster: ClusterId,
     pub reader: u64,
     pub offset: u64,
+    pub checks: Checks,
+}
+
+impl SimStream {
+    /// Adds what the log has to a batch, as far as there is room.
+    async fn fetch(&mut self, batch: &mut Batch) -> Result<()> {
+        let Self { reader, offset, .. } = *self;
+        let room = cramped!(10_000, 8) - batch.xids.len();
+        let fetch = self.line.ask(move |database| {
+            let mut more = Batch { cursor: database.log.cursor(offset), ..Batch::default() };
+            for record in database.log.read(reader, offset)?.take(room) {
+                for of_table in record.changes.chunk_by(|a, b| a.0 == b.0) {
+                    more.changes.push(TableChanges {
+                        table: of_table[0].0.clone(),
+                        offset: record.offset,
+                        changes: of_table.iter().map(|(_, change)| change.clone()).collect(),
+                    });
+                }
+                more.xids.push(record.xid as Xid);
+                more.cursor.offset = record.offset;
+            }
+            Ok(more)
+        });
+        let more = self.line.lagging(fetch).await?;
+        batch.changes.extend(more.changes);
+        batch.xids.extend(more.xids);
+        (self.offset, batch.cursor) = (more.cursor.offset, more.cursor);
+        Ok(())
+    }
+
+    /// A quick check that sees these transactions, and where the log then ended.
+    async fn sight(&self, xids: &[Xid]) -> Result<(QuickCheck, u64)> {
+        let Self { reader, offset, .. } = *self;
+        loop {
+            let look = self.line.ask(move |database| {
+                drop(database.log.read(reader, offset)?);
+                let (snapshot, sign) = (database.snapshot(), database.tables.sign());
+                Ok((QuickCheck { snapshot, sign }, database.log.end()))
+            });
+            let (quick, end) = look.await?;
+            if is_visible(&quick.snapshot, xids).await {
+                return Ok((quick, end));
+            }
+        }
+    }
 }
 
 #[async_trait]
@@ -27,47 +75,55 @@ impl ChangeStream for SimStream {
         arrival.await.map_err(|_| error!(Unavailable, "the origin is gone"))?
     }
 
-    async fn read(&mut self, tables: &Followed, fresh: bool) -> Result<Batch> {
-        let Self { cluster, reader, offset, .. } = *self;
-        let fetch = self.line.ask(move |database| {
-            let barrier = fresh.then(|| database.emit(Vec::new()));
-            let (mut changes, mut xids, mut end) = (Vec::new(), Vec::new(), offset);
-            for record in database.log.read(reader, offset)?.take(cramped!(10_000, 8)) {
-                for of_table in record.changes.chunk_by(|a, b| a.0 == b.0) {
-                    changes.push(TableChanges {
-                        table: of_table[0].0.clone(),
-                        offset: record.offset,
-                        changes: of_table.iter().map(|(_, change)| change.clone()).collect(),
-                    });
-                }
-                xids.push(record.xid as u32);
-                end = record.offset;
+    async fn read(&mut self, tables: &Followed, coverage: Coverage) -> Result<Batch> {
+        let (mut batch, digest, cluster) = (Batch::default(), Checks::digest(tables), self.cluster);
+        // What has been committed need not have arrived.
+        if coverage == Coverage::Arrived || rand::random() {
+            self.fetch(&mut batch).await?;
+        } else {
+            batch.cursor = self.line.server.database().log.cursor(self.offset);
+        }
+        let (mut quick, end) = self.sight(&batch.xids).await?;
+        if coverage > Coverage::Arrived {
+            let seen = batch.xids.len();
+            batch.fresh = self.checks.has_read(&quick)
+                && tables.values().all(|table| table.since <= self.offset)
+                || self.fetch(&mut batch).await.map(|()| self.offset >= end)?;
+            if batch.fresh {
+                self.checks.note_read(&quick);
             }
-            let (cursor, fresh) = (database.log.cursor(end), barrier == Some(end));
-            Ok((Batch { changes, cursor, fresh, outdated: Vec::new() }, xids))
-        });
-        let (mut batch, xids) = fetch.await?;
-        let current = loop {
+            if batch.xids.len() > seen {
+                (quick, _) = self.sight(&batch.xids).await?;
+            }
+        }
+        if self.checks.needs_full(
+            &quick,
+            digest,
+            if batch.fresh { coverage } else { Coverage::Arrived },
+        ) {
             let look = self.line.ask(move |database| {
-                drop(database.log.read(reader, offset)?);
                 check_claim(database.claim.map(|claim| claim.cluster), cluster)?;
-                Ok((database.snapshot(), database.tables.clone()))
+                Ok(database.tables.clone())
             });
-            let (snapshot, current) = look.await?;
-            if is_visible(&snapshot, &xids).await {
-                break current;
+            let current = look.await?;
+            let fingerprint = |name| current.definition(name).map(|(_, fingerprint)| fingerprint);
+            let outdated =
+                tables.iter().filter(|(name, it)| fingerprint(name) != Ok(it.fingerprint));
+            batch.outdated = outdated.map(|(name, _)| name.clone()).collect();
+            if batch.outdated.is_empty() {
+                self.checks.note_verified(quick, digest);
             }
-        };
-        let fingerprint = |name| current.definition(name).map(|(_, fingerprint)| fingerprint);
-        let outdated = tables.iter().filter(|(name, it)| fingerprint(name) != Ok(it.fingerprint));
-        batch.outdated = outdated.map(|(name, _)| name.clone()).collect();
+        }
         batch.changes.retain(|changes| tables.contains_key(&changes.table));
-        self.offset = batch.cursor.offset;
         Ok(batch)
     }
 
     async fn forget(&mut self, offset: u64) -> Result<()> {
         self.line.server.database().log.forget(self.reader, offset);
         Ok(())
+    }
+
+    fn is_exclusive(&self) -> bool {
+        true
     }
 }

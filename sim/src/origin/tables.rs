@@ -69,6 +69,11 @@ impl Tables {
         self.definitions[table].1
     }
 
+    /// Differs once any table has been altered.
+    pub fn sign(&self) -> String {
+        self.definitions.iter().map(|(_, fingerprint)| fingerprint).sum::<u64>().to_string()
+    }
+
     pub fn get(&self, row: RowId) -> Option<Cells> {
         self.rows.get(&row).copied()
     }

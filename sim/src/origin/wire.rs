@@ -1,7 +1,7 @@
 //! Just enough of PostgreSQL's wire protocol for the SQL port to pass the workload's statements on.
 //!
-//! It knows `begin`, `commit`, `commit and chain`, `put TABLE ID SHELF STAMP`, the workload's reads,
-//! and the port's query for a session's settings. It sends no errors: if the origin fails, the connection ends.
+//! It knows `begin`, `commit`, `commit and chain`, `insert into TABLE ID SHELF STAMP`, the workload's
+//! reads, and the port's own statements. It sends no errors: if the origin fails, the connection ends.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -10,15 +10,16 @@ use std::time::Duration;
 use anyhow::Context;
 use async_trait::async_trait;
 use bytes::{BufMut, Bytes, BytesMut};
-use rowhouse_history::{Cells, Edits, READ_COLUMNS, RowId};
+use rowhouse_history::{Cells, Edits, READ_COLUMNS, RowId, TABLES};
 use rowhouse_origin::Wire;
 use rowhouse_runtime::net::Socket;
-use rowhouse_sql::Environment;
 use rowhouse_sql::wire::{self, Bind, Frame, Object};
+use rowhouse_sql::{Environment, Tag};
 use rowhouse_types::resolution::{Names, Resolution};
 use rowhouse_types::{Result, TableName};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
+use super::database::Xid;
 use super::select::Select;
 use super::tables::{BIGINT_OID, DEFINITIONS_FINGERPRINT};
 use super::{Line, settings};
@@ -35,6 +36,8 @@ struct Backend {
     /// From the startup message.
     settings: BTreeMap<String, String>,
     edits: Edits,
+    /// The id of the transaction, once its tag has asked for it.
+    xid: Option<Xid>,
     is_in_block: bool,
     /// The texts of the prepared statements, and of the portals, by their names.
     statements: BTreeMap<Bytes, String>,
@@ -50,9 +53,10 @@ impl Wire for Line {
 
     async fn dial(&self) -> io::Result<Box<dyn Socket>> {
         let (ours, theirs) = tokio::io::duplex(1 << 16);
-        let (settings, edits, is_in_block, statements, portals, output) = Default::default();
+        let (settings, edits, xid, is_in_block, statements, portals, output) = Default::default();
         let line = self.clone();
-        let backend = Backend { line, settings, edits, is_in_block, statements, portals, output };
+        let backend =
+            Backend { line, settings, edits, xid, is_in_block, statements, portals, output };
         tokio::spawn(backend.serve(ours));
         Ok(Box::new(theirs))
     }
@@ -67,6 +71,15 @@ impl Wire for Line {
             Ok(Resolution { definitions: DEFINITIONS_FINGERPRINT, relations, ..Default::default() })
         })
         .await
+    }
+
+    async fn allows_tags(&self) -> Result<bool> {
+        self.ask(|_| Ok(true)).await
+    }
+
+    async fn is_beyond_caches(&self, words: &[String]) -> Result<bool> {
+        let tables: BTreeSet<_> = words.iter().map(|word| TableName::new("public", word)).collect();
+        self.ask(move |database| Ok(database.published.is_disjoint(&tables))).await
     }
 }
 
@@ -176,8 +189,10 @@ impl Backend {
         Ok(())
     }
 
-    /// Only the workload's reads are ever described.
     fn describe(&mut self, statement: &str, bind: &Bind) {
+        if !statement.contains(READ_COLUMNS) {
+            return wire::put(&mut self.output, b'n', |_| ());
+        }
         let tables = &self.line.server.database().tables;
         Select::read(statement).describe(tables, bind, &mut self.output);
     }
@@ -191,6 +206,7 @@ impl Backend {
                 put_row(&mut self.output, cells.map(String::into_bytes).collect());
                 "SELECT 1".to_owned()
             }
+            _ if statement == Tag::QUERY => format!("SELECT {}", self.tag().await?),
             ["select", ..] => format!("SELECT {}", self.select(statement, bind).await?),
             ["begin"] => {
                 self.is_in_block = true;
@@ -202,8 +218,10 @@ impl Backend {
                 self.is_in_block = !chain.is_empty();
                 "COMMIT".to_owned()
             }
-            ["put", table, id, shelf, stamp] => {
-                let row = RowId { table: table.parse()?, id: id.parse()? };
+            ["insert", "into", table, id, shelf, stamp] => {
+                let table =
+                    TABLES.iter().position(|name| *name == table).context("no such table")?;
+                let row = RowId { table, id: id.parse()? };
                 self.edits
                     .insert(row, Some(Cells { shelf: shelf.parse()?, stamp: stamp.parse()? }));
                 "INSERT 0 1".to_owned()
@@ -229,9 +247,20 @@ impl Backend {
         Ok(rows.len())
     }
 
+    /// Returns how many rows it has sent. Now and then the commit is said to be asynchronous.
+    async fn tag(&mut self) -> Result<usize> {
+        if self.edits.is_empty() {
+            return Ok(0);
+        }
+        let xid = *self.xid.insert(self.line.ask(|database| Ok(database.new_xid())).await?);
+        let synchronous_commit = if rand::random_ratio(1, 10) { "off" } else { "on" };
+        put_row(&mut self.output, vec![xid.to_string().into(), synchronous_commit.into(), vec![]]);
+        Ok(1)
+    }
+
     async fn end_implicit(&mut self) -> Result<()> {
         if !self.is_in_block && !self.edits.is_empty() {
-            self.line.write_outside(std::mem::take(&mut self.edits)).await?;
+            self.line.commit(std::mem::take(&mut self.edits), self.xid.take()).await?;
         }
         Ok(())
     }

@@ -93,8 +93,8 @@ impl Writer for SimWriter {
         Err(super::no_loaders(schema))
     }
 
-    async fn commit(&mut self, receipts: &[Receipt]) -> Result<()> {
-        let (connection, receipts, mut is_flushed) = (self.connection, receipts.to_vec(), false);
+    async fn commit(&mut self, receipts: &[Receipt]) -> Result<Option<rowhouse_types::Xid>> {
+        let (connection, receipts, mut flushed) = (self.connection, receipts.to_vec(), None);
         let ids: Vec<CommitId> = receipts.iter().map(|receipt| receipt.commit).collect();
         let work = move |database: &mut Database| {
             let break_sometimes = |database: &mut Database| {
@@ -103,7 +103,7 @@ impl Writer for SimWriter {
                 }
                 database.session(connection).map(drop)
             };
-            if !is_flushed {
+            if flushed.is_none() {
                 for id in &ids {
                     ready!(database.settle(*id));
                 }
@@ -116,15 +116,16 @@ impl Writer for SimWriter {
                     std::mem::take(database.session(connection)?);
                 database.receipts.extend(receipts.iter().map(|it| (it.commit, Some(it.removed))));
                 database.flush(xid, parts.unwrap_or(vec![edits]), Some((connection, ids.clone())));
-                is_flushed = true;
+                flushed = Some(xid as u32);
                 break_sometimes(database)?;
             }
-            database.settle(ids[0]).map(Ok)
+            database.settle(ids[0]).map(|()| Ok(flushed))
         };
         let in_doubt = |error: Error| Error::new(ErrorKind::OutcomeUnknown, error.message());
-        self.line.wait(work).await.map_err(in_doubt)?;
+        let xid = self.line.wait(work).await.map_err(in_doubt)?;
         self.is_idle = true;
-        Ok(())
+        // Now and then it is as if the commit had been asynchronous.
+        Ok(xid.filter(|_| !random_ratio(1, 10)))
     }
 
     async fn rollback(&mut self) -> Result<()> {

@@ -68,6 +68,8 @@ described! {
         LostReply,
         /// The origin streams commits up to 400 ms before snapshots see them.
         LateVisibility,
+        /// The change stream is up to 600 ms late, though the origin answers at once.
+        StreamLag,
         /// A table is altered, which changes every row and streams nothing.
         Rewrite,
     }

@@ -22,7 +22,7 @@ const NODES_MAX: usize = 7;
 const MILD_FAULT_LASTS: Duration = Duration::from_secs(1);
 
 /// How often each kind is drawn, where that is not once.
-const WEIGHTS: [(Kind, u32); 8] = [
+const WEIGHTS: [(Kind, u32); 9] = [
     (Kind::Crash, 5),
     (Kind::Pause, 5),
     (Kind::Partition, 2),
@@ -31,6 +31,7 @@ const WEIGHTS: [(Kind, u32); 8] = [
     (Kind::PowerCut, 2),
     (Kind::OriginCut, 2),
     (Kind::LateVisibility, 2),
+    (Kind::StreamLag, 4),
 ];
 
 impl Plan {

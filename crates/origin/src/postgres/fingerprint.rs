@@ -25,16 +25,20 @@ const NAMING_TYPES: [&str; 12] = [
     "regtype",
 ];
 
-/// Defines `reached` as every type that is part of a value in the table `c`.
-const REACHED_TYPES: &str = "with recursive reached(oid) as (
-    select atttypid from pg_attribute where attrelid = c.oid and attnum > 0
+/// Defines `reached` as every type that is part of a value in the tables whose oids pass a test.
+pub(super) fn reached_types(test: &str) -> String {
+    format!(
+        "with recursive reached(oid) as (
+    select atttypid from pg_attribute where attrelid {test} and attnum > 0
     union
     select part.oid from reached join pg_type t using (oid), lateral (
         values (t.typbasetype), (t.typelem)
         union all select rngsubtype from pg_range where t.typtype = 'r' and rngtypid = t.oid
         union all select rngtypid from pg_range where t.typtype = 'm' and rngmultitypid = t.oid
         union all select atttypid from pg_attribute where attrelid = t.typrelid and attnum > 0
-    ) as part(oid))";
+    ) as part(oid))"
+    )
+}
 
 /// An array with a hash for each table in `$1`, or NULL for one that is gone.
 ///
@@ -43,6 +47,7 @@ const REACHED_TYPES: &str = "with recursive reached(oid) as (
 pub(super) static PART_HASHES: LazyLock<String> = LazyLock::new(|| {
     let watched = NAMING_TYPES.iter().chain(&["money"]).map(|name| format!("{name},_{name}"));
     let watched = watched.collect::<Vec<_>>().join(",");
+    let reached = reached_types("= c.oid");
     format!(
         "array(
     select (
@@ -52,7 +57,7 @@ pub(super) static PART_HASHES: LazyLock<String> = LazyLock::new(|| {
             (select concat(sum(a.xmin::text::bigint), case
                  when bool_or(a.atttypid >= 16384 or a.atttypid = any ('{{{watched}}}'::regtype[])) then (
                  -- A stored value is respelled when a type that is part of it is altered.
-                 {REACHED_TYPES}
+                 {reached}
                  select concat('/', sum(hashtext(concat_ws('/', t.oid,
                      case when t.oid = 'money'::regtype then current_setting('lc_monetary') end,
                      case when t.oid >= 16384 then concat_ws('/', t.xmin,
@@ -83,8 +88,9 @@ pub(super) const IS_HEAP: &str = "c.relam in (0, 2)";
 /// The name of a type in the table `c` whose spelling no fingerprint can track, or NULL.
 pub(super) fn naming_type() -> String {
     format!(
-        "({REACHED_TYPES} select oid::regtype::text from reached
+        "({} select oid::regtype::text from reached
           where oid = any ('{{{}}}'::regtype[]) limit 1)",
+        reached_types("= c.oid"),
         NAMING_TYPES.join(",")
     )
 }

@@ -10,14 +10,17 @@ mod fingerprint;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod install;
+mod messages;
 mod pgoutput;
 mod query;
+mod reach;
 mod replication;
 mod resolution;
 mod rows;
 mod settled;
 mod slot;
 mod stream;
+mod validation;
 mod wire;
 mod writer;
 
@@ -195,8 +198,7 @@ impl Origin for Postgres {
     }
 
     async fn invalidate(&self, schema: &Schema, key: Option<&Key>) -> Result<()> {
-        let message = stream::Message::Invalidate { table: schema.name.clone(), key: key.cloned() };
-        self.run(async |connection| message.emit(connection).await).await
+        self.run(async |connection| messages::invalidate(connection, &schema.name, key).await).await
     }
 
     async fn adopt(&self, table: &TableName) -> Result<Adoption> {

@@ -25,7 +25,9 @@ pub(super) enum Event<'a> {
     Begin {
         xid: u32,
     },
+    /// Where its commit record starts and ends in the WAL.
     Commit {
+        start: u64,
         end: u64,
     },
     /// What `pg_logical_emit_message` wrote.
@@ -48,8 +50,8 @@ impl<'a> Event<'a> {
                     Self::Begin { xid: data.try_get_u32().ok()? }
                 }
                 b'C' => {
-                    let _flags_and_position = data.split_off(..9)?;
-                    Self::Commit { end: data.try_get_u64().ok()? }
+                    let _flags = data.split_off(..1)?;
+                    Self::Commit { start: data.try_get_u64().ok()?, end: data.try_get_u64().ok()? }
                 }
                 b'M' => {
                     let is_transactional = data.split_off(..9)?[0] & 1 != 0;

@@ -34,9 +34,17 @@ const MESSAGE_BYTES_MAX: usize = 1 << 30;
 
 /// The messages of one slot. Dropping it closes the connection.
 pub(super) struct Replication {
-    messages: mpsc::Receiver<io::Result<Bytes>>,
+    messages: mpsc::Receiver<io::Result<Received>>,
     progress: watch::Sender<Progress>,
     task: AbortHandle,
+}
+
+pub(super) enum Received {
+    /// A message of the output plugin.
+    Message(Bytes),
+    /// Every transaction that committed before this offset has been sent. The server says so
+    /// whenever it has caught up with the WAL that is flushed.
+    Progress(u64),
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -66,8 +74,8 @@ impl Replication {
         Ok(Self { messages, progress, task })
     }
 
-    /// The next message of the output plugin. It is safe to cancel.
-    pub async fn next(&mut self) -> Result<Bytes> {
+    /// It is safe to cancel.
+    pub async fn next(&mut self) -> Result<Received> {
         let message = self.messages.recv().await;
         message.unwrap_or_else(|| Err(io::Error::other("it has ended"))).map_err(broken)
     }
@@ -91,7 +99,7 @@ impl Drop for Replication {
 /// Reports go on while nobody takes the messages, so that a slow reader keeps its connection.
 async fn run(
     socket: BufReader<Box<dyn Socket>>,
-    messages: mpsc::Sender<io::Result<Bytes>>,
+    messages: mpsc::Sender<io::Result<Received>>,
     progress: watch::Sender<Progress>,
 ) {
     let (from_server, to_server) = tokio::io::split(socket);
@@ -106,30 +114,31 @@ async fn run(
 
 async fn forward(
     mut socket: impl AsyncRead + Unpin,
-    messages: &mpsc::Sender<io::Result<Bytes>>,
+    messages: &mpsc::Sender<io::Result<Received>>,
     progress: &watch::Sender<Progress>,
 ) -> io::Result<()> {
     loop {
         let (tag, mut body) = receive(&mut socket).await?;
-        match (tag, body.first()) {
+        let received = match (tag, body.first()) {
             // The plugin's output follows two positions and a time.
-            (b'd', Some(b'w')) if body.len() > 25 => {
-                if messages.send(Ok(body.slice(25..))).await.is_err() {
-                    return Ok(());
-                }
-            }
+            (b'd', Some(b'w')) if body.len() > 25 => Received::Message(body.slice(25..)),
             // A keepalive has a position, a time, and whether it wants a report at once.
             (b'd', Some(b'k')) if body.len() == 18 => {
                 let is_urgent = body[17] != 0;
                 body.advance(1);
+                let sent = body.get_u64();
                 progress.send_if_modified(|progress| {
-                    progress.received = body.get_u64();
+                    progress.received = sent;
                     is_urgent
                 });
+                Received::Progress(sent)
             }
-            (b'N' | b'S', _) => {}
+            (b'N' | b'S', _) => continue,
             (b'c' | b'C', _) => return Ok(()),
             _ => return Err(io::Error::other("the server sent a malformed message")),
+        };
+        if messages.send(Ok(received)).await.is_err() {
+            return Ok(());
         }
     }
 }

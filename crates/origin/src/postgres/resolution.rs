@@ -42,7 +42,7 @@ pub(super) const DEFINITIONS_HASH: &str = "hashtextextended(concat_ws('|',
 
 /// Whether the function `p` is a user's, in a language that can run SQL. An aggregate counts by
 /// the functions that it is made of. An extension is believed when it says that one is immutable.
-const IS_USER_CODE: &str = "exists (
+pub(super) const IS_USER_CODE: &str = "exists (
     select from pg_proc f join pg_language l on l.oid = f.prolang
     where f.oid >= 16384 and l.lanname not in ('c', 'internal') and f.oid = any (coalesce(
         (select array[aggtransfn, aggfinalfn]::oid[] from pg_aggregate where aggfnoid = p.oid),

@@ -11,17 +11,17 @@
 //! order. So:
 //!
 //! 1. The stream has reached some offset. Every commit before that offset already has its id.
-//! 2. A barrier then begins, and gets a higher id than all of them.
-//! 3. A snapshot shows that the oldest running transaction is newer than the barrier. All of those
-//!    commits have therefore ended, and the offset is *settled*.
+//! 2. The server is then asked for the last id that it has given out.
+//! 3. A snapshot shows that the oldest running transaction is newer than that. All of those commits
+//!    have therefore ended, and the offset is *settled*.
 //!
-//! Only one offset is tracked at a time. If each barrier replaced the last, a busy server might
-//! never let any settle.
+//! Only one offset is tracked at a time. If each replaced the last, a busy server might never let
+//! any settle.
 
 #[derive(Debug, Default)]
 pub(super) struct Settled {
     offset: u64,
-    /// An offset that is not settled yet, and the id of a transaction that began after it.
+    /// An offset that is not settled yet, and an id that no commit before it is newer than.
     next: Option<(u64, u32)>,
 }
 
@@ -30,8 +30,8 @@ impl Settled {
         self.offset
     }
 
-    /// Notes that the transaction `xid` began after the stream had reached `offset`.
-    pub fn note_barrier(&mut self, offset: u64, xid: u32) {
+    /// Notes the last id that had been given out, at some time after the stream reached `offset`.
+    pub fn note_started(&mut self, offset: u64, xid: u32) {
         self.next.get_or_insert((offset, xid));
     }
 
@@ -52,11 +52,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_offset_settles_when_all_that_is_older_than_its_barrier_has_ended() {
+    fn an_offset_settles_when_all_that_had_started_by_then_has_ended() {
         let mut settled = Settled::default();
-        settled.note_barrier(100, u32::MAX);
+        settled.note_started(100, u32::MAX);
         settled.note_snapshot("4294967290:4294967297:4294967290");
-        settled.note_barrier(200, 3);
+        settled.note_started(200, 3);
         assert_eq!(settled.offset(), 0);
         settled.note_snapshot("4294967297:4294967301:4294967297");
         assert_eq!(settled.offset(), 100);

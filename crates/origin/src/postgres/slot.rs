@@ -22,6 +22,7 @@ use super::connection::{Connection, Connector, Names, limited};
 use super::install::{PUBLICATION, SCHEMA, recorded_claim};
 use super::replication::Replication;
 use super::stream::PostgresStream;
+use super::validation::Validator;
 use crate::{Opened, check_claim};
 
 /// The slot's name, in SQL. Slots are named across all of a server's databases.
@@ -42,15 +43,22 @@ pub(super) async fn open(
 ) -> Result<Opened> {
     // This connection is never replaced, so the stream cannot outlive a restart of the server.
     let mut control = connector.connect().await?;
-    let (name, witness, confirmed) = limited(async {
+    let (name, wal_page_bytes, witness, confirmed) = limited(async {
         control.use_names(Names::Pinned).await?;
         // A barrier must be flushed to be streamed, but has no need to reach a standby.
         control.script("set synchronous_commit = local; set lock_timeout = 0").await?;
         control.script(PLANNING).await?;
         check_claim(recorded_claim(&mut control).await?.map(|claim| claim.cluster), cluster)?;
         end_reader(&mut control).await?;
-        let name: String = control.one(&format!("select {NAME}"), &[]).await?.get(0);
-        Ok((name, witness(&mut control).await?, confirmed(&mut control).await?))
+        let sql = format!("select {NAME}, current_setting('wal_block_size')::bigint");
+        let found = control.one(&sql, &[]).await?;
+        let (name, wal_page_bytes): (String, i64) = (found.get(0), found.get(1));
+        Ok((
+            name,
+            wal_page_bytes as u64,
+            witness(&mut control).await?,
+            confirmed(&mut control).await?,
+        ))
     })
     .await?;
 
@@ -71,7 +79,8 @@ pub(super) async fn open(
         Ok(replication)
     })
     .await?;
-    let stream = PostgresStream::new(replication, control, cluster, cursor.clone());
+    let validator = Validator::new(control, cluster);
+    let stream = PostgresStream::new(replication, validator, wal_page_bytes, cursor.clone());
     Ok(Opened { stream: Box::new(stream), cursor })
 }
 

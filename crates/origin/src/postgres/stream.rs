@@ -1,140 +1,104 @@
-//! Reads whole transactions from the slot, and validates them before they are used.
+//! Reads whole transactions from the slot, and has them validated before they are used.
 //!
 //! A batch is *fresh* if it has every commit that was made before it was asked for. To get one, the
-//! reader commits a *barrier* with a random token, and reads until that token comes back.
+//! reader asks where the WAL ends, and reads until the server says that it has sent that much. That
+//! writes nothing. Only flushed WAL is sent, though, so if the end is not flushed and no other
+//! commit is about to flush it, the reader commits a *barrier* of its own.
 //!
-//! Before a batch is returned, one query checks in one snapshot that:
-//!
-//! - the snapshot sees every transaction in the batch (see [`crate::visibility`]);
-//! - the origin still belongs to this cluster, and still has the publication;
-//! - each table's fingerprint is the one with which it was adopted.
-//!
-//! The last is needed because the stream does not report changes to a table's definition:
-//!
-//! 1. `ALTER TABLE` rewrites a column, and so changes every row. Nothing is streamed.
-//! 2. A barrier follows. The batch that ends with it has no changes.
-//! 3. Holders would renew their leases on that batch, and go on serving the old rows.
-//!
-//! The snapshot is taken after the barrier has committed, so it sees the new fingerprint, and the
-//! batch names the table as outdated.
+//! A batch is returned once a snapshot sees all of it (see [`crate::visibility`]), and the checks in
+//! [`super::validation`] have been made.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::try_join;
-use rowhouse_types::resolution::DEFINITIONS;
-use rowhouse_types::{Change, ClusterId, Cursor, Key, Result, TableName, codec, error};
-use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout};
-use tokio_postgres::{Row, Statement};
+use rowhouse_types::{Change, Cursor, Result, Xid, error};
+use tokio::time::{Instant, timeout, timeout_at};
 
-use super::connection::{Connection, failure, limited};
-use super::fingerprint::{PART_HASHES, fingerprint};
-use super::install::{PUBLICATION, SCHEMA, unfit_published};
+use super::connection::limited;
 use super::pgoutput::{Decoder, Event};
-use super::replication::Replication;
-use super::resolution::DEFINITIONS_HASH;
+use super::replication::{Received, Replication};
 use super::settled::Settled;
-use super::slot;
+use super::validation::{Sighting, Validator};
+use super::{messages, slot};
 use crate::collector::Collector;
-use crate::{Batch, ChangeStream, Followed, check_claim, is_visible};
+use crate::{Batch, ChangeStream, Checks, Coverage, Followed, is_visible};
 
-const MESSAGE_PREFIX: &str = "rowhouse";
 const SENDER_CHECK_PERIOD: Duration = Duration::from_secs(3);
 
-/// How often unfit tables are looked for when none is outdated.
-const UNFIT_CHECK_PERIOD: Duration = Duration::from_secs(1);
+/// If a transaction has come this lately, the next is given as long to flush the WAL.
+const FLUSH_WAIT: Duration = Duration::from_millis(2);
 
 /// A batch takes no further transaction once it has this many bytes, or this many transactions.
 const BATCH_BYTES: usize = 4 << 20;
 const BATCH_TRANSACTIONS: usize = 10_000;
 
-/// What Rowhouse itself writes into the stream.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) enum Message {
-    /// Every commit made before this was written comes before it in the stream.
-    Barrier(u64),
-    Invalidate {
-        table: TableName,
-        key: Option<Key>,
-    },
-}
-
-impl Message {
-    pub async fn emit(&self, connection: &mut Connection) -> Result<()> {
-        let emit = Self::prepare(connection).await?;
-        self.emit_by(connection, &emit).await
-    }
-
-    async fn prepare(connection: &mut Connection) -> Result<Statement> {
-        let sql = format!(
-            "select pg_catalog.pg_logical_emit_message(true, '{MESSAGE_PREFIX}', $1::pg_catalog.bytea)"
-        );
-        connection.prepare(&sql).await
-    }
-
-    async fn emit_by(&self, connection: &Connection, emit: &Statement) -> Result<()> {
-        let bytes = codec::STREAM.encode(self);
-        connection.client.execute(emit, &[&&bytes[..]]).await.map(drop).map_err(failure)
-    }
-}
+/// A transaction that changes a definition lists, in its commit record, what other sessions must
+/// drop from their caches. A record with even one such entry has at least this many bytes. An
+/// ordinary one has 48, and more only for its subtransactions or a replication origin.
+const DEFINING_COMMIT_BYTES_MIN: u64 = 66;
+const WAL_PAGE_HEADER_BYTES: u64 = 24;
 
 pub(super) struct PostgresStream {
     replication: Replication,
+    validator: Validator,
+    checks: Checks,
     settled: Settled,
-    control: Connection,
-    cluster: ClusterId,
-    cursor: Cursor,
     decoder: Decoder,
+    wal_page_bytes: u64,
+    /// Every transaction that committed before this has been read.
+    cursor: Cursor,
     /// The id of a transaction whose start has been read, and nothing more.
-    begun: Option<u32>,
-    /// The validation query: first without the hash of the definitions, and then with it.
-    validation_sql: [String; 2],
-    unfit_check_due: Instant,
-    /// When the server had last read its configuration, as of the last fresh batch.
-    configured: Option<SystemTime>,
+    begun: Option<Xid>,
+    last_commit: Instant,
+}
+
+/// A batch that is being read.
+#[derive(Default)]
+struct Reading {
+    batch: Batch,
+    bytes: usize,
+    /// Whether one of its transactions may have changed a definition.
+    may_define: bool,
+}
+
+impl Reading {
+    fn is_full(&self) -> bool {
+        self.bytes >= BATCH_BYTES || self.batch.xids.len() >= BATCH_TRANSACTIONS
+    }
 }
 
 impl PostgresStream {
     pub fn new(
         replication: Replication,
-        control: Connection,
-        cluster: ClusterId,
+        validator: Validator,
+        wal_page_bytes: u64,
         cursor: Cursor,
     ) -> Self {
-        let validation_sql = ["null::bigint", DEFINITIONS_HASH].map(|definitions| {
-            format!(
-                "select pg_current_snapshot()::text, (select id from {SCHEMA}.cluster),
-                    {}, {definitions}, pg_conf_load_time(),
-                    exists (select from pg_publication where pubname = '{PUBLICATION}')",
-                *PART_HASHES
-            )
-        });
+        let (checks, settled, decoder, begun) = Default::default();
+        let last_commit = Instant::now();
         Self {
             replication,
-            settled: Settled::default(),
-            control,
-            cluster,
+            validator,
+            checks,
+            settled,
+            decoder,
+            wal_page_bytes,
             cursor,
-            decoder: Decoder::default(),
-            begun: None,
-            validation_sql,
-            unfit_check_due: Instant::now(),
-            configured: None,
+            begun,
+            last_commit,
         }
     }
 
-    /// Waits for a message that is owed, for as long as the server has a sender for the slot. It
+    /// Waits for something that is owed, for as long as the server has a sender for the slot. It
     /// says nothing while it decodes a huge transaction, and opening the stream anew would only
     /// make it start that again.
-    async fn owed_message(&mut self) -> Result<Bytes> {
+    async fn owed(&mut self) -> Result<Received> {
         loop {
-            if let Ok(message) = timeout(SENDER_CHECK_PERIOD, self.replication.next()).await {
-                return message;
+            if let Ok(received) = timeout(SENDER_CHECK_PERIOD, self.replication.next()).await {
+                return received;
             }
-            if !limited(slot::is_active(&mut self.control)).await? {
+            if !limited(slot::is_active(&mut self.validator.connection)).await? {
                 return Err(error!(
                     Unavailable,
                     "the origin has stopped sending the change stream"
@@ -143,130 +107,98 @@ impl PostgresStream {
         }
     }
 
-    /// Reads the rest of a transaction into `batch`. Says whether it held the given barrier.
-    async fn read_transaction(
-        &mut self,
-        tables: &Followed,
-        barrier: Option<u64>,
-        batch: &mut Batch,
-    ) -> Result<bool> {
-        let (mut collector, mut reached) = (Collector::default(), false);
-        loop {
-            let message = self.owed_message().await?;
-            match Event::of(&message)? {
-                Event::Data => self.decoder.decode(&message, tables, &mut collector)?,
-                Event::Emitted { is_transactional: true, prefix, content }
-                    if prefix == MESSAGE_PREFIX =>
-                {
-                    // Any role may write a message, so one that makes no sense is passed over.
-                    match codec::STREAM.decode(content) {
-                        Ok(Message::Barrier(token)) => reached |= barrier == Some(token),
-                        Ok(Message::Invalidate { table, key }) => {
-                            if let Some(adoption) = tables.get(&table) {
-                                let change = Change::invalidate(&adoption.schema, key.as_ref());
-                                collector.push(&table, change);
-                            }
-                        }
-                        Err(_) => {}
-                    }
+    /// Takes in what has come between two transactions.
+    fn note(&mut self, received: Received) -> Result<()> {
+        match received {
+            Received::Progress(offset) => self.cursor.offset = self.cursor.offset.max(offset),
+            Received::Message(message) => {
+                if let Event::Begin { xid } = Event::of(&message)? {
+                    self.begun = Some(xid);
                 }
-                Event::Commit { end } => {
-                    self.cursor.offset = end;
-                    batch.changes.extend(collector.commit(self.cursor.offset));
-                    return Ok(reached);
-                }
-                _ => {}
-            }
-        }
-    }
-
-    /// Runs the validation query. If a barrier is given, it is committed just ahead of the query,
-    /// in the same round trip.
-    async fn look(
-        &mut self,
-        tables: &Followed,
-        barrier: Option<u64>,
-        is_fresh: bool,
-    ) -> Result<Row> {
-        // Only leases and acknowledgements depend on the definitions, and they rest on fresh marks.
-        let sql = &self.validation_sql[usize::from(is_fresh && tables.contains_key(DEFINITIONS))];
-        let parts: Vec<u32> = tables.values().flat_map(|table| &table.parts).copied().collect();
-        let Some(barrier) = barrier.map(Message::Barrier) else {
-            return self.control.one(sql, &[&parts]).await;
-        };
-        let (emit, validation) =
-            (Message::prepare(&mut self.control).await?, self.control.prepare(sql).await?);
-        let look =
-            async { self.control.client.query_one(&validation, &[&parts]).await.map_err(failure) };
-        Ok(try_join(barrier.emit_by(&self.control, &emit), look).await?.1)
-    }
-
-    /// Waits until new snapshots see the transactions, and returns the tables that are outdated.
-    /// `early` is the result of the query that went with the barrier. It saves a round trip if its
-    /// snapshot already saw them all.
-    async fn validate(
-        &mut self,
-        tables: &Followed,
-        xids: &[u32],
-        is_fresh: bool,
-        mut early: Option<Row>,
-    ) -> Result<Vec<TableName>> {
-        let found = loop {
-            let found = match early.take() {
-                Some(found) => found,
-                None => self.look(tables, None, is_fresh).await?,
-            };
-            if is_visible(found.get(0), xids).await {
-                break found;
-            }
-        };
-        let recorded = found.get::<_, Option<i64>>(1).map(|id| ClusterId(id as u64));
-        check_claim(recorded, self.cluster)?;
-        if !found.get::<_, bool>(5) {
-            return Err(error!(Unavailable, "the publication {PUBLICATION} has been dropped"));
-        }
-        self.settled.note_snapshot(found.get(0));
-
-        // A reload of PostgreSQL's configuration can change any SQL session's settings, and a
-        // session is told of only a few. A reload may also have been missed while nobody was
-        // reading the stream.
-        let configured = Some(found.get(4));
-        let is_reloaded =
-            is_fresh && std::mem::replace(&mut self.configured, configured) != configured;
-
-        let hashes: Vec<Option<i64>> = found.get(2);
-        let mut hashes = &hashes[..];
-        let definitions: Option<i64> = found.get(3);
-        let outdated = tables.iter().filter(|(name, table)| match name.as_str() {
-            DEFINITIONS => {
-                is_reloaded
-                    || definitions.is_some() && fingerprint(&[definitions]) != table.fingerprint
-            }
-            _ => hashes.split_off(..table.parts.len()).map(fingerprint) != Some(table.fingerprint),
-        });
-        let outdated: Vec<_> = outdated.map(|(name, _)| name.clone()).collect();
-        if !outdated.is_empty() || self.unfit_check_due <= Instant::now() {
-            self.unpublish_unfit().await?;
-        }
-        Ok(outdated)
-    }
-
-    /// Takes the tables that have lost their keys out of the publication, since PostgreSQL refuses
-    /// to update them while they are in it. If one is locked, the next batch tries again.
-    async fn unpublish_unfit(&mut self) -> Result<()> {
-        self.unfit_check_due = Instant::now() + UNFIT_CHECK_PERIOD;
-        for unfit in self.control.rows(&unfit_published(), &[]).await? {
-            let table: &str = unfit.get(0);
-            let sql = format!(
-                "set local lock_timeout = '100ms';
-                 alter publication {PUBLICATION} drop table only {table}"
-            );
-            if let Err(error) = self.control.script(&sql).await {
-                tracing::warn!(table, %error, "cannot unpublish a table that lost its key");
-                self.unfit_check_due = Instant::now();
             }
         }
         Ok(())
+    }
+
+    async fn read_arrived(&mut self, tables: &Followed, reading: &mut Reading) -> Result<()> {
+        while !reading.is_full() && self.ready().now_or_never().transpose()?.is_some() {
+            self.read_transaction(tables, reading).await?;
+        }
+        Ok(())
+    }
+
+    /// Reads up to where the WAL ended at a quick check. Returns false if the batch fills up first.
+    async fn read_through(
+        &mut self,
+        sighting: &Sighting,
+        tables: &Followed,
+        reading: &mut Reading,
+    ) -> Result<bool> {
+        let is_busy = self.last_commit.elapsed() < FLUSH_WAIT;
+        let mut barrier_due = (sighting.flushed < sighting.inserted)
+            .then(|| is_busy.then(|| Instant::now() + FLUSH_WAIT));
+        while self.cursor.offset < sighting.inserted && !reading.is_full() {
+            if self.begun.is_some() {
+                self.read_transaction(tables, reading).await?;
+                continue;
+            }
+            let received = match barrier_due {
+                None => Some(self.owed().await),
+                Some(Some(due)) => timeout_at(due, self.replication.next()).await.ok(),
+                Some(None) => None,
+            };
+            match received {
+                Some(received) => self.note(received?)?,
+                None => {
+                    limited(messages::barrier(&mut self.validator.connection)).await?;
+                    barrier_due = None;
+                }
+            }
+        }
+        Ok(self.cursor.offset >= sighting.inserted)
+    }
+
+    /// Reads the rest of the transaction that has begun.
+    async fn read_transaction(&mut self, tables: &Followed, reading: &mut Reading) -> Result<()> {
+        reading.batch.xids.extend(self.begun.take());
+        let mut collector = Collector::default();
+        let (start, end) = loop {
+            let Received::Message(message) = self.owed().await? else { continue };
+            match Event::of(&message)? {
+                Event::Data => self.decoder.decode(&message, tables, &mut collector)?,
+                Event::Emitted { is_transactional: true, prefix, content } => {
+                    if let Some((table, key)) = messages::invalidated(&prefix, content)
+                        && let Some(adoption) = tables.get(&table)
+                    {
+                        collector.push(&table, Change::invalidate(&adoption.schema, key.as_ref()));
+                    }
+                }
+                Event::Commit { start, end } => break (start, end),
+                _ => {}
+            }
+        };
+        let spans_pages =
+            start / self.wal_page_bytes != end.saturating_sub(1) / self.wal_page_bytes;
+        let header_bytes = if spans_pages { WAL_PAGE_HEADER_BYTES } else { 0 };
+        reading.may_define |= end.saturating_sub(start) >= DEFINING_COMMIT_BYTES_MIN + header_bytes;
+        (self.cursor.offset, self.last_commit) = (self.cursor.offset.max(end), Instant::now());
+        for changes in collector.commit(end) {
+            reading.bytes += changes.size();
+            reading.batch.changes.push(changes);
+        }
+        Ok(())
+    }
+
+    /// Makes quick checks until one sees all of these transactions.
+    async fn sight(&mut self, tables: &Followed, digest: u64, xids: &[Xid]) -> Result<Sighting> {
+        loop {
+            let sighting = self.validator.quick_check(tables, digest).await?;
+            self.settled.note_started(self.cursor.offset, sighting.last_xid);
+            self.settled.note_snapshot(&sighting.check.snapshot);
+            if is_visible(&sighting.check.snapshot, xids).await {
+                return Ok(sighting);
+            }
+        }
     }
 }
 
@@ -274,35 +206,38 @@ impl PostgresStream {
 impl ChangeStream for PostgresStream {
     async fn ready(&mut self) -> Result<()> {
         while self.begun.is_none() {
-            self.begun = begun_by(&self.replication.next().await?)?;
+            let received = self.replication.next().await?;
+            self.note(received)?;
         }
         Ok(())
     }
 
-    async fn read(&mut self, tables: &Followed, fresh: bool) -> Result<Batch> {
-        let (barrier, start) = (fresh.then(rand::random), self.cursor.offset);
-        let early = match barrier {
-            Some(_) => Some(limited(self.look(tables, barrier, true)).await?),
-            None => None,
-        };
-        let (mut batch, mut xids, mut bytes) = (Batch::default(), Vec::new(), 0);
-        while !batch.fresh && bytes < BATCH_BYTES && xids.len() < BATCH_TRANSACTIONS {
-            if fresh {
-                while self.begun.is_none() {
-                    self.begun = begun_by(&self.owed_message().await?)?;
-                }
-            } else if self.ready().now_or_never().transpose()?.is_none() {
-                break;
+    async fn read(&mut self, tables: &Followed, coverage: Coverage) -> Result<Batch> {
+        let (mut reading, digest) = (Reading::default(), Checks::digest(tables));
+        self.read_arrived(tables, &mut reading).await?;
+        let mut sighting = limited(self.sight(tables, digest, &reading.batch.xids)).await?;
+        if coverage > Coverage::Arrived {
+            let seen = reading.batch.xids.len();
+            // A table can be used only once the stream has passed the offset of its adoption.
+            reading.batch.fresh = self.checks.has_read(&sighting.check)
+                && tables.values().all(|table| table.since <= self.cursor.offset)
+                || self.read_through(&sighting, tables, &mut reading).await?;
+            if reading.batch.fresh {
+                self.checks.note_read(&sighting.check);
             }
-            xids.extend(self.begun.take());
-            let before = batch.changes.len();
-            batch.fresh = self.read_transaction(tables, barrier, &mut batch).await?;
-            bytes += batch.changes[before..].iter().map(|changes| changes.size()).sum::<usize>();
+            if let later @ [_, ..] = &reading.batch.xids[seen..] {
+                sighting = limited(self.sight(tables, digest, later)).await?;
+            }
         }
-        if let Some(&barrier) = xids.last().filter(|_| batch.fresh) {
-            self.settled.note_barrier(start, barrier);
+        let Reading { mut batch, may_define, .. } = reading;
+        let coverage = if batch.fresh { coverage } else { Coverage::Arrived };
+        if may_define || self.checks.needs_full(&sighting.check, digest, coverage) {
+            batch.outdated = limited(self.validator.full_check(tables)).await?;
+            if batch.outdated.is_empty() {
+                self.checks.note_verified(sighting.check, digest);
+            }
         }
-        batch.outdated = limited(self.validate(tables, &xids, batch.fresh, early)).await?;
+        limited(self.validator.unpublish_unfit()).await?;
         batch.cursor = self.cursor.clone();
         Ok(batch)
     }
@@ -311,8 +246,9 @@ impl ChangeStream for PostgresStream {
         self.replication.confirm(offset.min(self.settled.offset()));
         Ok(())
     }
-}
 
-fn begun_by(message: &[u8]) -> Result<Option<u32>> {
-    Ok(if let Event::Begin { xid } = Event::of(message)? { Some(xid) } else { None })
+    /// A slot has one reader at a time.
+    fn is_exclusive(&self) -> bool {
+        true
+    }
 }

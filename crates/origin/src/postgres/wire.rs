@@ -11,7 +11,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio_postgres::Config;
 
 use super::connection::{CONNECT_TIMEOUT, KEEP_ALIVE};
-use super::{Postgres, resolution};
+use super::{Postgres, reach, resolution};
 use crate::Wire;
 use crate::address::{database, host_and_port};
 
@@ -35,6 +35,18 @@ impl Wire for Postgres {
             resolution::resolve_names(connection, role, search_path, names).await
         })
         .await
+    }
+
+    async fn allows_tags(&self) -> Result<bool> {
+        let sql = "select bool_and(has_function_privilege('public', oid, 'execute'))
+                and has_schema_privilege('public', 'pg_catalog', 'usage')
+            from pg_proc where pronamespace = 'pg_catalog'::regnamespace and proname in (
+                'current_setting', 'pg_current_xact_id_if_assigned', 'pg_logical_emit_message')";
+        Ok(self.run(async |connection| connection.one(sql, &[]).await).await?.get(0))
+    }
+
+    async fn is_beyond_caches(&self, words: &[String]) -> Result<bool> {
+        self.run(async |connection| reach::is_beyond_caches(connection, words).await).await
     }
 }
 

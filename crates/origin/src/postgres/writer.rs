@@ -16,7 +16,7 @@
 use async_trait::async_trait;
 use futures_util::future::{join, try_join_all};
 use rowhouse_types::{
-    CommitId, ConnectionId, ErrorKind, Key, Loading, Result, Row, Schema, TableName, error,
+    CommitId, ConnectionId, ErrorKind, Key, Loading, Result, Row, Schema, TableName, Xid, error,
 };
 use tokio_postgres::error::{Severity, SqlState};
 
@@ -24,8 +24,8 @@ use super::aliases::aliases;
 use super::connection::{BACKEND_ID, Connection, Connector, failure};
 use super::dialect;
 use super::install::SCHEMA;
+use super::messages::{self, TAG};
 use super::rows::{load, text};
-use super::stream::Message;
 use crate::pool::Loan;
 use crate::statement::Dialect;
 use crate::{Alias, Begin, Lookup, RECEIPT_LIFE, Receipt, Write, Writer, Written};
@@ -114,20 +114,20 @@ impl Writer for PostgresWriter {
     }
 
     async fn invalidate(&mut self, schema: &Schema, key: Option<&Key>) -> Result<()> {
-        Message::Invalidate { table: schema.name.clone(), key: key.cloned() }
-            .emit(&mut self.loan)
-            .await
+        messages::invalidate(&mut self.loan, &schema.name, key).await
     }
 
     async fn aliases(&mut self, tables: &[TableName]) -> Result<Vec<Vec<Alias>>> {
         aliases(&mut self.loan, tables).await
     }
 
-    async fn commit(&mut self, receipts: &[Receipt]) -> Result<()> {
+    async fn commit(&mut self, receipts: &[Receipt]) -> Result<Option<Xid>> {
         let sql = format!(
-            "insert into {SCHEMA}.receipts select * from rows from (
+            "with inserted as (insert into {SCHEMA}.receipts select * from rows from (
                 pg_catalog.unnest($1::pg_catalog.text[]::pg_catalog.uuid[]),
-                pg_catalog.unnest($2::bigint[]))"
+                pg_catalog.unnest($2::bigint[])))
+             select pg_catalog.pg_current_xact_id()::pg_catalog.text,
+                pg_catalog.current_setting('synchronous_commit'), {TAG}"
         );
         let insert = self.loan.prepare(&sql).await?;
         let (ids, removed): (Vec<_>, Vec<_>) =
@@ -135,15 +135,19 @@ impl Writer for PostgresWriter {
         // If the insert fails, the `commit` behind it rolls back.
         let client = &self.loan.client;
         let (inserted, committed) =
-            join(client.execute(&insert, &[&ids, &removed]), client.batch_execute("commit")).await;
-        match inserted {
+            join(client.query_one(&insert, &[&ids, &removed]), client.batch_execute("commit"))
+                .await;
+        let tagged = match inserted {
             Err(error) if error.code() == Some(&SqlState::UNIQUE_VIOLATION) => {
                 return Err(error!(OutcomeUnknown, "the commit has been decided before"));
             }
             Err(error) if error.code().is_some() => return Err(failure(error)),
             Err(error) => return Err(error!(OutcomeUnknown, "{}", failure(error))),
-            Ok(_) => {}
-        }
+            Ok(tagged) => tagged,
+        };
+        // An asynchronous commit is streamed only when something else has flushed it.
+        let xid = tagged.get::<_, &str>(0).parse::<u64>().ok().map(|id| id as Xid);
+        let xid = xid.filter(|_| tagged.get::<_, &str>(1) != "off");
         // Only an ERROR rolls the transaction back. A FATAL or a PANIC, whatever its code, may come
         // after the commit's record has been written.
         let severity = committed.as_ref().err().and_then(|it| it.as_db_error()?.parsed_severity());
@@ -156,7 +160,7 @@ impl Writer for PostgresWriter {
             // Even a refused commit ends the transaction.
             result => {
                 self.loan.idle = true;
-                result
+                result.map(|()| xid)
             }
         }
     }

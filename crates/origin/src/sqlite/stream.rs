@@ -19,7 +19,7 @@ use super::rows;
 use super::triggers::{self, fingerprint};
 use crate::collector::Collector;
 use crate::statement::join;
-use crate::{Batch, ChangeStream, Followed, Opened, check_claim};
+use crate::{Batch, ChangeStream, Coverage, Followed, Opened, check_claim};
 
 const POLL_PERIOD: Duration = Duration::from_millis(5);
 
@@ -79,7 +79,8 @@ impl ChangeStream for SqliteStream {
         }
     }
 
-    async fn read(&mut self, tables: &Followed, fresh: bool) -> Result<Batch> {
+    async fn read(&mut self, tables: &Followed, coverage: Coverage) -> Result<Batch> {
+        let fresh = coverage > Coverage::Arrived;
         let file = self.opener.file_identity()?;
         let (tables, cluster, from) = (tables.clone(), self.cluster, self.cursor.clone());
         let has_checked_triggers = self.has_checked_triggers;
@@ -101,7 +102,8 @@ impl ChangeStream for SqliteStream {
                 });
             let changes =
                 collect(transaction, &tables, from.offset)?.commit(cursor.offset).collect();
-            Ok(Batch { changes, cursor, fresh, outdated: outdated.into_keys().collect() })
+            let outdated = outdated.into_keys().collect();
+            Ok(Batch { changes, xids: Vec::new(), cursor, fresh, outdated })
         };
         let batch = self.connection.transact(Deferred, read).await?;
         (self.cursor, self.has_checked_triggers) = (batch.cursor.clone(), true);
@@ -122,6 +124,10 @@ impl ChangeStream for SqliteStream {
             self.forgotten = offset;
         }
         Ok(())
+    }
+
+    fn is_exclusive(&self) -> bool {
+        false
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use rowhouse_types::{CommitId, ConnectionId, ErrorKind, Key, Result, Row, Schema, error};
+use rowhouse_types::{CommitId, ConnectionId, ErrorKind, Key, Result, Row, Schema, Xid, error};
 use rusqlite::{Connection, Transaction, params_from_iter};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
@@ -72,7 +72,7 @@ impl Writer for SqliteWriter {
         self.loan.run(move |connection| invalidate(connection, &table, key.as_ref())).await
     }
 
-    async fn commit(&mut self, receipts: &[Receipt]) -> Result<()> {
+    async fn commit(&mut self, receipts: &[Receipt]) -> Result<Option<Xid>> {
         let receipts = receipts.to_vec();
         let finish = move |connection: &mut Connection| {
             for Receipt { commit, removed } in receipts {
@@ -89,7 +89,7 @@ impl Writer for SqliteWriter {
             _ => error,
         })?;
         self.finish();
-        Ok(())
+        Ok(None)
     }
 
     async fn rollback(&mut self) -> Result<()> {

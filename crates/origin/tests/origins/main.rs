@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rowhouse_origin::{
-    Action, Batch, Begin, ChangeStream, Claim, Followed, Lookup, Origin, Write, Writer,
+    Action, Batch, Begin, ChangeStream, Claim, Coverage, Followed, Lookup, Origin, Write, Writer,
 };
 use rowhouse_types::{Change, ClusterId, Cursor, Key, Row, Schema, TableName, Value, ValueRef};
 
@@ -47,7 +47,7 @@ impl Follower {
     }
 
     async fn read(&mut self) -> Batch {
-        let batch = self.stream.read(&self.tables, true).await.unwrap();
+        let batch = self.stream.read(&self.tables, Coverage::All).await.unwrap();
         self.cursor = batch.cursor.clone();
         batch
     }

@@ -192,7 +192,7 @@ async fn a_stream_does_not_resume_in_a_restored_file() {
     assert!(follower.resumes().await);
     // As if the insert had never been, and another had then taken its place in the change table.
     file.run("delete from _rowhouse_changes where kind = 'row'; update t set id = 2");
-    assert!(follower.stream.read(&follower.tables, true).await.is_err());
+    assert!(follower.stream.read(&follower.tables, rowhouse_origin::Coverage::All).await.is_err());
     assert!(!follower.resumes().await);
 }
 

@@ -36,6 +36,7 @@ struct Sent {
     interest: Interest,
     /// When the last lease was granted. Expiries are told as times from then.
     renewed: Time,
+    takes_recalls: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -75,6 +76,28 @@ impl ClientStream {
     /// How long it is since the client last asked for a lease.
     pub fn silence(&self) -> std::time::Duration {
         Time::now().since(self.sent.lock().renewed)
+    }
+
+    /// Notes what the client's release understands.
+    pub fn note_renew(&self, renew: pb::Renew) {
+        self.sent.lock().takes_recalls = renew.takes_recalls;
+    }
+
+    /// Has the near cache stop answering with what it has. Says whether it has anything.
+    pub(super) fn recall(&self, serial: u64, at: Position) -> bool {
+        let sent = self.sent.lock();
+        let held = sent.interest.tables();
+        // An older client cannot give up its lease, so it drops its sets instead.
+        let reset = |table: &TableName| pb::TableChanges {
+            table: table.as_str().to_owned(),
+            changes: vec![(&Change::Reset).into()],
+        };
+        let tables = held.iter().filter(|_| !sent.takes_recalls).map(reset).collect();
+        if !held.is_empty() {
+            let update = pb::Update { position: Some(at.into()), tables, serial, ends_lease: true };
+            self.send(0, Kind::Update(update));
+        }
+        !held.is_empty()
     }
 
     pub(super) fn renew(&self, id: u64, renewal: pb::Renewal, lease_end: Time) {
@@ -218,10 +241,8 @@ impl ClientStream {
         if tables.is_empty() {
             return false;
         }
-        self.send(
-            0,
-            Kind::Update(pb::Update { position: Some(store.position().into()), tables, serial }),
-        );
+        let position = Some(store.position().into());
+        self.send(0, Kind::Update(pb::Update { position, tables, serial, ends_lease: false }));
         true
     }
 }

@@ -47,6 +47,13 @@ impl Interest {
         self.tables.remove(name).is_some()
     }
 
+    /// The tables of which a set has been kept, in order.
+    pub fn tables(&self) -> Vec<TableName> {
+        let mut tables: Vec<_> = self.tables.keys().cloned().collect();
+        tables.sort_unstable();
+        tables
+    }
+
     /// Whether a change could touch a set that has been kept. Changes must be given in order.
     pub fn is_touched_by(&mut self, schema: &Schema, change: &Change) -> bool {
         let Some(indexes) = self.tables.get(&schema.name) else { return false };

@@ -146,5 +146,8 @@ impl Holder {
                 }),
             }
         }
+        let has_sets = |name: &str| state.store.table(name).is_some_and(|it| it.set_count() > 0);
+        let held = state.tables.keys().filter(|it| has_sets(it.as_str()) || state.groups.has(it));
+        held.for_each(|table| self.holdings.add(table));
     }
 }

@@ -16,6 +16,7 @@ mod checking;
 mod client_stream;
 mod contents;
 mod grouping;
+mod holdings;
 mod interest;
 mod journal;
 mod near;
@@ -32,9 +33,12 @@ use rowhouse_sql::Restriction;
 use rowhouse_store::Store;
 use rowhouse_store::groups::Groups;
 use rowhouse_types::clock::Time;
-use rowhouse_types::{Change, Dialect, Position, Result, Row, Schema, TableName, error, invariant};
+use rowhouse_types::{
+    Change, Dialect, Position, Result, Row, Schema, TableName, error, invariant, planted,
+};
 use tokio::sync::{Notify, watch};
 
+use self::holdings::Holdings;
 use self::journal::Journal;
 use self::near::NearCaches;
 use self::pending::PendingLoads;
@@ -50,6 +54,7 @@ pub(crate) struct Holder {
     state: RwLock<State>,
     /// Locked after `state`, and before any client.
     near: Mutex<NearCaches>,
+    pub holdings: Holdings,
     /// Ticks when a mark has been applied or a load given up.
     pub changed: watch::Sender<()>,
     /// Wakes the link to the feed when a near cache has stopped holding a mark back.
@@ -106,7 +111,8 @@ impl Holder {
             journal,
             retired_at,
         });
-        Self { state, near, changed, near_applied, groups_changed: Notify::new() }
+        let (holdings, groups_changed) = Default::default();
+        Self { state, near, holdings, changed, near_applied, groups_changed }
     }
 
     pub fn position(&self) -> Position {
@@ -188,6 +194,9 @@ impl Holder {
         let mut state = self.state.write();
         let can_keep =
             state.usable(&lookup.schema.name) == Some(&lookup.schema) && state.serves(&purpose);
+        if can_keep {
+            self.holdings.add(&lookup.schema.name);
+        }
         let expires =
             state.tables.get(&lookup.schema.name).and_then(|table| Some(Time::now() + table.ttl?));
         LoadGuard {
@@ -211,6 +220,7 @@ impl Holder {
         invariant!(mark.changes.is_some(), "a mark has come without the changes that were missed");
         let tables = mark.tables.as_deref().filter(|_| state.retired_at.is_none());
         let dropped = tables.map_or_else(Vec::new, |tables| state.redefine(tables));
+        dropped.iter().for_each(|table| self.holdings.remove(table));
 
         // A new feed starts from its checkpoint, which this holder is usually past.
         let before = state.store.position();
@@ -254,6 +264,16 @@ impl Holder {
         drop(state);
         self.changed.send_replace(());
         Ok(serial)
+    }
+
+    /// Gives up the lease, and has the near caches give up theirs. The sets stay, for when there is
+    /// a lease again. Returns a serial, as [`Holder::apply`] does.
+    pub fn recall(&self) -> u64 {
+        let store = &mut self.state.write().store;
+        if !planted!(SkipRecall) {
+            store.end_lease(Time::now());
+        }
+        self.near.lock().recall(store.position())
     }
 
     /// The serial of the last mark that every near cache has applied or outlived. With it comes the

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rowhouse_store::{Grants, Store};
 use rowhouse_types::clock::Time;
-use rowhouse_types::{Change, TableName, planted};
+use rowhouse_types::{Change, Position, TableName, planted};
 
 use super::ClientStream;
 
@@ -38,6 +38,18 @@ impl NearCaches {
                 if client.update(self.serial, store, dropped, changes) && !planted!(SkipNearWait) {
                     self.grants.sent(&client.id, self.serial);
                 }
+            }
+        }
+        self.serial
+    }
+
+    /// Has every near cache that may have a lease give it up.
+    pub fn recall(&mut self, at: Position) -> u64 {
+        self.serial += 1;
+        self.forget_ended();
+        for client in self.clients.iter().filter(|_| !planted!(SkipNearRecall)) {
+            if client.recall(self.serial, at) {
+                self.grants.sent(&client.id, self.serial);
             }
         }
         self.serial

@@ -1,11 +1,12 @@
 //! The feed's record of leases, as a pure state machine: inputs in, actions out.
 //!
 //! It guarantees that when a node's request is *confirmed*, no node or near cache can answer from
-//! before the mark that answered the request. A node acknowledges a write when a request that it
+//! before the commits that the request was for. A node acknowledges a write when a request that it
 //! sent after the commit is confirmed, so this is what makes reads fresh.
 //!
-//! A request is confirmed once every holder has either applied that mark, or outlived the lease
-//! that it had when the mark was sent. [`Grants`] keeps that count.
+//! A request is confirmed once the marks with those commits have been sent, and every holder of
+//! their tables has either applied them, or outlived the lease that it had as they were sent.
+//! [`Grants`] keeps that count. If the marks are late, the leases are recalled instead (`recall`).
 //!
 //! A new feed must also allow for the leases that the last one granted, of which it has no record:
 //!
@@ -15,225 +16,349 @@
 //!    applies the mark.
 //! 4. If the feed confirmed now, B would acknowledge the write while A still served the old row.
 //!
-//! So for its first `max_staleness` a feed assumes that every member has such an *inherited* lease.
-//! It confirms nothing until each of them has linked and caught up, or the time has passed.
+//! So at first a feed assumes that every member has such an *inherited* lease. It confirms nothing
+//! until each of them has linked and caught up, or those leases must have run out.
 //!
 //! The scripts in `scripts/` show these cases step by step.
 
+mod inherited;
+mod recall;
 #[cfg(test)]
 mod tests;
+mod unconfirmed;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use rowhouse_origin::Coverage;
 use rowhouse_raft::catalog::{Catalog, TABLES_MAX};
 use rowhouse_store::Grants;
 use rowhouse_types::clock::Time;
-use rowhouse_types::{NodeId, Position, TableChanges, TableName, invariant, planted};
+use rowhouse_types::{Position, TableChanges, TableName, Xid, invariant};
 
-use crate::rpc::marks::{CachedTable, HolderId, Mark, ToFeed};
+use self::inherited::Inherited;
+use self::recall::Recall;
+use self::unconfirmed::{RecentCommits, Unconfirmed};
+use crate::rpc::marks::{Ask, CachedTable, FromFeed, HolderId, Mark, Need, ToFeed};
 
-/// The number of each node's latest request for a mark, and when it came.
-pub(super) type Requests = BTreeMap<HolderId, (u64, Time)>;
+/// The requests that one fresh mark will answer.
+#[derive(Debug, Default)]
+pub(super) struct Requests {
+    /// The number of each node's latest, and when it came.
+    by_holder: BTreeMap<HolderId, (u64, Time)>,
+    pub coverage: Coverage,
+    /// Whether any is more than a renewal.
+    is_urgent: bool,
+    /// When the reader took them, and [`Recall::confirmations`] then.
+    taken: (Time, u64),
+}
 
-pub(super) enum Input<'a> {
+pub(super) enum Input {
     Message(HolderId, ToFeed),
     /// A node's link has closed. Its lease still stands, since it may be running on.
     Unlinked(HolderId),
     /// The reader has read this from the stream, and it is fresh for these requests.
-    Read(News, &'a Requests),
+    Read(News, Requests),
     /// The reader took these requests, and could not answer them.
     Unanswered(Requests),
+    /// A quorum has confirmed that this node leads, since [`Action::CheckLeadership`] gave this.
+    Leads(u64),
     /// Time has passed.
     Tick,
 }
 
-/// Each node that a message goes to comes with the number of the request that it answers, or zero.
 pub(super) enum Action {
-    SendMark(Mark, Vec<(HolderId, u64)>),
-    Confirm(Vec<(HolderId, u64)>),
+    Send(FromFeed, Vec<Recipient>),
     /// There are requests or wanted tables for the reader to take.
     WakeReader,
+    /// Some requests can be confirmed if this node still leads.
+    CheckLeadership(u64),
 }
 
-/// What a mark says. The fields are as in [`Mark`].
+pub(super) struct Recipient {
+    pub holder: HolderId,
+    /// The number of the request that the message answers, or zero.
+    pub request: u64,
+    /// If this is false, nobody waits for the node to get the message, so it may be put off.
+    pub is_awaited: bool,
+}
+
+/// What a mark says. Most fields are as in [`Mark`].
 pub(super) struct News {
     pub position: Position,
     pub tables: Option<Vec<CachedTable>>,
     pub changes: Option<Vec<TableChanges>>,
+    /// The transactions that it has, if their requests may be confirmed on that ground alone.
+    pub xids: Vec<Xid>,
 }
 
 pub(super) struct Leases {
     feed: u64,
     max_staleness: Duration,
-    /// Until this time, a lease that an earlier feed granted may be live.
-    inherited_until: Time,
-    /// The members that may have an inherited lease, and have not linked to this feed yet.
-    unheard: BTreeSet<NodeId>,
-    /// Whether a node that is no longer a member may have one. It will never link.
-    has_removed_members: bool,
-    /// The serial of the last mark, and its position, which is `None` until the stream has been
-    /// opened.
+    /// Set by the first message of wire version 2, which shows that every member reads that.
+    is_upgraded: bool,
+    inherited: Inherited,
+    /// The serial of the last mark or recall.
     serial: u64,
+    /// The position of the last mark. It is `None` until the stream has been opened.
     position: Option<Position>,
     /// The cached tables as of the last mark, for a node that links later.
     tables: BTreeMap<TableName, CachedTable>,
     links: BTreeMap<HolderId, Link>,
     grants: Grants<HolderId>,
+    /// The tables that each holder may have something of. One that is missing may have any.
+    holdings: BTreeMap<HolderId, BTreeSet<TableName>>,
+    commits: RecentCommits,
+    recall: Recall,
+    /// Counts the requests that have come to be confirmed.
+    arrivals: u64,
     /// What the reader has yet to take.
     requests: Requests,
     wanted_tables: BTreeSet<TableName>,
-    next_expiry: Option<Time>,
+    next_tick: Option<Time>,
+    actions: Vec<Action>,
 }
 
 #[derive(Default)]
 struct Link {
     /// The node holds nothing any more, so a fresh mark grants it no lease.
     is_released: bool,
-    /// The requests that have been answered but not confirmed: the serial of the mark, and the
-    /// number.
-    unconfirmed: VecDeque<(u64, u64)>,
+    unconfirmed: Unconfirmed,
+}
+
+impl Requests {
+    pub fn is_empty(&self) -> bool {
+        self.by_holder.is_empty()
+    }
 }
 
 impl Leases {
-    pub fn new(feed: u64, max_staleness: Duration, catalog: &Catalog, now: Time) -> Self {
-        let inherits = feed > 1 && !planted!(SkipInheritedWait);
+    /// `term` is the Raft term in which this node leads the catalog.
+    pub fn new(
+        feed: u64,
+        term: u64,
+        max_staleness: Duration,
+        catalog: &Catalog,
+        now: Time,
+    ) -> Self {
         Self {
             feed,
             max_staleness,
-            inherited_until: if inherits { now + max_staleness } else { Time::default() },
-            unheard: catalog.members.keys().copied().collect(),
-            has_removed_members: catalog.removals > catalog.lapsed_removals,
+            is_upgraded: false,
+            inherited: Inherited::new(feed, term, max_staleness, catalog, now),
             serial: 0,
             position: None,
             tables: BTreeMap::new(),
             links: BTreeMap::new(),
             grants: Grants::default(),
-            requests: Requests::new(),
+            holdings: BTreeMap::new(),
+            commits: RecentCommits::default(),
+            recall: Recall::new(max_staleness),
+            arrivals: 0,
+            requests: Requests::default(),
             wanted_tables: BTreeSet::new(),
-            next_expiry: None,
+            next_tick: None,
+            actions: Vec::new(),
         }
     }
 
-    pub fn step(&mut self, input: Input<'_>, now: Time) -> Vec<Action> {
+    pub fn step(&mut self, input: Input, now: Time) -> Vec<Action> {
         match input {
-            Input::Message(holder, message) => Vec::from_iter(self.hear(holder, message, now)),
-            Input::Unlinked(holder) => {
-                self.links.remove(&holder);
-                Vec::new()
-            }
-            Input::Read(news, answered) => {
-                let mark = self.publish(news, answered);
-                [mark].into_iter().chain(self.confirm(now)).collect()
-            }
-            Input::Unanswered(mut requests) => {
-                // A node's later request replaces its earlier one.
-                requests.append(&mut self.requests);
-                self.requests = requests;
-                vec![Action::WakeReader]
-            }
-            Input::Tick => Vec::from_iter(self.confirm(now)),
+            Input::Message(holder, message) => self.hear(holder, message, now),
+            Input::Unlinked(holder) => drop(self.links.remove(&holder)),
+            Input::Read(news, answered) => self.publish(news, answered, now),
+            Input::Unanswered(requests) => self.put_back(requests),
+            Input::Leads(arrivals) => self.confirm_unread(arrivals),
+            Input::Tick => {}
         }
+        let next_expiry = self.confirm(now);
+        self.next_tick = next_expiry.into_iter().chain(self.recall_if_late(now)).min();
+        std::mem::take(&mut self.actions)
     }
 
-    /// When a lease that holds a confirmation back will expire. An [`Input::Tick`] is due then.
-    pub fn next_expiry(&self) -> Option<Time> {
-        self.next_expiry
+    /// When an [`Input::Tick`] is next due, if anything waits for one.
+    pub fn next_tick(&self) -> Option<Time> {
+        self.next_tick
     }
 
-    pub fn take_requests(&mut self) -> Requests {
-        std::mem::take(&mut self.requests)
+    /// Whether the only requests that the reader has yet to take are renewals.
+    pub fn has_only_renewals(&self) -> bool {
+        !self.requests.is_empty() && !self.requests.is_urgent
+    }
+
+    /// How many requests have come to be confirmed.
+    pub fn arrivals(&self) -> u64 {
+        self.arrivals
+    }
+
+    pub fn take_requests(&mut self, now: Time) -> Requests {
+        Requests { taken: (now, self.recall.confirmations()), ..std::mem::take(&mut self.requests) }
     }
 
     pub fn take_wanted_tables(&mut self) -> BTreeSet<TableName> {
         std::mem::take(&mut self.wanted_tables)
     }
 
-    fn hear(&mut self, holder: HolderId, message: ToFeed, now: Time) -> Option<Action> {
+    fn hear(&mut self, holder: HolderId, message: ToFeed, now: Time) {
         match message {
-            ToFeed::Hello(_, is_sole_run) => self.link(holder, is_sole_run),
+            ToFeed::Hello(_, is_sole_run) => self.link(holder, is_sole_run, now),
             ToFeed::Request(number) => {
-                self.requests.insert(holder, (number, now));
-                Some(Action::WakeReader)
+                self.ask(holder, Ask { number, need: Need::Confirmation(Coverage::All) }, now)
             }
-            ToFeed::Applied(serial) => {
-                self.grants.applied(&holder, serial);
-                self.confirm(now)
+            ToFeed::Ask(ask) => {
+                self.is_upgraded = true;
+                self.ask(holder, ask, now)
             }
+            ToFeed::Applied(serial) => self.grants.applied(&holder, serial),
+            ToFeed::Holds(tables) => {
+                let held = self.holdings.entry(holder).or_default();
+                held.extend(tables);
+                if held.len() > 2 * TABLES_MAX {
+                    // It names only tables that are cached, and names one again if it comes back.
+                    held.retain(|table| self.tables.contains_key(table));
+                }
+            }
+            ToFeed::Silence(silence) => self.inherited.note_silence(holder.node, silence, now),
             ToFeed::Release => {
                 self.links.entry(holder).and_modify(|link| link.is_released = true);
                 self.grants.release(&holder);
-                self.confirm(now)
             }
-            ToFeed::Adopt(table) => (self.wanted_tables.len() < TABLES_MAX).then(|| {
+            ToFeed::Adopt(table) if self.wanted_tables.len() < TABLES_MAX => {
                 self.wanted_tables.insert(table);
-                Action::WakeReader
-            }),
+                self.actions.push(Action::WakeReader);
+            }
+            ToFeed::Adopt(_) => {}
         }
+    }
+
+    fn ask(&mut self, holder: HolderId, Ask { number, need }: Ask, now: Time) {
+        let (coverage, to_confirm) = match need {
+            Need::Renewal => (Coverage::All, None),
+            Need::Mark(coverage) => (coverage, None),
+            Need::Confirmation(coverage) => (coverage, Some(None)),
+            Need::Commits(ref xids) => (Coverage::Arrived, Some(Some(xids.clone()))),
+        };
+        if let Some((link, xids)) = self.links.get_mut(&holder).zip(to_confirm) {
+            self.arrivals += 1;
+            link.unconfirmed.push(number, xids, (self.arrivals, now));
+            link.unconfirmed.note_commits(&self.commits);
+        }
+        if coverage > Coverage::Arrived {
+            let requests = &mut self.requests;
+            requests.by_holder.insert(holder, (number, now));
+            requests.coverage = requests.coverage.max(coverage);
+            requests.is_urgent |= !matches!(need, Need::Renewal);
+        }
+        self.actions.push(Action::WakeReader);
+    }
+
+    fn put_back(&mut self, mut earlier: Requests) {
+        // A node's later request replaces its earlier one.
+        earlier.by_holder.append(&mut self.requests.by_holder);
+        let coverage = earlier.coverage.max(self.requests.coverage);
+        self.requests = Requests { coverage, is_urgent: true, ..earlier };
+        self.actions.push(Action::WakeReader);
     }
 
     /// A node that links is told where the stream stands. It fetches the changes itself.
-    fn link(&mut self, holder: HolderId, is_sole_run: bool) -> Option<Action> {
+    fn link(&mut self, holder: HolderId, is_sole_run: bool, now: Time) {
         // A node that has just restarted cannot speak for the near caches of its earlier run.
-        if is_sole_run && self.unheard.remove(&holder.node) {
-            self.grants.inherit(holder, self.inherited_until, self.serial);
+        if let Some(until) = is_sole_run.then(|| self.inherited.hear(holder.node)).flatten() {
+            self.grants.inherit(holder, until, self.serial);
         }
         self.links.insert(holder, Link::default());
-        let (position, tables) = (self.position?, Some(self.tables.values().cloned().collect()));
-        let mark = Mark { feed: self.feed, serial: self.serial, position, tables, changes: None };
-        Some(Action::SendMark(mark, vec![(holder, 0)]))
+        let (links, grants) = (&self.links, &self.grants);
+        self.holdings
+            .retain(|it, _| *it != holder && (links.contains_key(it) || grants.contains(it)));
+        let to = || vec![Recipient { holder, request: 0, is_awaited: true }];
+        // This goes first, since applying the mark would count as having applied the recall.
+        if let Some(serial) = self.recall.serial_for_new_link(now) {
+            self.actions.push(Action::Send(FromFeed::Recall(serial), to()));
+        }
+        if let Some(position) = self.position {
+            let tables = Some(self.tables.values().cloned().collect());
+            let mark =
+                Mark { feed: self.feed, serial: self.serial, position, tables, changes: None };
+            self.actions.push(Action::Send(FromFeed::Mark(mark), to()));
+        }
     }
 
-    fn publish(&mut self, News { position, tables, changes }: News, answered: &Requests) -> Action {
+    fn publish(&mut self, news: News, mut answered: Requests, now: Time) {
+        let News { position, tables, changes, xids } = news;
         invariant!(
             changes.iter().flatten().all(|changes| changes.offset <= position.offset),
             "a mark has a change from after its position"
         );
-        (self.serial, self.position) = (self.serial + 1, Some(position));
+        if !answered.is_empty() && !self.recall.may_answer(&answered, now) {
+            self.put_back(std::mem::take(&mut answered));
+        }
+        let has_moved = self.position.replace(position) != Some(position);
+        self.serial += 1;
         if let Some(tables) = &tables {
             self.tables = tables.iter().map(|it| (it.schema.name.clone(), it.clone())).collect();
+        }
+        match &changes {
+            Some(_) => self.commits.note(xids, self.serial, now + self.max_staleness),
+            // The stream has been opened anew, perhaps on a server that gives the same ids again.
+            None => self.commits = RecentCommits::default(),
         }
         for changes in changes.iter().flatten() {
             self.tables
                 .entry(changes.table.clone())
                 .and_modify(|table| table.last = changes.offset);
         }
-        // A mark that changes nothing need not be applied before a write is acknowledged.
-        if tables.is_some() || changes.as_ref().is_none_or(|changes| !changes.is_empty()) {
-            self.grants.sent_to_all(self.serial);
-        }
+
+        // A holder need not apply a mark that changes nothing of its before a write is acknowledged.
+        let is_for_all = tables.is_some() || changes.is_none();
+        let concerns = |holder: &HolderId| {
+            let held = self.holdings.get(holder);
+            let is_held = |it: &TableChanges| held.is_none_or(|held| held.contains(&it.table));
+            is_for_all || changes.iter().flatten().any(is_held)
+        };
+        self.grants.sent_to(concerns, self.serial);
+        let has_leases = answered.coverage == Coverage::All;
         let mut to = Vec::with_capacity(self.links.len());
         for (holder, link) in &mut self.links {
-            let Some(&(request, came)) = answered.get(holder) else {
-                to.push((*holder, 0));
-                continue;
-            };
+            let (request, came) = answered.by_holder.get(holder).copied().unwrap_or_default();
             // The node counts its lease from before it sent the request, so its own ends sooner.
-            if !link.is_released {
+            if request > 0 && has_leases && !link.is_released {
                 self.grants.grant(*holder, came + self.max_staleness);
             }
-            link.unconfirmed.push_back((self.serial, request));
-            to.push((*holder, request));
+            link.unconfirmed.note_answer(request, self.serial);
+            link.unconfirmed.note_commits(&self.commits);
+            let is_awaited = request > 0 || has_leases || concerns(holder);
+            if is_awaited || has_moved {
+                to.push(Recipient { holder: *holder, request, is_awaited });
+            }
         }
-        Action::SendMark(
-            Mark { feed: self.feed, serial: self.serial, position, tables, changes },
-            to,
-        )
+        let mark = Mark { feed: self.feed, serial: self.serial, position, tables, changes };
+        let message = match has_leases || !self.is_upgraded {
+            true => FromFeed::Mark(mark),
+            false => FromFeed::MarkWithoutLease(mark),
+        };
+        self.actions.push(Action::Send(message, to));
     }
 
-    /// Confirms every request whose mark no holder can now be behind.
-    fn confirm(&mut self, now: Time) -> Option<Action> {
-        let has_unknown_holders = self.has_removed_members || !self.unheard.is_empty();
-        let (settled, next_expiry) = match now < self.inherited_until && has_unknown_holders {
-            true => (0, Some(self.inherited_until)),
-            false => self.grants.settled(self.serial, now),
+    /// Confirms every request whose mark no holder can now be behind. Returns when a lease that holds
+    /// one back will expire.
+    fn confirm(&mut self, now: Time) -> Option<Time> {
+        self.commits.expire(now);
+        let (settled, next_expiry) = match self.inherited.unknown_until(now) {
+            Some(until) => (None, Some(until)),
+            None => {
+                let (settled, next_expiry) = self.grants.settled(self.serial, now);
+                (Some(settled), next_expiry)
+            }
         };
-        self.next_expiry = next_expiry;
-        let latest_settled = |(holder, link): (&HolderId, &mut Link)| {
-            let count = link.unconfirmed.partition_point(|(serial, _)| *serial <= settled);
-            link.unconfirmed.drain(..count).next_back().map(|(_, request)| (*holder, request))
-        };
-        let to: Vec<_> = self.links.iter_mut().filter_map(latest_settled).collect();
-        (!to.is_empty()).then_some(Action::Confirm(to))
+        let mut to = Vec::new();
+        for (&holder, link) in &mut self.links {
+            link.unconfirmed.give_up_older(self.max_staleness, now);
+            let request = settled.and_then(|settled| link.unconfirmed.take_settled(settled));
+            to.extend(request.map(|request| Recipient { holder, request, is_awaited: true }));
+        }
+        if !to.is_empty() {
+            self.actions.push(Action::Send(FromFeed::Confirmed, to));
+        }
+        next_expiry.filter(|_| self.links.values().any(|link| !link.unconfirmed.is_empty()))
     }
 }

@@ -3,10 +3,12 @@
 use std::error::Error;
 use std::fmt::Write;
 
-use rowhouse_types::Change;
+use rowhouse_types::{Change, NodeId};
 
 use super::*;
+use crate::rpc::marks::Silence;
 
+/// Most of them begin with the number of a node.
 #[derive(goldenscript::Command)]
 enum Command {
     /// Starts a feed, with leases of 2 s, for the nodes numbered from 1 to `members`.
@@ -20,14 +22,27 @@ enum Command {
     },
     Link(u64, #[arg(key = "just_restarted", optional)] bool),
     Unlink(u64),
-    /// A node, and the number of its request.
+    /// The number of a request for a lease and a confirmation, as wire version 1 has it.
     Request(u64, u64),
-    /// A node, and the serial of a mark.
+    /// The number of a request for a lease alone.
+    Renew(u64, u64),
+    /// The number of a request for the confirmation of one commit.
+    Wrote(u64, u64, #[arg(key = "xid")] Xid),
+    /// A table that the node holds something of.
+    Holds(u64, String),
+    /// For how many milliseconds the node has been in no earlier leader's quorum.
+    Silent(u64, u64),
+    /// The serial of a mark or a recall.
     Applied(u64, u64),
     Release(u64),
-    /// The reader takes the waiting requests, and answers them with a mark that has this many
-    /// commits.
+    /// The reader takes the waiting requests, and begins to read.
+    Take,
+    /// The reader ends a read, or makes one, which is fresh and has this many commits to `item`.
     Read(#[arg(key = "commits")] usize),
+    /// The reader passes on one commit to a table, and answers no request.
+    Stream(String, #[arg(key = "xid")] Xid),
+    /// A quorum confirms that this node leads, as was last asked.
+    Leads,
     /// Milliseconds pass.
     Wait(u64),
 }
@@ -36,6 +51,76 @@ enum Command {
 struct Script {
     leases: Option<Leases>,
     now: Time,
+    taken: Option<Requests>,
+    offset: u64,
+    leadership_check: u64,
+}
+
+impl Script {
+    fn news(&mut self, table: &str, commits: usize, xids: Vec<Xid>) -> News {
+        self.offset += 1;
+        let (table, offset) = (TableName::new("public", table), self.offset);
+        let changes = vec![TableChanges { table, offset, changes: vec![Change::Reset] }; commits];
+        News {
+            position: Position::default().at(offset),
+            tables: None,
+            changes: Some(changes),
+            xids,
+        }
+    }
+
+    fn input(&mut self, command: &Command) -> Input {
+        let holder = |node| HolderId { node: NodeId(node), run: 1 };
+        let from = |node, message| Input::Message(holder(node), message);
+        let ask = |node, number, need| from(node, ToFeed::Ask(Ask { number, need }));
+        match *command {
+            Command::Start { feed, members, one_was_removed } => {
+                let mut catalog = Catalog::default();
+                let member = |node| (NodeId(node), ([127, 0, 0, 1], 0).into());
+                catalog.members = (1..=members).map(member).collect();
+                catalog.removals = one_was_removed.into();
+                self.leases =
+                    Some(Leases::new(feed, 1, Duration::from_secs(2), &catalog, self.now));
+                Input::Tick
+            }
+            Command::Link(node, just_restarted) => {
+                from(node, ToFeed::Hello(holder(node), !just_restarted))
+            }
+            Command::Unlink(node) => Input::Unlinked(holder(node)),
+            Command::Request(node, number) => from(node, ToFeed::Request(number)),
+            Command::Renew(node, number) => ask(node, number, Need::Renewal),
+            Command::Wrote(node, number, xid) => ask(node, number, Need::Commits(vec![xid])),
+            Command::Holds(node, ref table) => {
+                from(node, ToFeed::Holds(vec![TableName::new("public", table)]))
+            }
+            Command::Silent(node, millis) => {
+                let length = Duration::from_millis(millis);
+                from(node, ToFeed::Silence(Silence { before_term: 1, length }))
+            }
+            Command::Applied(node, serial) => from(node, ToFeed::Applied(serial)),
+            Command::Release(node) => from(node, ToFeed::Release),
+            Command::Take => {
+                self.taken = Some(self.take());
+                Input::Tick
+            }
+            Command::Read(commits) => {
+                let answered = self.taken.take().unwrap_or_else(|| self.take());
+                Input::Read(self.news("item", commits, Vec::new()), answered)
+            }
+            Command::Stream(ref table, xid) => {
+                Input::Read(self.news(table, 1, vec![xid]), Requests::default())
+            }
+            Command::Leads => Input::Leads(self.leadership_check),
+            Command::Wait(millis) => {
+                self.now = self.now + Duration::from_millis(millis);
+                Input::Tick
+            }
+        }
+    }
+
+    fn take(&mut self) -> Requests {
+        self.leases.as_mut().expect("a feed has started").take_requests(self.now)
+    }
 }
 
 impl goldenscript::Runner for Script {
@@ -46,60 +131,36 @@ impl goldenscript::Runner for Script {
         command: &Command,
         _: &goldenscript::Context,
     ) -> Result<String, Box<dyn Error>> {
-        if let Command::Start { feed, members, one_was_removed } = *command {
-            let mut catalog = Catalog::default();
-            let member = |node| (NodeId(node), ([127, 0, 0, 1], 0).into());
-            catalog.members = (1..=members).map(member).collect();
-            catalog.removals = one_was_removed.into();
-            self.leases = Some(Leases::new(feed, Duration::from_secs(2), &catalog, self.now));
-        }
-        let leases = self.leases.as_mut().ok_or("no feed has started")?;
-        let holder = |node| HolderId { node: NodeId(node), run: 1 };
-        let from = |node, message| Input::Message(holder(node), message);
-        let answered;
-        let input = match *command {
-            Command::Start { .. } => Input::Tick,
-            Command::Link(node, just_restarted) => {
-                from(node, ToFeed::Hello(holder(node), !just_restarted))
+        let (input, mut output) = (self.input(command), String::new());
+        for action in self.leases.as_mut().ok_or("no feed has started")?.step(input, self.now) {
+            match action {
+                Action::Send(message, to) => {
+                    to.iter().try_for_each(|recipient| show(&message, recipient, &mut output))?
+                }
+                Action::WakeReader => writeln!(output, "the reader is woken")?,
+                Action::CheckLeadership(check) => {
+                    self.leadership_check = check;
+                    writeln!(output, "a quorum is asked")?
+                }
             }
-            Command::Unlink(node) => Input::Unlinked(holder(node)),
-            Command::Request(node, number) => from(node, ToFeed::Request(number)),
-            Command::Applied(node, serial) => from(node, ToFeed::Applied(serial)),
-            Command::Release(node) => from(node, ToFeed::Release),
-            Command::Read(commits) => {
-                let table = TableName::new("public", "item");
-                let changes =
-                    vec![TableChanges { table, offset: 0, changes: vec![Change::Reset] }; commits];
-                answered = leases.take_requests();
-                Input::Read(
-                    News { position: Position::default(), tables: None, changes: Some(changes) },
-                    &answered,
-                )
-            }
-            Command::Wait(millis) => {
-                self.now = self.now + Duration::from_millis(millis);
-                Input::Tick
-            }
-        };
-        let mut output = String::new();
-        for action in leases.step(input, self.now) {
-            show(&action, &mut output)?;
         }
         Ok(output)
     }
 }
 
-fn show(action: &Action, output: &mut String) -> std::fmt::Result {
-    match action {
-        Action::SendMark(Mark { serial, .. }, to) => to.iter().try_for_each(|(holder, request)| {
-            let fresh =
-                if *request > 0 { format!(", fresh for request {request}") } else { String::new() };
-            writeln!(output, "node {} gets mark {serial}{fresh}", holder.node.0)
-        }),
-        Action::Confirm(to) => to.iter().try_for_each(|(holder, request)| {
-            writeln!(output, "node {} has request {request} CONFIRMED", holder.node.0)
-        }),
-        Action::WakeReader => writeln!(output, "the reader is woken"),
+fn show(message: &FromFeed, to: &Recipient, output: &mut String) -> std::fmt::Result {
+    let Recipient { holder, request, is_awaited } = to;
+    write!(output, "node {} ", holder.node.0)?;
+    match message {
+        FromFeed::Mark(mark) | FromFeed::MarkWithoutLease(mark) => {
+            write!(output, "gets mark {}", mark.serial)?;
+            if *request > 0 {
+                write!(output, ", fresh for request {request}")?;
+            }
+            writeln!(output, "{}", if *is_awaited { "" } else { " later" })
+        }
+        FromFeed::Confirmed => writeln!(output, "has request {request} CONFIRMED"),
+        FromFeed::Recall(serial) => writeln!(output, "gets RECALL {serial}"),
     }
 }
 

@@ -9,7 +9,8 @@
 //!   origin. So the origin is later told to close its old one, or is sent the new one when it needs
 //!   it (`statements`).
 //! - **Acknowledgement.** When a reply tells of a commit, the caller is told to wait for every
-//!   holder before it sends that reply on.
+//!   holder before it sends that reply on. A transaction is tagged where that can go unseen, which
+//!   makes the wait cheap or needless (`writes`).
 //!
 //! The caller does the I/O, and decides what is a hit. The scripts in `scripts/` show whole
 //! conversations.
@@ -20,12 +21,13 @@ mod replies;
 mod statements;
 #[cfg(test)]
 mod tests;
+mod writes;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use rowhouse_sql::wire::{Bind, CLIENT_TAGS, Description, Frame, Malformed, Object, Parse};
+use rowhouse_sql::wire::{Bind, CLIENT_TAGS, Description, Frame, Malformed, Parse};
 use rowhouse_sql::{Kind, Rows};
 use rowhouse_types::invariant;
 
@@ -34,6 +36,7 @@ use self::execution::Front;
 use self::replies::{Audience, Expected, Replies, Unsynced};
 use self::statements::Statements;
 pub(super) use self::statements::{Described, Prepared};
+pub(super) use self::writes::Wait;
 
 /// The largest message from a client, before it is authenticated and after.
 const STRANGER_BYTES_MAX: usize = 64 << 10;
@@ -41,7 +44,7 @@ const CLIENT_BYTES_MAX: usize = 256 << 20;
 
 /// The name of the statement and the portal for Rowhouse's own queries. They leave the client's
 /// unnamed ones alone.
-const OWN_NAME: &[u8] = b"rowhouse settings";
+const OWN_NAME: &[u8] = b"rowhouse own";
 
 /// Sees the replies to one execution that is passed on.
 pub(super) trait Observer {
@@ -52,6 +55,8 @@ pub(super) struct Protocol<O> {
     /// The bytes that are to be sent each way. The caller removes them as they go.
     pub to_client: Vec<u8>,
     pub to_origin: Vec<u8>,
+    /// Whether the session's role is known to be allowed the functions that a tag calls.
+    pub may_tag: bool,
     /// The client's whole messages that have not been dealt with.
     inbox: VecDeque<Frame>,
     replies: Replies<O>,
@@ -77,14 +82,15 @@ pub(super) struct Effects<O> {
     /// The observers whose executions have succeeded.
     pub finished: Vec<O>,
     /// If this is set, nothing more may be sent to the client until every holder has caught up.
-    pub must_wait_for_holders: bool,
+    pub wait: Option<Wait>,
 }
 
 /// Messages in.
 impl<O: Observer> Protocol<O> {
     pub fn new() -> Self {
-        let (to_client, to_origin, inbox, statements, spent_portal) = Default::default();
-        Self { to_client, to_origin, inbox, replies: Replies::new(), statements, spent_portal }
+        let (to_client, to_origin, may_tag, inbox, statements, spent_portal) = Default::default();
+        let replies = Replies::new();
+        Self { to_client, to_origin, may_tag, inbox, replies, statements, spent_portal }
     }
 
     /// Moves the client's whole messages from `input` to the inbox.
@@ -104,13 +110,16 @@ impl<O: Observer> Protocol<O> {
     pub fn receive_from_origin(&mut self, input: &mut BytesMut) -> Result<Effects<O>, Malformed> {
         while let Some(frame) = Frame::take(input, usize::MAX)? {
             if self.replies.take(&frame) {
+                // Only the commit's own notices come ahead of a simple query's end.
+                let completion = self.replies.completion.take_if(|_| frame.tag() != b'N');
+                self.to_client.extend(completion.iter().flat_map(Frame::bytes));
                 self.to_client.extend(frame.bytes());
             }
         }
         self.replies.unprepared.drain(..).for_each(|name| _ = self.statements.remove(&name));
         Ok(Effects {
             finished: std::mem::take(&mut self.replies.finished),
-            must_wait_for_holders: std::mem::take(&mut self.replies.must_wait_for_holders),
+            wait: self.replies.wait.take(),
         })
     }
 
@@ -161,7 +170,7 @@ impl<O: Observer> Protocol<O> {
 
     /// Whether the session may have written since it was last idle.
     pub fn has_written(&self) -> bool {
-        self.replies.has_written
+        self.replies.writes.is_any()
     }
 
     /// Whether its role, search path or settings may have changed since they were last asked for.
@@ -226,6 +235,13 @@ impl<O: Observer> Protocol<O> {
         kind: Kind,
         observe: impl FnOnce(&mut Self) -> Option<O>,
     ) -> Result<(), Malformed> {
+        let shape = prepared.map(|prepared| &prepared.known.shape);
+        let is_tagged_commit = shape.is_some_and(|shape| shape.is_commit) && self.tag_block();
+        if execution.is_simple
+            && (is_tagged_commit || kind == Kind::Write && self.may_tag_alone(shape))
+        {
+            return self.send_query_in_steps(prepared, kind);
+        }
         if execution.has_parse {
             self.pass_message(prepared, &mut None)?;
         }
@@ -317,19 +333,7 @@ impl<O: Observer> Protocol<O> {
 
     /// Sends Rowhouse's own query for the session's settings. The client sees nothing of it.
     pub fn query_settings(&mut self, text: &str) {
-        let (name, close) = (Bytes::from_static(OWN_NAME), Object::Statement(OWN_NAME).frame(b'C'));
-        let parse = Parse { name: OWN_NAME, text: text.as_bytes(), types: Vec::new() };
-        let bind = Bind { portal: name.clone(), statement: name.clone(), ..Bind::default() };
-        for (frame, expected) in [
-            (close.clone(), Expected::Completion),
-            (parse.frame(), Expected::Parse(name)),
-            (bind.frame(), Expected::Completion),
-            (Frame::execute(OWN_NAME), Expected::Execution(None)),
-            (Object::Portal(OWN_NAME).frame(b'C'), Expected::Completion),
-            (close, Expected::Completion),
-        ] {
-            self.send(&frame, expected, Audience::Rowhouse);
-        }
+        self.send_own(text, Expected::Execution(None), Audience::Rowhouse);
         (self.replies.own_reply, self.replies.may_have_changed) = (None, false);
     }
 

@@ -12,7 +12,8 @@ use rowhouse_sql::Kind;
 use rowhouse_sql::wire::{self, Description, Frame};
 
 use super::Observer;
-use super::statements::Described;
+use super::statements::{Described, Prepared};
+use super::writes::{Wait, Writes};
 
 /// The reply to one message.
 pub(super) enum Expected<O> {
@@ -22,6 +23,8 @@ pub(super) enum Expected<O> {
     Completion,
     Description(Option<Described>),
     Execution(Option<O>),
+    /// For the tag of a transaction.
+    Tag,
     /// All of a simple query's, up to `ReadyForQuery`.
     Query(Option<O>),
     Ready,
@@ -35,6 +38,9 @@ pub(super) enum Audience {
     Client,
     /// Rowhouse added the message before one of the client's, which would have failed the same way.
     ClientIfError,
+    /// The message is part of a simple query of the client's, which has been sent in the extended
+    /// protocol. The client gets what a simple query would have given.
+    SimpleClient,
     Rowhouse,
 }
 
@@ -52,13 +58,16 @@ pub(super) struct Replies<O> {
     pub unsynced: Unsynced,
     /// From the last `ReadyForQuery`: `I`, `T` or `E`. Zero until the client is authenticated.
     pub status: u8,
-    /// Since the session was last idle: whether it may have written, and changed a setting.
-    pub has_written: bool,
+    /// Since the session was last idle: what it may have written, and whether it changed a setting.
+    pub writes: Writes,
     pub has_set: bool,
     /// Set when the session's role, search path or settings may have changed.
     pub may_have_changed: bool,
     /// Set when the client must hear nothing more until every holder has caught up.
-    pub must_wait_for_holders: bool,
+    pub wait: Option<Wait>,
+    /// Whether all since the last `Sync` is one implicit transaction of plain statements, and all
+    /// earlier writes have been waited for.
+    pub is_plain_batch: bool,
     /// After an error, the client's messages are dropped up to its next `Sync`.
     pub is_skipping: bool,
     /// Whether a reply has come that was not expected. Nothing is then answered from memory again.
@@ -70,7 +79,9 @@ pub(super) struct Replies<O> {
     pub reported: Reported,
     /// The observers whose executions have succeeded.
     pub finished: Vec<O>,
-    is_in_block: bool,
+    /// The end of a simple query's statement, which PostgreSQL would send only after the commit.
+    pub completion: Option<Frame>,
+    pub is_in_block: bool,
     /// Whether the client has learned nothing since an error, which has waited already.
     has_only_failed: bool,
     is_copying: bool,
@@ -114,16 +125,18 @@ impl<O: Observer> Replies<O> {
             expected: [(Expected::Ready, Audience::Client)].into(),
             unsynced: Unsynced::Nothing,
             status: 0,
-            has_written: false,
+            writes: Writes::default(),
             has_set: false,
             may_have_changed: false,
-            must_wait_for_holders: false,
+            wait: None,
+            is_plain_batch: false,
             is_skipping: false,
             is_lost: false,
             unprepared: Vec::new(),
             own_reply: None,
             reported: Reported::default(),
             finished: Vec::new(),
+            completion: None,
             is_in_block: false,
             has_only_failed: false,
             is_copying: false,
@@ -135,11 +148,21 @@ impl<O: Observer> Replies<O> {
         self.expected.is_empty()
     }
 
+    /// Whether the state of the session's transaction is known: it has no statement yet to end.
+    pub fn is_settled(&self) -> bool {
+        let prepares = |(expected, _): &(Expected<O>, _)| {
+            matches!(expected, Expected::Parse(_) | Expected::Completion | Expected::Description(_))
+        };
+        self.unsynced < Unsynced::Work && !self.is_lost && self.expected.iter().all(prepares)
+    }
+
     pub fn expect(&mut self, expected: Expected<O>, audience: Audience) {
         match expected {
             Expected::Ready if self.is_copying => return,
             Expected::CopyEnd if std::mem::take(&mut self.is_copying) || self.is_quiet() => return,
-            Expected::Ready | Expected::Query(_) => self.unsynced = Unsynced::Nothing,
+            Expected::Ready | Expected::Query(_) => {
+                (self.unsynced, self.is_plain_batch) = (Unsynced::Nothing, false)
+            }
             _ if self.unsynced == Unsynced::Nothing => self.unsynced = Unsynced::Preparations,
             _ => {}
         }
@@ -147,8 +170,13 @@ impl<O: Observer> Replies<O> {
     }
 
     /// Notes that a statement of this kind is about to be sent, to be run.
-    pub fn will_run(&mut self, kind: Kind) {
-        self.has_written |= kind == Kind::Write;
+    pub fn will_run(&mut self, prepared: Option<&Prepared>, kind: Kind) {
+        let known = prepared.map(|prepared| &prepared.known);
+        self.is_plain_batch |= self.is_settled() && !self.is_in_block && !self.writes.is_any();
+        self.is_plain_batch &= known.is_some_and(|known| known.shape.is_plain);
+        if kind == Kind::Write {
+            self.writes.add(known);
+        }
         self.has_set |= matches!(kind, Kind::Write | Kind::Setting);
         self.may_have_changed |=
             matches!(kind, Kind::Write | Kind::Setting) || kind == Kind::End && self.has_set;
@@ -171,7 +199,7 @@ impl<O: Observer> Replies<O> {
             }
             // A listener will read what it is told of.
             b'A' => {
-                self.must_wait_for_holders = true;
+                self.wait = Some(Wait::FOR_ANYTHING);
                 return true;
             }
             b'E' => return self.take_error(frame, audience),
@@ -180,7 +208,13 @@ impl<O: Observer> Replies<O> {
             b'C' | b'I' | b's' => self.take_end(frame),
             _ => self.take_part(frame, audience),
         }
-        audience == Audience::Client || self.is_lost
+        match (audience, frame.tag()) {
+            (Audience::SimpleClient, b'C') => self.completion = Some(frame.clone()),
+            (Audience::SimpleClient, b'1' | b'2' | b'n') => {}
+            (Audience::SimpleClient | Audience::Client, _) => return true,
+            _ => {}
+        }
+        self.is_lost
     }
 
     fn take_part(&mut self, frame: &Frame, audience: Audience) {
@@ -200,6 +234,7 @@ impl<O: Observer> Replies<O> {
                 self.expected.pop_front();
             }
             (b'1' | b'2' | b'3' | b't' | b'n', _) => self.is_lost = true,
+            (b'D', Some(Expected::Tag)) => self.writes.note_tag_row(frame),
             (b'D', _) if audience == Audience::Rowhouse => self.own_reply = Some(frame.clone()),
             (_, Some(Expected::Execution(Some(observer)) | Expected::Query(Some(observer)))) => {
                 observer.see(frame)
@@ -210,6 +245,9 @@ impl<O: Observer> Replies<O> {
 
     /// The end of one statement, which a client can take as its acknowledgement.
     fn take_end(&mut self, frame: &Frame) {
+        if self.expected.pop_front_if(|(expected, _)| matches!(expected, Expected::Tag)).is_some() {
+            return;
+        }
         let tag = frame.text().unwrap_or_default();
         match tag {
             b"BEGIN" | b"START TRANSACTION" => self.is_in_block = true,
@@ -217,7 +255,13 @@ impl<O: Observer> Replies<O> {
             _ => {}
         }
         self.has_only_failed &= tag == b"ROLLBACK";
-        self.must_wait_for_holders |= self.has_left_a_write();
+        if tag == b"ROLLBACK" {
+            self.writes.void_tag();
+        }
+        // A tag that follows its statement is ahead of the commit.
+        if self.has_left_a_write() && (!self.writes.is_tagged() || tag == b"COMMIT") {
+            self.wait_for_writes();
+        }
         match self.expected.front_mut() {
             Some((Expected::Execution(observer) | Expected::Query(observer), _)) => {
                 observer.iter_mut().for_each(|observer| observer.see(frame));
@@ -230,9 +274,11 @@ impl<O: Observer> Replies<O> {
     }
 
     fn take_error(&mut self, frame: &Frame, audience: Audience) -> bool {
-        (self.has_only_failed, self.is_copying) = (self.has_written, false);
+        (self.has_only_failed, self.is_copying) = (self.writes.is_any(), false);
+        (self.completion, self.is_plain_batch) = (None, false);
         // A duplicate key tells of another's commit, and a procedure may commit before it fails.
-        self.must_wait_for_holders |= self.has_written;
+        self.writes.void_tag();
+        self.wait_for_writes();
         let is_client_sync = |(expected, audience): &(Expected<O>, Audience)| {
             matches!(expected, Expected::Ready) && *audience == Audience::Client
         };
@@ -274,17 +320,28 @@ impl<O: Observer> Replies<O> {
         {}
         self.status = frame.body().first().copied().unwrap_or(b'E');
         self.is_in_block = self.status != b'I';
-        self.must_wait_for_holders |= self.is_lost || self.has_left_a_write();
+        if self.is_lost {
+            self.wait = Some(Wait::FOR_ANYTHING);
+        } else if self.has_left_a_write() {
+            self.wait_for_writes();
+        }
         if !self.is_in_block && self.is_quiet() {
             self.may_have_changed |= self.has_set;
-            (self.has_written, self.has_set) = (false, false);
+            (self.writes, self.has_set) = Default::default();
         }
     }
 
     /// Even a transaction that is rolled back has seen others' commits, which the session must not
     /// lose sight of when it is answered from memory again.
     fn has_left_a_write(&self) -> bool {
-        self.has_written && !self.is_in_block && !self.has_only_failed
+        self.writes.is_any() && !self.is_in_block && !self.has_only_failed
+    }
+
+    fn wait_for_writes(&mut self) {
+        self.wait = match (self.wait.take(), self.writes.take_wait()) {
+            (Some(earlier), Some(later)) if !earlier.is_within(&later) => Some(Wait::FOR_ANYTHING),
+            (earlier, later) => later.or(earlier),
+        };
     }
 
     /// While it takes a `COPY`, the origin ignores any `Sync`.

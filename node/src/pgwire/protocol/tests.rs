@@ -6,22 +6,25 @@
 use std::error::Error;
 use std::fmt::Write;
 
-use rowhouse_sql::{Statement, wire};
+use rowhouse_sql::{Statement, Tag, wire};
 
 use super::*;
+use crate::cache::Told;
 use crate::query::Shapes;
 
 #[derive(goldenscript::Command)]
 enum Command {
     /// The client sends these messages. `Query:TEXT` and `Parse:TEXT` have a statement.
     Client(Vec<String>),
-    /// The origin sends these. `CommandComplete:TAG` has a tag, and `ReadyForQuery:STATUS` a
-    /// status.
+    /// The origin sends these. `CommandComplete:TAG` has a tag, `ReadyForQuery:STATUS` a status,
+    /// and `DataRow:A,B` may have cells.
     Origin(Vec<String>),
     /// The session answers the first execution from memory, with one row.
     Hit,
     /// The session passes on the first execution or message.
     Forward(#[arg(key = "may_write", optional)] bool),
+    /// The session learns that its role may tag transactions.
+    AllowTags,
     FlushReplies,
     QuerySettings,
 }
@@ -36,7 +39,7 @@ const FROM_CLIENT: [(u8, &str); 7] = [
     (b'S', "Sync"),
 ];
 
-const FROM_ORIGIN: [(u8, &str); 10] = [
+const FROM_ORIGIN: [(u8, &str); 11] = [
     (b'1', "ParseComplete"),
     (b'2', "BindComplete"),
     (b'3', "CloseComplete"),
@@ -46,6 +49,7 @@ const FROM_ORIGIN: [(u8, &str); 10] = [
     (b'C', "CommandComplete"),
     (b'E', "ErrorResponse"),
     (b'A', "Notification"),
+    (b'N', "Notice"),
     (b'Z', "ReadyForQuery"),
 ];
 
@@ -119,10 +123,13 @@ impl goldenscript::Runner for Script {
             }
             Command::Origin(messages) => {
                 let effects = protocol.receive_from_origin(&mut encode(messages, from_origin))?;
-                if effects.must_wait_for_holders {
-                    writeln!(output, "WAIT for every holder")?;
+                match effects.wait.map(|wait| wait.told) {
+                    Some(Told::Anything) => writeln!(output, "WAIT for every holder")?,
+                    Some(told) => writeln!(output, "WAIT for every holder to have {told:?}")?,
+                    None => {}
                 }
             }
+            Command::AllowTags => protocol.may_tag = true,
             Command::FlushReplies if protocol.flush_replies() => {}
             Command::FlushReplies => writeln!(output, "the replies cannot be flushed")?,
             Command::QuerySettings => protocol.query_settings("select 'settings'"),
@@ -160,7 +167,13 @@ fn from_origin(name: &str, text: &str) -> Frame {
     Frame::new(*tag, |body| match tag {
         b'C' => wire::put_string(body, text.as_bytes()),
         b'E' => body.extend(b"VERROR\0\0"),
-        b'T' | b'D' => body.extend([0, 0]),
+        b'T' | b'D' if text.is_empty() => body.extend([0, 0]),
+        b'D' => {
+            body.extend((text.split(',').count() as u16).to_be_bytes());
+            for cell in text.split(',') {
+                body.extend((cell.len() as u32).to_be_bytes().iter().chain(cell.as_bytes()));
+            }
+        }
         _ => body.extend(text.as_bytes()),
     })
 }
@@ -177,6 +190,7 @@ fn show(
         let (_, name) = names.iter().find(|(tag, _)| *tag == frame.tag()).unwrap();
         let detail = match *name {
             "Query" | "CommandComplete" => frame.text().unwrap(),
+            "Parse" if frame.parse().unwrap().text == Tag::QUERY.as_bytes() => b"the tag",
             "Parse" => frame.parse().unwrap().text,
             "ReadyForQuery" => frame.body(),
             _ => return name.to_string(),

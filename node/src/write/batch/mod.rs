@@ -24,7 +24,7 @@ use tokio::time::{Instant, timeout};
 use self::locking::BatchLocking;
 use super::locks::{LockSet, Locks};
 use super::plan::Planned;
-use super::{finish, in_time};
+use super::{Committed, finish, in_time};
 
 const COMMITS_MAX: usize = 128;
 
@@ -63,8 +63,8 @@ pub(super) struct Member {
     pub deadline: Instant,
 }
 
-/// The number of rows removed, or `None` if the commit must go by itself.
-type Outcome = Option<Result<u64>>;
+/// `None` if the commit must go by itself.
+type Outcome = Option<Result<Committed>>;
 
 type Queued = (Arc<Member>, oneshot::Sender<Outcome>);
 
@@ -73,8 +73,8 @@ impl Batches {
         Self { locks, origin, tasks, queues: Mutex::default() }
     }
 
-    /// Commits one write, in a batch if it can. Returns the number of rows removed.
-    pub async fn write(self: &Arc<Self>, member: Member) -> Result<u64> {
+    /// Commits one write, in a batch if it can.
+    pub async fn write(self: &Arc<Self>, member: Member) -> Result<Committed> {
         let member = Arc::new(member);
         if self.may_batch(&member.planned) {
             let stopping = |_| error!(OutcomeUnknown, "the node is stopping");
@@ -84,7 +84,7 @@ impl Batches {
         }
         let wanted = self.locks.wanted_for([&member.planned], &[]);
         let mut locks = self.locks.acquire(wanted, member.deadline).await?;
-        Ok(transact(&mut locks, Begin::Write, &[&member], member.deadline).await?[0].removed)
+        Ok(transact(&mut locks, Begin::Write, &[&member], member.deadline).await?[0])
     }
 
     fn may_batch(&self, Planned { write, key, bytes }: &Planned) -> bool {
@@ -173,13 +173,13 @@ async fn run(locks: Arc<Locks>, batch: Vec<Queued>, locking: BatchLocking) -> Ba
     let attempt = async {
         let writes: Vec<_> = members.iter().map(|member| &member.planned).collect();
         let (mut set, kept_until) = locking.lock(&locks, &writes, deadline).await?;
-        let receipts = transact(&mut set, kind, &members, deadline).await?;
-        Ok((receipts, BatchLocking::after(set, kept_until)))
+        let committed = transact(&mut set, kind, &members, deadline).await?;
+        Ok((committed, BatchLocking::after(set, kept_until)))
     };
     let outcome: Result<_> = attempt.await;
     for (place, (_, reply)) in batch.into_iter().enumerate() {
         drop(reply.send(match &outcome {
-            Ok((receipts, _)) => Some(Ok(receipts[place].removed)),
+            Ok((committed, _)) => Some(Ok(committed[place])),
             Err(error) if kind == Begin::Batch && error.kind() != ErrorKind::OutcomeUnknown => None,
             Err(error) => Some(Err(error.clone())),
         }));
@@ -193,7 +193,7 @@ async fn transact(
     kind: Begin,
     members: &[&Member],
     deadline: Instant,
-) -> Result<Vec<Receipt>> {
+) -> Result<Vec<Committed>> {
     point!(CommitLocked);
     let writes: Vec<_> = members.iter().map(|member| &member.planned.write).collect();
     let lost = usize::from(planted!(SkipBatchedWrite) && writes.len() > 1);
@@ -205,7 +205,7 @@ async fn transact(
     });
     let receipts = receipts.collect::<Result<Vec<_>>>()?;
     point!(CommitChecked);
-    finish(locks.writer(), &receipts).await?;
+    let xid = finish(locks.writer(), &receipts).await?;
     point!(CommitDone);
-    Ok(receipts)
+    Ok(receipts.iter().map(|receipt| Committed { removed: receipt.removed, xid }).collect())
 }

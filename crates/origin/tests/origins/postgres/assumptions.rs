@@ -32,7 +32,10 @@ async fn a_stream_ends_with_its_publication_and_is_not_resumed() {
         let server = server_with("", PAIR).await;
         let mut follower = Follower::new(server.origin(), "t").await;
         server.run(change).await;
-        assert!(follower.stream.read(&follower.tables, true).await.is_err(), "{change}");
+        assert!(
+            follower.stream.read(&follower.tables, rowhouse_origin::Coverage::All).await.is_err(),
+            "{change}"
+        );
         follower.origin.claim(CLAIM, false).await.unwrap();
         assert!(!follower.resumes().await, "{change}");
     }

@@ -14,17 +14,24 @@ use crate::library::warmed;
 use crate::report::{Report, Sample, duration, median, thousands};
 use crate::{Arguments, cluster_with_items};
 
-/// Every near cache holds these rows, and they are written in turn.
+/// Each near cache holds this many rows, and they are written in turn.
 const WATCHED: i64 = 100;
 /// Each row has one of these connections, so that its writes keep their order.
 const WRITERS: i64 = 4;
 const FOLLOWED_ONE_IN: i64 = 7;
 
+/// A client's near cache, and the first of the rows that it holds.
+type NearCache = (Table, i64);
+
 pub async fn lag(run: &Arguments, report: &mut Report) {
-    let cluster = cluster_with_items(3).await;
-    let (lag, _) = spread(run, &cluster, &near_caches(&cluster, 1).await).await;
-    let name = format!("Milliseconds to a near cache, p99, at {:.0} outside writes/s", lag.rate);
-    report.at_most(&name, lag.p99.as_secs_f64() * 1e3, 10.0);
+    for (count, subject, limit) in
+        [(1, "a near cache", 8.0), (200, "one of 200 near caches with rows of their own", 50.0)]
+    {
+        let cluster = cluster_with_items(3).await;
+        let (lag, _) = spread(run, &cluster, &near_caches(&cluster, count, WATCHED).await).await;
+        let name = format!("Milliseconds to {subject}, p99, at {:.0} outside writes/s", lag.rate);
+        report.at_most(&name, lag.p99.as_secs_f64() * 1e3, limit);
+    }
 }
 
 pub async fn growth(run: &Arguments, report: &mut Report) {
@@ -34,7 +41,7 @@ pub async fn growth(run: &Arguments, report: &mut Report) {
             .to_owned();
     for (nodes, caches) in [(1, 1), (3, 1), (5, 1), (7, 1), (3, 10), (3, 50), (3, 200)] {
         let cluster = cluster_with_items(nodes).await;
-        let caches = near_caches(&cluster, caches).await;
+        let caches = near_caches(&cluster, caches, 0).await;
         let (lag, bytes) = spread(run, &cluster, &caches).await;
         let caller = warmed(cluster.far_table("item").await, Source::Node).await;
         table += &format!("\n| {nodes} | {} |", caches.len());
@@ -51,20 +58,21 @@ pub async fn growth(run: &Arguments, report: &mut Report) {
     report.append(table);
 }
 
-async fn near_caches(cluster: &Cluster, count: usize) -> Vec<Table> {
+/// The rows of each start `step` after those of the last.
+async fn near_caches(cluster: &Cluster, count: i64, step: i64) -> Vec<NearCache> {
     let mut caches = Vec::new();
-    for _ in 0..count {
+    for first in (0..count).map(|number| 1 + number * step) {
         let table = cluster.table("item").await;
-        let source = async || table.get_many_sourced(1..=WATCHED).await.unwrap().source;
+        let source = async || table.get_many_sourced(first..first + WATCHED).await.unwrap().source;
         until("the rows are near", EVENTUALLY, async || source().await == Source::Near).await;
-        caches.push(table);
+        caches.push((table, first));
     }
     caches
 }
 
 /// Writes to the origin 1,000 times a second. Returns the times from a
 /// commit's reply until a near cache shows it, and all bytes on loopback for each write.
-async fn spread(run: &Arguments, cluster: &Cluster, caches: &[Table]) -> (Sample, f64) {
+async fn spread(run: &Arguments, cluster: &Cluster, caches: &[NearCache]) -> (Sample, f64) {
     let origins = join_all((0..WRITERS).map(|_| Prepared::connect(&cluster.db))).await;
     let (mut samples, mut traffic, mut stamp) = (Vec::new(), Vec::new(), 0);
     for _ in 0..run.rounds {
@@ -73,9 +81,9 @@ async fn spread(run: &Arguments, cluster: &Cluster, caches: &[Table]) -> (Sample
         while began.elapsed() < run.time() {
             pace.tick().await;
             stamp += 1;
-            let id = 1 + stamp % WATCHED;
+            let (cache, first) = caches[rand::random_range(..caches.len())].clone();
+            let id = first + stamp % WATCHED;
             let origin = origins[(id % WRITERS) as usize].clone();
-            let cache = caches[rand::random_range(..caches.len())].clone();
             followed.spawn(async move {
                 origin.write(id, stamp).await;
                 match stamp % FOLLOWED_ONE_IN {

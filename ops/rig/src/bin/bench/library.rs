@@ -54,7 +54,7 @@ pub async fn writes(run: &Arguments, report: &mut Report) {
     let mut writer = Caller::Rowhouse(cluster.table("item").await, None);
     writer.write(1, 1).await;
     let floors: [(_, &[_]); 2] =
-        [(1, &[("etcd", 0.8)]), (32, &[("PostgreSQL", 0.4), ("etcd", 1.0)])];
+        [(1, &[("etcd", 1.0)]), (32, &[("PostgreSQL", 0.4), ("etcd", 1.2)])];
     for (writers, floors) in floors {
         let sides = [
             ("Rowhouse", vec![writer.clone(); writers]),

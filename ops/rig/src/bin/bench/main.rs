@@ -8,6 +8,7 @@ mod library;
 mod peers;
 mod report;
 mod sql;
+mod sql_writes;
 mod upkeep;
 
 use std::path::PathBuf;
@@ -49,6 +50,7 @@ enum Part {
     Node,
     Writes,
     Sql,
+    SqlWrites,
     Memory,
     Lag,
     Failover,
@@ -78,6 +80,7 @@ async fn main() {
             Part::Node => library::node_hits(&run, &mut report).await,
             Part::Writes => library::writes(&run, &mut report).await,
             Part::Sql => sql::statements(&run, &mut report).await,
+            Part::SqlWrites => sql_writes::writes(&run, &mut report).await,
             Part::Memory => upkeep::memory(&mut report).await,
             Part::Lag => growth::lag(&run, &mut report).await,
             Part::Failover => upkeep::failover(&run, &mut report).await,

@@ -11,7 +11,7 @@ use crate::report::{Report, Rounds, Sample};
 use crate::{Arguments, durable_postgres};
 
 /// Each has a name, the number of keys, a statement, and the floor against PostgreSQL.
-const WORKS: [(&str, u32, &str, f64); 5] = [
+const WORKS: [(&str, u32, &str, f64); 4] = [
     ("SQL read by key", 3503, "select * from track where track_id = :id", 2.5),
     (
         "SQL join, an artist's genres",
@@ -30,7 +30,6 @@ const WORKS: [(&str, u32, &str, f64); 5] = [
         16.0,
     ),
     ("SQL passed on", 3503, "select name, random() from track where track_id = :id", 0.65),
-    ("SQL update", 3503, "update track set bytes = bytes + 1 where track_id = :id", 0.35),
 ];
 
 /// Those of Chinook's tables that are read, with as many rows.
@@ -72,7 +71,7 @@ pub async fn statements(run: &Arguments, report: &mut Report) {
         // Rounds are twice as long here, since each starts 16 sessions and prepares in them.
         for round in 0..=run.rounds {
             for (side, port) in run.sides(&sides) {
-                match pgbench(*port, &script, 2 * u16::from(run.seconds)) {
+                match pgbench(*port, &script, 16, 2 * u16::from(run.seconds)) {
                     // The first round warms the caches.
                     Ok(sample) if round > 0 => rounds.add(side, sample),
                     Err(cause) if *side != "Pgpool-II" => {
@@ -89,7 +88,7 @@ pub async fn statements(run: &Arguments, report: &mut Report) {
     }
 }
 
-async fn chinook(folder: Option<&Path>) -> Database {
+pub async fn chinook(folder: Option<&Path>) -> Database {
     let db = durable_postgres().await;
     if let Some(folder) = folder {
         let mut psql = Command::new("psql");
@@ -108,11 +107,11 @@ async fn chinook(folder: Option<&Path>) -> Database {
     db
 }
 
-fn pgbench(port: u16, script: &str, seconds: u16) -> Result<Sample, String> {
+pub fn pgbench(port: u16, script: &str, clients: u8, seconds: u16) -> Result<Sample, String> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("script"), script).unwrap();
     let arguments = format!(
-        "-h 127.0.0.1 -p {port} -U postgres -n -M prepared -c 16 -T {seconds} -f script \
+        "-h 127.0.0.1 -p {port} -U postgres -n -M prepared -c {clients} -T {seconds} -f script \
          --log --log-prefix log --sampling-rate 0.1 postgres"
     );
     let mut command = Command::new("pgbench");

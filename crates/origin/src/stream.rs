@@ -1,0 +1,63 @@
+//! The change stream, as the feed sees that of any origin.
+
+use std::collections::BTreeMap;
+
+use async_trait::async_trait;
+use rowhouse_types::{Adoption, Cursor, Result, TableChanges, TableName, Xid};
+use serde::{Deserialize, Serialize};
+
+/// The committed changes of adopted tables, in order. After an error it must be opened anew.
+#[async_trait]
+pub trait ChangeStream: Send {
+    /// Waits until there may be something to read. It is safe to cancel.
+    async fn ready(&mut self) -> Result<()>;
+
+    /// Reads what has arrived, and waits for whatever else `coverage` asks for, unless the batch
+    /// fills up first. It is not safe to cancel.
+    async fn read(&mut self, tables: &Followed, coverage: Coverage) -> Result<Batch>;
+
+    /// Lets the origin discard the stream up to `offset`.
+    async fn forget(&mut self, offset: u64) -> Result<()>;
+
+    /// Whether this stream gets no commit that is made after another has been opened.
+    fn is_exclusive(&self) -> bool;
+}
+
+/// The tables whose changes are wanted.
+pub type Followed = BTreeMap<TableName, Adoption>;
+
+/// A change stream that has just been opened.
+pub struct Opened {
+    /// The stream.
+    pub stream: Box<dyn ChangeStream>,
+    /// Where it starts. If this is not where it was asked to resume, a new epoch must begin.
+    pub cursor: Cursor,
+}
+
+/// How much of what happened before it was asked for a batch must have. Each includes those before
+/// it, and costs the origin more.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Coverage {
+    /// The transactions that have arrived, with any definitions that they changed.
+    #[default]
+    Arrived,
+    /// Every commit's changes to the followed tables, in their rows and in their definitions.
+    Rows,
+    /// Every other change of definitions too, such as to a function or a role.
+    All,
+}
+
+/// Whole transactions from the change stream.
+#[derive(Debug, Clone, Default)]
+pub struct Batch {
+    /// What each transaction did to each table, in commit order.
+    pub changes: Vec<TableChanges>,
+    /// The ids of its transactions, if the origin has such ids.
+    pub xids: Vec<Xid>,
+    /// Where the batch ends.
+    pub cursor: Cursor,
+    /// Whether it has all that was asked for. It never does for [`Coverage::Arrived`].
+    pub fresh: bool,
+    /// The tables that are no longer as they were adopted. Their changes cannot be trusted.
+    pub outdated: Vec<TableName>,
+}
