@@ -46,6 +46,8 @@ fn known_catch(bug: Bug) -> (&'static str, u64) {
         Bug::SkipRecallQuorum => ("deposed-feed", 0),
         Bug::SkipTag => ("calm", 0),
         Bug::SkipReachCheck => ("leader-partition", 0),
+        Bug::SkipOwnWait => ("slow-clock", 0),
+        Bug::SkipSignals => ("rewrites", 0),
         Bug::SkipQuorumRecord => ("quick-failover", 0),
     }
 }

@@ -40,7 +40,7 @@ pub use checks::{Checks, QuickCheck};
 pub use postgres::fuzzing::decode_pgoutput;
 pub use rowhouse_types::Action;
 pub use statement::placeholders;
-pub use stream::{Batch, ChangeStream, Coverage, Followed, Opened};
+pub use stream::{Batch, ChangeStream, Coverage, Followed, Opened, Writers};
 pub use visibility::is_visible;
 
 /// The version of the tables and triggers that Rowhouse puts in an origin.
@@ -188,8 +188,8 @@ pub trait Wire: Send + Sync + 'static {
         names: &Names,
     ) -> Result<Resolution>;
 
-    /// Whether every role may call the functions with which the SQL port tags a transaction.
-    async fn allows_tags(&self) -> Result<bool>;
+    /// What the SQL port may take for granted in any session, until the definitions change.
+    async fn session_rules(&self) -> Result<SessionRules>;
 
     /// Whether queries, inserts, updates and deletes that have only these words in them can change
     /// nothing that any holder may keep. It errs toward false.
@@ -242,8 +242,27 @@ pub trait Writer: Send {
     /// case, a batch that covers [`Coverage::Rows`] has all that the transaction did.
     async fn commit(&mut self, receipts: &[Receipt]) -> Result<Option<Xid>>;
 
+    /// Makes one write and commits it in a single step, as a [`Begin::Batch`] by itself would be,
+    /// and returns how many rows it matched. An update that matches none leaves no receipt. It is
+    /// `None` if this origin has no such step, and otherwise fails as [`Writer::commit`] does.
+    async fn commit_alone(&mut self, _: &Write, _: CommitId) -> Option<Result<(u64, Option<Xid>)>> {
+        None
+    }
+
     /// Undoes the transaction, if one is open.
     async fn rollback(&mut self) -> Result<()>;
+}
+
+/// What holds for all of an origin's sessions.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct SessionRules {
+    /// Whether every role may call the functions with which the SQL port tags a transaction.
+    pub allows_tags: bool,
+    /// Whether sessions that log in alike start with the same settings. A login trigger could give
+    /// each its own.
+    pub starts_alike: bool,
+    /// Whether no function is seen to deallocate prepared statements.
+    pub keeps_statements: bool,
 }
 
 /// What [`Origin::inspect`] found.

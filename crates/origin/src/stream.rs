@@ -16,11 +16,25 @@ pub trait ChangeStream: Send {
     /// fills up first. It is not safe to cancel.
     async fn read(&mut self, tables: &Followed, coverage: Coverage) -> Result<Batch>;
 
+    /// As [`ChangeStream::read`] for [`Coverage::Arrived`]. It may ask the writers, and not the
+    /// origin, whether the batch is visible.
+    async fn read_arrived(&mut self, tables: &Followed, _: &dyn Writers) -> Result<Batch> {
+        self.read(tables, Coverage::Arrived).await
+    }
+
     /// Lets the origin discard the stream up to `offset`.
     async fn forget(&mut self, offset: u64) -> Result<()>;
 
     /// Whether this stream gets no commit that is made after another has been opened.
     fn is_exclusive(&self) -> bool;
+}
+
+/// Those who write through Rowhouse.
+#[async_trait]
+pub trait Writers: Sync {
+    /// Whether each of these commits has returned to its writer, and so is seen by every new
+    /// snapshot. It may wait a moment to hear.
+    async fn have_seen(&self, xids: &[Xid]) -> bool;
 }
 
 /// The tables whose changes are wanted.
@@ -41,9 +55,10 @@ pub enum Coverage {
     /// The transactions that have arrived, with any definitions that they changed.
     #[default]
     Arrived,
-    /// Every commit's changes to the followed tables, in their rows and in their definitions.
+    /// Every commit's changes to the followed tables, in their rows and in their definitions, and
+    /// to the roles and their settings.
     Rows,
-    /// Every other change of definitions too, such as to a function or a role.
+    /// Every other change of definitions too, such as to a function or a view.
     All,
 }
 

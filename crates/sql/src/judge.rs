@@ -110,6 +110,8 @@ pub enum Verdict {
     Cacheable,
     /// It must be passed on, for this reason, but it changes nothing.
     Reads(String),
+    /// It does just what a `SET` does.
+    Sets,
     /// It must be passed on, for this reason, and treated as a write.
     MayWrite(String),
 }
@@ -126,6 +128,10 @@ pub fn judge(shape: &Shape, resolution: &Resolution) -> Verdict {
             || !(is_column(&it.name) || shape.labels.contains(&it.name))
     };
     let functions: Vec<_> = resolution.functions.iter().filter(is_called).collect();
+    let are_built_in = functions.iter().all(|function| function.is_built_in);
+    if shape.only_sets && are_built_in && effect(&[], resolution).is_none() {
+        return Verdict::Sets;
+    }
     match effect(&functions, resolution) {
         Some(reason) => Verdict::MayWrite(reason),
         None => objection(shape, &functions, resolution).map_or(Verdict::Cacheable, Verdict::Reads),

@@ -75,6 +75,8 @@ pub struct Shape {
     pub(crate) called: BTreeSet<String>,
     /// The words that follow `AS`.
     pub(crate) labels: BTreeSet<String>,
+    /// Whether it is nothing but a call of `set_config` with given values.
+    pub(crate) only_sets: bool,
     /// Whether it selects `*`.
     pub(crate) has_star: bool,
     /// Whether it has no subquery, and no other way to give a column's name to something else.
@@ -135,6 +137,7 @@ impl Shape {
             words,
             called: beside("(", 1),
             labels: beside("as", 0),
+            only_sets: only_sets(query),
             has_star: query.windows(2).any(is_star) || query.iter().any(|token| token.is("table")),
             is_flat: !has_renaming
                 && query
@@ -215,6 +218,23 @@ fn is_plain(tokens: &[Token<'_>]) -> bool {
     tokens.iter().find(|token| !token.is("(")).is_some_and(|first| first.is_any(VERBS))
         && !tokens.iter().any(|token| token.is(";"))
         && !tokens.windows(2).any(makes_table)
+}
+
+fn only_sets(tokens: &[Token<'_>]) -> bool {
+    let is_given = |token: &Token<'_>| {
+        matches!(token, Token::Literal(_) | Token::Parameter(_))
+            || token.is_any(&["true", "false", ","])
+    };
+    let call = match tokens {
+        [select, schema, dot, call @ ..] if schema.is("pg_catalog") && dot.is(".") => {
+            (select, call)
+        }
+        [select, call @ ..] => (select, call),
+        [] => return false,
+    };
+    matches!(call, (select, [name, open, arguments @ .., close])
+        if select.is("select") && name.is("set_config") && open.is("(") && close.is(")")
+            && arguments.iter().all(is_given))
 }
 
 fn deallocation(tokens: &[Token<'_>]) -> Deallocation {

@@ -14,9 +14,10 @@ pub struct Tag {
 impl Tag {
     /// It does nothing, and gives no row, in a transaction that has not written. Any other it puts
     /// in the change stream, even if that has written no published table.
-    pub const QUERY: &str = "select x, pg_catalog.current_setting('synchronous_commit'), \
+    pub const QUERY: &str = "select pg_catalog.pg_current_xact_id_if_assigned(), \
+        pg_catalog.current_setting('synchronous_commit'), \
         pg_catalog.pg_logical_emit_message(true, 'rowhouse', ''::pg_catalog.text) \
-        from pg_catalog.pg_current_xact_id_if_assigned() x where x is not null";
+        where pg_catalog.pg_current_xact_id_if_assigned() is not null";
 
     /// Reads the cells of the row that [`Tag::QUERY`] gives.
     pub fn read(cells: &[Option<&[u8]>]) -> Option<Self> {

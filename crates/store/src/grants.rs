@@ -109,6 +109,13 @@ impl<H: Ord> Grants<H> {
         let settled = oldest().map(|sent| sent.first - 1).fold(latest, Ord::min);
         (settled, oldest().map(|sent| sent.void_at).min())
     }
+
+    /// As the last [`Grants::settled`] would have been without one holder.
+    pub fn settled_but_for(&self, holder: &H, latest: u64) -> u64 {
+        let others = self.holders.iter().filter(|(other, _)| *other != holder);
+        let oldest = others.filter_map(|(_, grant)| grant.unconfirmed.front());
+        oldest.map(|sent| sent.first - 1).fold(latest, Ord::min)
+    }
 }
 
 impl Grant {

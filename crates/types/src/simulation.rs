@@ -122,6 +122,10 @@ described! {
         SkipReachCheck,
         /// A node tells a new feed that it has long had no part in an earlier one's leases.
         SkipQuorumRecord,
+        /// A node acknowledges a write before its own near caches have it.
+        SkipOwnWait,
+        /// The feed leaves out its checks, though the origin signals no change of definitions.
+        SkipSignals,
     }
 }
 

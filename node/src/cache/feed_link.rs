@@ -65,6 +65,10 @@ struct Connection<'a> {
     /// The marks that near caches may not have applied yet, each by the holder's serial and the
     /// feed's.
     unsettled: VecDeque<(u64, u64)>,
+    /// The last of the feed's serials that has been reported as applied.
+    applied: u64,
+    /// The requests that are confirmed once a serial of the feed's has been, each with that serial.
+    nearly_confirmed: VecDeque<(u64, u64)>,
     /// The first request after the node gave up its lease.
     release_request: Option<u64>,
 }
@@ -103,6 +107,8 @@ impl FeedLink {
             renewal_due: Instant::now(),
             is_upgraded: false,
             unsettled,
+            applied: 0,
+            nearly_confirmed: VecDeque::new(),
             release_request,
         };
         loop {
@@ -171,6 +177,12 @@ impl Connection<'_> {
         let count = self.unsettled.partition_point(|(serial, _)| *serial <= settled);
         if let Some((_, feed_serial)) = self.unsettled.drain(..count).next_back() {
             ToFeed::Applied(feed_serial).send(&self.outbox);
+            self.applied = feed_serial;
+        }
+        while let Some((request, _)) = self.nearly_confirmed.pop_front_if(|(_, serial)| {
+            *serial <= self.applied || self.unsettled.is_empty() || planted!(SkipOwnWait)
+        }) {
+            marks.note_confirmed(request);
         }
         if self.release_request.is_none() && self.link.cache.holder.has_retired() {
             ToFeed::Release.send(&self.outbox);
@@ -226,7 +238,10 @@ impl Connection<'_> {
         match codec::WIRE.decode(&frame.payload)? {
             FromFeed::Mark(mark) => self.apply(mark, frame.id, true).await?,
             FromFeed::MarkWithoutLease(mark) => self.apply(mark, frame.id, false).await?,
-            FromFeed::Confirmed => self.link.cache.marks.note_confirmed(frame.id),
+            FromFeed::Confirmed => self.nearly_confirmed.push_back((frame.id, 0)),
+            FromFeed::ConfirmedOnceApplied(serial) => {
+                self.nearly_confirmed.push_back((frame.id, serial))
+            }
             FromFeed::Recall(serial) => {
                 self.unsettled.push_back((self.link.cache.holder.recall(), serial));
                 self.link.metrics.recalls.inc();

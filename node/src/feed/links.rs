@@ -6,14 +6,16 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use parking_lot::Mutex;
+use rowhouse_origin::Writers;
 use rowhouse_proto::peer::Frame;
 use rowhouse_raft::Catalog;
 use rowhouse_runtime::outbox::{self, Batches, Outbox};
 use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::clock::Time;
-use rowhouse_types::{NodeId, TableName, codec};
+use rowhouse_types::{NodeId, TableName, Xid, codec};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -25,6 +27,9 @@ const TIMER_STEP: Duration = Duration::from_millis(40);
 
 /// The nodes renew their leases at about the same time. The first waits this long for the others.
 const RENEWAL_WAIT: Duration = Duration::from_millis(3);
+
+/// A writer's request comes at about the same time as its commit. It is waited for this long.
+const WRITER_WAIT: Duration = Duration::from_millis(1);
 
 /// Marks that nobody waits for are sent with the next that someone does, or at this size.
 const PUT_OFF_BYTES_MAX: usize = 64 << 10;
@@ -174,6 +179,31 @@ impl Links {
         if state.leases.next_tick().is_some() && !state.is_timer_set {
             self.timer.notify_one();
         }
+    }
+}
+
+#[async_trait]
+impl Writers for Links {
+    async fn have_seen(&self, xids: &[Xid]) -> bool {
+        let (deadline, mut has_waited) = (Instant::now() + WRITER_WAIT, false);
+        let have_seen = loop {
+            let (have_seen, has_requests) = {
+                let leases = &self.state.lock().leases;
+                (leases.are_awaited(xids), leases.has_requests())
+            };
+            if have_seen
+                || has_requests
+                || timeout_at(deadline, self.work.notified()).await.is_err()
+            {
+                break have_seen;
+            }
+            has_waited = true;
+        };
+        // What woke this may have been meant for the reader's own loop.
+        if has_waited {
+            self.work.notify_one();
+        }
+        have_seen
     }
 }
 

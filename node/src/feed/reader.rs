@@ -166,8 +166,11 @@ impl Reader<'_> {
         };
         // A table can be used only once the stream has passed the offset at which it was adopted.
         let floor = if is_adopted { Coverage::Rows } else { Coverage::Arrived };
-        let (batch, leads) =
-            tokio::join!(self.stream.read(&self.followed, requests.coverage.max(floor)), leads);
+        let read = match requests.coverage.max(floor) {
+            Coverage::Arrived => self.stream.read_arrived(&self.followed, &*self.feed.links),
+            coverage => self.stream.read(&self.followed, coverage),
+        };
+        let (batch, leads) = tokio::join!(read, leads);
         let is_answered = leads && batch.as_ref().is_ok_and(|batch| batch.fresh);
         let news = match batch {
             Ok(batch) => self.take_in(batch, is_adopted).await,

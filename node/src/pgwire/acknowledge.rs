@@ -1,58 +1,20 @@
-//! The wait before a reply that tells of a commit, and what a session must know to make it cheap.
+//! The wait before a reply that tells of a commit.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use rowhouse_types::clock::Time;
 use rowhouse_types::planted;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::Port;
 use super::protocol::Wait;
 use crate::query::KnownShape;
 
-/// How long the origin is given to say whether tags are allowed.
-const PERMISSION_WAIT: Duration = Duration::from_millis(250);
-
 /// The feed confirms a write within this, unless it or a holder has stopped.
 const CONFIRMATION_WAIT: Duration = Duration::from_millis(100);
 
-/// Whether transactions may be tagged. A tag that a role may not run would undo its transaction.
-#[derive(Default)]
-pub(super) struct TagPermission(Mutex<Permission>);
-
-#[derive(Default)]
-struct Permission {
-    /// The origin's answer, and the version of the definitions under which it was asked.
-    known: Option<(bool, u64)>,
-    /// Nobody asks again before this time.
-    pause_end: Time,
-}
-
 impl Port {
-    pub(super) async fn may_tag(&self) -> bool {
-        let definitions = &self.analyses.definitions;
-        let Some(version) = self.cache.holder.version(definitions) else {
-            self.cache.marks.want_table(definitions.clone());
-            return false;
-        };
-        {
-            let mut permission = self.tag_permission.0.lock();
-            match permission.known {
-                Some((is_allowed, known)) if known == version => return is_allowed,
-                _ if Time::now() < permission.pause_end => return false,
-                _ => permission.pause_end = Time::now() + PERMISSION_WAIT,
-            }
-        }
-        let answer = timeout(PERMISSION_WAIT, self.wire.allows_tags()).await;
-        let Ok(Ok(is_allowed)) = answer else { return false };
-        *self.tag_permission.0.lock() =
-            Permission { known: Some((is_allowed, version)), ..Permission::default() };
-        is_allowed
-    }
-
     /// Returns when no holder can answer from before what the client is about to be told.
     pub(super) async fn acknowledge(&self, Wait { told, shapes }: Wait) {
         let holders = self.cache.wait_for_holders(told);

@@ -172,7 +172,7 @@ impl Session {
             None => Classification::passed(Kind::Write, ""),
         };
         if classification.kind == Kind::Write || self.protocol.has_written() {
-            self.protocol.may_tag = self.port.may_tag().await;
+            self.protocol.set_rules(self.port.session_rules().await);
         }
         Ok(classification)
     }

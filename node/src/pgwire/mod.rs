@@ -7,7 +7,7 @@
 //! 1. The `session` moves bytes between the two sockets and the `protocol`, a pure state machine
 //!    that knows which replies the origin still has to send.
 //! 2. `classify` says whether the statement may write, and whether it may be cached. It uses the
-//!    session's settings, and the `analysis` of the statement's shape under them.
+//!    session's `settings`, and the `analysis` of the statement's shape under them.
 //! 3. `dispatch` looks for a cacheable statement in `memory`: among the holder's `sets`, or the
 //!    kept `results`. It passes anything else on.
 //! 4. If a statement may have written, the session holds back the reply that shows the commit until
@@ -23,8 +23,10 @@ mod memory;
 mod pipe;
 mod protocol;
 mod results;
+mod rules;
 mod session;
 mod sets;
+mod settings;
 mod startup;
 
 use std::net::SocketAddr;
@@ -38,10 +40,11 @@ use rowhouse_types::Result;
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
-use self::acknowledge::TagPermission;
 use self::analysis::Analyses;
 use self::results::Results;
+use self::rules::KnownRules;
 pub(crate) use self::sets::SetLoads;
+use self::settings::SettingsByRecipe;
 use self::startup::AccessRules;
 use crate::api::Options;
 use crate::cache::Cache;
@@ -77,7 +80,8 @@ struct Port {
     set_loads: Arc<SetLoads>,
     analyses: Analyses,
     results: Results,
-    tag_permission: TagPermission,
+    rules: KnownRules,
+    settings: SettingsByRecipe,
 }
 
 /// The parts of the node that the port uses.
@@ -132,7 +136,8 @@ impl Listener {
             set_loads,
             analyses,
             results,
-            tag_permission: TagPermission::default(),
+            rules: KnownRules::default(),
+            settings: SettingsByRecipe::default(),
         });
         while let Some(accepted) = incoming.next().await {
             // A client that finds no room is told so, unless too many are being told already.

@@ -6,16 +6,15 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use rowhouse_runtime::net::Socket;
 use rowhouse_sql::wire::{self, Malformed};
 use rowhouse_types::planted;
 
 use super::Port;
-use super::classify::KnownSettings;
 use super::memory::Observation;
 use super::pipe::{BACKLOG_BYTES, Pipe, has_room};
 use super::protocol::{Protocol, Wait};
-use super::startup::PROTOCOL_VIOLATION;
+use super::settings::{KnownSettings, Login};
+use super::startup::{Opened, PROTOCOL_VIOLATION};
 
 /// How long a client is given to take what is left for it, once its session is over.
 const FAREWELL_WAIT: Duration = Duration::from_secs(60);
@@ -24,6 +23,7 @@ pub(super) struct Session {
     pub port: Arc<Port>,
     pub protocol: Protocol<Box<Observation>>,
     pub settings: KnownSettings,
+    pub login: Login,
     client: Pipe,
     origin: Pipe,
 }
@@ -43,9 +43,11 @@ impl From<Malformed> for Failure {
 }
 
 impl Session {
-    pub fn new(port: Arc<Port>, client: Box<dyn Socket>, origin: Box<dyn Socket>) -> Self {
-        let (client, origin) = (Pipe::new(client), Pipe::new(origin));
-        Self { port, protocol: Protocol::new(), settings: KnownSettings::Unknown, client, origin }
+    pub fn new(port: Arc<Port>, opened: Opened) -> Self {
+        let Opened { client, server, startup, login, .. } = opened;
+        let (client, origin) = (Pipe::new(client), Pipe::new(server));
+        let (protocol, settings) = (Protocol::new(&startup), KnownSettings::Unknown);
+        Self { port, protocol, settings, login, client, origin }
     }
 
     pub async fn run(mut self) -> io::Result<()> {

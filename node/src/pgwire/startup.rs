@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use rowhouse_runtime::net::Socket;
 use rowhouse_sql::wire::{self, Frame, Malformed, Startup};
+use rowhouse_types::clock::Time;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
@@ -14,6 +15,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::Port;
 use super::session::Session;
+use super::settings::Login;
 
 /// From a client's arrival until its startup message has reached the origin.
 const STARTUP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -37,9 +39,12 @@ pub(super) struct AccessRules {
     pub connections_max: usize,
 }
 
-struct Opened {
-    client: Box<dyn Socket>,
-    server: Box<dyn Socket>,
+pub(super) struct Opened {
+    pub client: Box<dyn Socket>,
+    pub server: Box<dyn Socket>,
+    /// The body of the client's startup message.
+    pub startup: Vec<u8>,
+    pub login: Login,
     /// False for a cancel request, a replication stream, or a session in another database. Those
     /// are only copied through.
     is_cached: bool,
@@ -56,9 +61,7 @@ pub(super) async fn greet(
     connections.inc();
     let opened = timeout(STARTUP_TIMEOUT, open(&port, client, permit.is_ok())).await;
     let served = match opened.unwrap_or_else(|late| Err(late.into())) {
-        Ok(Opened { client, server, is_cached: true }) => {
-            Session::new(port, client, server).run().await
-        }
+        Ok(opened) if opened.is_cached => Session::new(port, opened).run().await,
         Ok(Opened { mut client, mut server, .. }) => {
             tokio::io::copy_bidirectional(&mut client, &mut server).await.map(drop)
         }
@@ -121,6 +124,7 @@ async fn open(port: &Port, mut client: Box<dyn Socket>, has_room: bool) -> io::R
                 return refuse(client, PROTOCOL_VIOLATION, &malformed.to_string()).await;
             }
         };
+        let login = Login { time: Time::now(), definitions: port.definitions() };
         let mut server = match port.wire.dial().await {
             Ok(server) => server,
             Err(cause) => {
@@ -142,7 +146,7 @@ async fn open(port: &Port, mut client: Box<dyn Socket>, has_room: bool) -> io::R
             client.write_all(&greeting).await?;
             client.flush().await?;
         }
-        return Ok(Opened { client, server, is_cached });
+        return Ok(Opened { client, server, startup: body, login, is_cached });
     }
 }
 

@@ -25,6 +25,8 @@ const BYTES_MAX: u64 = 32 << 20;
 const REPORTED_SHAPES: usize = 1000;
 const REPORTED_CHARACTERS: usize = 2000;
 
+const FREQUENT_PASSES: u64 = 32;
+
 static LAST_ID: AtomicU64 = AtomicU64::new(0);
 
 pub(crate) struct Shapes {
@@ -131,6 +133,11 @@ impl KnownShape {
 
     pub fn note_plan(&self, plan: &Plan) {
         self.usage.lock().outline.get_or_insert_with(|| plan.outline());
+    }
+
+    /// Whether it has been passed on often enough to be part of an application's routine.
+    pub fn is_frequent(&self) -> bool {
+        self.usage.lock().passes >= FREQUENT_PASSES
     }
 
     pub fn count_hit(&self) {

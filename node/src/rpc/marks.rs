@@ -92,6 +92,9 @@ pub(crate) enum FromFeed {
     /// The node and its near caches must give up their leases, and then report this serial as
     /// applied. From version 2.
     Recall(u64),
+    /// As `Confirmed`, once this node and its near caches have applied the marks up to this serial.
+    /// That spares a writer's own node a round trip. From version 2.
+    ConfirmedOnceApplied(u64),
 }
 
 /// "The origin has reached this position, by these changes."
@@ -146,7 +149,7 @@ impl ToFeed {
 
 impl FromFeed {
     pub fn encode(&self) -> bytes::Bytes {
-        encode(self, matches!(self, Self::MarkWithoutLease(_) | Self::Recall(_)))
+        encode(self, !matches!(self, Self::Mark(_) | Self::Confirmed))
     }
 }
 

@@ -28,7 +28,7 @@ use rowhouse_proto::pb;
 use rowhouse_raft::{Mode, Wanted};
 use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::{
-    CommitId, ErrorKind, Loading, Result, Row, TableName, Xid, error, limits, planted, point,
+    CommitId, Error, ErrorKind, Loading, Result, Row, TableName, Xid, error, limits, planted, point,
 };
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -249,8 +249,11 @@ impl Coordinator {
 }
 
 async fn finish(writer: &mut dyn Writer, receipts: &[Receipt]) -> Result<Option<Xid>> {
-    let late = |_| error!(OutcomeUnknown, "the origin did not answer a commit");
-    timeout(COMMIT_WAIT, writer.commit(receipts)).await.map_err(late)?
+    timeout(COMMIT_WAIT, writer.commit(receipts)).await.map_err(|_| unanswered())?
+}
+
+fn unanswered() -> Error {
+    error!(OutcomeUnknown, "the origin did not answer a commit")
 }
 
 fn commit_id(bytes: &[u8]) -> Result<CommitId> {

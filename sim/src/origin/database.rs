@@ -177,12 +177,20 @@ impl Database {
         if !self.unseen.is_empty() || self.locks.keys().any(|(row, _)| row.table == table) {
             return Poll::Pending;
         }
-        self.new_xid();
+        let xid = self.new_xid();
+        if self.has_signals() {
+            self.log.append_signal(xid);
+        }
         let offset = self.tables.alter(table) as i64 * 1_000_000;
         let restamp = |cells: Cells| Cells { stamp: cells.stamp % 1_000_000 + offset, ..cells };
         let rows = self.tables.rows(table, &Edits::new()).into_iter();
         self.apply(rows.map(|(row, cells)| (row, Some(restamp(cells)))).collect(), 0);
         Poll::Ready(())
+    }
+
+    /// Half of all clusters have the rights to install the triggers.
+    pub fn has_signals(&self) -> bool {
+        self.claim.is_some_and(|claim| claim.cluster.0.is_multiple_of(2))
     }
 
     /// What is flushed survives. Connections and the stream's offsets do not.

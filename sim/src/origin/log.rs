@@ -22,14 +22,21 @@ pub struct Record {
     pub offset: u64,
     pub xid: Xid,
     pub changes: Vec<(TableName, Change)>,
+    pub is_signal: bool,
 }
 
 impl Log {
     /// Returns the record's offset.
     pub fn append(&mut self, xid: Xid, changes: Vec<(TableName, Change)>) -> u64 {
         self.end += 1;
-        self.records.push_back(Record { offset: self.end, xid, changes });
+        self.records.push_back(Record { offset: self.end, xid, changes, is_signal: false });
         self.end
+    }
+
+    /// Says that a definition has changed.
+    pub fn append_signal(&mut self, xid: Xid) {
+        self.end += 1;
+        self.records.push_back(Record { offset: self.end, xid, changes: vec![], is_signal: true });
     }
 
     pub fn end(&self) -> u64 {

@@ -5,7 +5,7 @@ use std::task::Poll;
 
 use async_trait::async_trait;
 use rowhouse_origin::{
-    Batch, ChangeStream, Checks, Coverage, Followed, QuickCheck, check_claim, is_visible,
+    Batch, ChangeStream, Checks, Coverage, Followed, QuickCheck, Writers, check_claim, is_visible,
 };
 use rowhouse_types::{ClusterId, Result, TableChanges, Xid, cramped, error};
 
@@ -26,6 +26,7 @@ impl SimStream {
         let room = cramped!(10_000, 8) - batch.xids.len();
         let fetch = self.line.ask(move |database| {
             let mut more = Batch { cursor: database.log.cursor(offset), ..Batch::default() };
+            let mut has_signal = false;
             for record in database.log.read(reader, offset)?.take(room) {
                 for of_table in record.changes.chunk_by(|a, b| a.0 == b.0) {
                     more.changes.push(TableChanges {
@@ -34,22 +35,71 @@ impl SimStream {
                         changes: of_table.iter().map(|(_, change)| change.clone()).collect(),
                     });
                 }
+                has_signal |= record.is_signal;
                 more.xids.push(record.xid as Xid);
                 more.cursor.offset = record.offset;
             }
-            Ok(more)
+            Ok((more, has_signal))
         });
-        let more = self.line.lagging(fetch).await?;
+        let (more, has_signal) = self.line.lagging(fetch).await?;
+        if has_signal {
+            self.checks.note_signal();
+        }
         batch.changes.extend(more.changes);
         batch.xids.extend(more.xids);
         (self.offset, batch.cursor) = (more.cursor.offset, more.cursor);
         Ok(())
     }
 
+    /// Reads on for as long as `coverage` asks, and validates the batch.
+    async fn complete(
+        &mut self,
+        mut batch: Batch,
+        tables: &Followed,
+        coverage: Coverage,
+    ) -> Result<Batch> {
+        let (digest, cluster) = (Checks::digest(tables), self.cluster);
+        let (mut quick, end) = self.sight(&batch.xids).await?;
+        if coverage > Coverage::Arrived {
+            let seen = batch.xids.len();
+            batch.fresh = self.checks.has_read(&quick)
+                && tables.values().all(|table| table.since <= self.offset)
+                || self.fetch(&mut batch).await.map(|()| self.offset >= end)?;
+            if batch.fresh {
+                self.checks.note_read(&quick);
+            }
+            if batch.xids.len() > seen {
+                (quick, _) = self.sight(&batch.xids).await?;
+            }
+        }
+        if self.checks.needs_full(
+            &quick,
+            digest,
+            if batch.fresh { coverage } else { Coverage::Arrived },
+        ) {
+            let look = self.line.ask(move |database| {
+                check_claim(database.claim.map(|claim| claim.cluster), cluster)?;
+                Ok((database.tables.clone(), database.has_signals()))
+            });
+            let current;
+            (current, self.checks.has_signals) = look.await?;
+            let fingerprint = |name| current.definition(name).map(|(_, fingerprint)| fingerprint);
+            let outdated =
+                tables.iter().filter(|(name, it)| fingerprint(name) != Ok(it.fingerprint));
+            batch.outdated = outdated.map(|(name, _)| name.clone()).collect();
+            if batch.outdated.is_empty() {
+                self.checks.note_verified(quick, digest);
+            }
+        }
+        batch.changes.retain(|changes| tables.contains_key(&changes.table));
+        Ok(batch)
+    }
+
     /// A quick check that sees these transactions, and where the log then ended.
-    async fn sight(&self, xids: &[Xid]) -> Result<(QuickCheck, u64)> {
+    async fn sight(&mut self, xids: &[Xid]) -> Result<(QuickCheck, u64)> {
         let Self { reader, offset, .. } = *self;
         loop {
+            self.checks.note_quick();
             let look = self.line.ask(move |database| {
                 drop(database.log.read(reader, offset)?);
                 let (snapshot, sign) = (database.snapshot(), database.tables.sign());
@@ -76,43 +126,22 @@ impl ChangeStream for SimStream {
     }
 
     async fn read(&mut self, tables: &Followed, coverage: Coverage) -> Result<Batch> {
-        let (mut batch, digest, cluster) = (Batch::default(), Checks::digest(tables), self.cluster);
+        let mut batch = Batch::default();
         // What has been committed need not have arrived.
         if coverage == Coverage::Arrived || rand::random() {
             self.fetch(&mut batch).await?;
         } else {
             batch.cursor = self.line.server.database().log.cursor(self.offset);
         }
-        let (mut quick, end) = self.sight(&batch.xids).await?;
-        if coverage > Coverage::Arrived {
-            let seen = batch.xids.len();
-            batch.fresh = self.checks.has_read(&quick)
-                && tables.values().all(|table| table.since <= self.offset)
-                || self.fetch(&mut batch).await.map(|()| self.offset >= end)?;
-            if batch.fresh {
-                self.checks.note_read(&quick);
-            }
-            if batch.xids.len() > seen {
-                (quick, _) = self.sight(&batch.xids).await?;
-            }
-        }
-        if self.checks.needs_full(
-            &quick,
-            digest,
-            if batch.fresh { coverage } else { Coverage::Arrived },
-        ) {
-            let look = self.line.ask(move |database| {
-                check_claim(database.claim.map(|claim| claim.cluster), cluster)?;
-                Ok(database.tables.clone())
-            });
-            let current = look.await?;
-            let fingerprint = |name| current.definition(name).map(|(_, fingerprint)| fingerprint);
-            let outdated =
-                tables.iter().filter(|(name, it)| fingerprint(name) != Ok(it.fingerprint));
-            batch.outdated = outdated.map(|(name, _)| name.clone()).collect();
-            if batch.outdated.is_empty() {
-                self.checks.note_verified(quick, digest);
-            }
+        self.complete(batch, tables, coverage).await
+    }
+
+    async fn read_arrived(&mut self, tables: &Followed, writers: &dyn Writers) -> Result<Batch> {
+        let mut batch = Batch::default();
+        self.fetch(&mut batch).await?;
+        if !self.checks.needs_none(Checks::digest(tables)) || !writers.have_seen(&batch.xids).await
+        {
+            return self.complete(batch, tables, Coverage::Arrived).await;
         }
         batch.changes.retain(|changes| tables.contains_key(&changes.table));
         Ok(batch)

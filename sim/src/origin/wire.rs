@@ -11,7 +11,7 @@ use anyhow::Context;
 use async_trait::async_trait;
 use bytes::{BufMut, Bytes, BytesMut};
 use rowhouse_history::{Cells, Edits, READ_COLUMNS, RowId, TABLES};
-use rowhouse_origin::Wire;
+use rowhouse_origin::{SessionRules, Wire};
 use rowhouse_runtime::net::Socket;
 use rowhouse_sql::wire::{self, Bind, Frame, Object};
 use rowhouse_sql::{Environment, Tag};
@@ -73,8 +73,9 @@ impl Wire for Line {
         .await
     }
 
-    async fn allows_tags(&self) -> Result<bool> {
-        self.ask(|_| Ok(true)).await
+    async fn session_rules(&self) -> Result<SessionRules> {
+        let rules = SessionRules { allows_tags: true, starts_alike: true, keeps_statements: true };
+        self.ask(move |_| Ok(rules)).await
     }
 
     async fn is_beyond_caches(&self, words: &[String]) -> Result<bool> {

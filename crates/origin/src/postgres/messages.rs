@@ -11,6 +11,16 @@ const PREFIX: &str = "rowhouse";
 pub(super) const TAG: &str =
     "pg_catalog.pg_logical_emit_message(true, 'rowhouse', ''::pg_catalog.text)";
 
+/// What the event trigger in [`super::signal`] writes.
+pub(super) const SIGNAL: &str = "ddl";
+
+/// What a message means to the stream's reader.
+pub(super) enum Meaning {
+    Tag,
+    Signal,
+    Invalidate(TableName, Option<Key>),
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 enum Message {
     /// Only older releases write this. It keeps the next variant's number as it was.
@@ -39,11 +49,15 @@ pub(super) async fn invalidate(
     connection.execute(&sql, &[&&codec::STREAM.encode(&message)[..]]).await.map(drop)
 }
 
-/// What a message invalidates. Any role may write one, so one that makes no sense is passed over.
-pub(super) fn invalidated(prefix: &str, content: &[u8]) -> Option<(TableName, Option<Key>)> {
-    let content = Some(content).filter(|it| prefix == PREFIX && !it.is_empty())?;
-    match codec::STREAM.decode(content).ok()? {
-        Message::Invalidate { table, key } => Some((table, key)),
-        Message::Barrier(_) => None,
+/// Any role may write a message, so one that makes no sense is passed over.
+pub(super) fn read(prefix: &str, content: &[u8]) -> Option<Meaning> {
+    match content {
+        _ if prefix != PREFIX => None,
+        [] => Some(Meaning::Tag),
+        _ if content == SIGNAL.as_bytes() => Some(Meaning::Signal),
+        _ => match codec::STREAM.decode(content).ok()? {
+            Message::Invalidate { table, key } => Some(Meaning::Invalidate(table, key)),
+            Message::Barrier(_) => None,
+        },
     }
 }

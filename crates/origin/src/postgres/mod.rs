@@ -18,6 +18,7 @@ mod replication;
 mod resolution;
 mod rows;
 mod settled;
+mod signal;
 mod slot;
 mod stream;
 mod validation;

@@ -21,6 +21,7 @@ use tokio_postgres::types::PgLsn;
 use super::connection::{Connection, Connector, Names, limited};
 use super::install::{PUBLICATION, SCHEMA, recorded_claim};
 use super::replication::Replication;
+use super::signal;
 use super::stream::PostgresStream;
 use super::validation::Validator;
 use crate::{Opened, check_claim};
@@ -49,6 +50,9 @@ pub(super) async fn open(
         control.script("set synchronous_commit = local; set lock_timeout = 0").await?;
         control.script(PLANNING).await?;
         check_claim(recorded_claim(&mut control).await?.map(|claim| claim.cluster), cluster)?;
+        if let Err(error) = signal::install(&mut control).await {
+            tracing::warn!(%error, "cannot install the event triggers that make writes quicker");
+        }
         end_reader(&mut control).await?;
         let sql = format!("select {NAME}, current_setting('wal_block_size')::bigint");
         let found = control.one(&sql, &[]).await?;

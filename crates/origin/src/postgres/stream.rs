@@ -12,17 +12,18 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::FutureExt;
-use rowhouse_types::{Change, Cursor, Result, Xid, error};
+use rowhouse_types::{Change, Cursor, Result, TableChanges, Xid, error};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::connection::limited;
+use super::messages::{self, Meaning};
 use super::pgoutput::{Decoder, Event};
 use super::replication::{Received, Replication};
 use super::settled::Settled;
+use super::slot;
 use super::validation::{Sighting, Validator};
-use super::{messages, slot};
 use crate::collector::Collector;
-use crate::{Batch, ChangeStream, Checks, Coverage, Followed, is_visible};
+use crate::{Batch, ChangeStream, Checks, Coverage, Followed, Writers, is_visible};
 
 const SENDER_CHECK_PERIOD: Duration = Duration::from_secs(3);
 
@@ -58,8 +59,10 @@ pub(super) struct PostgresStream {
 struct Reading {
     batch: Batch,
     bytes: usize,
-    /// Whether one of its transactions may have changed a definition.
+    /// Whether a definition is known to have been changed, or may have been by its transactions.
     may_define: bool,
+    /// Whether one of them was not made through Rowhouse, as far as can be told.
+    has_untagged: bool,
 }
 
 impl Reading {
@@ -120,11 +123,51 @@ impl PostgresStream {
         Ok(())
     }
 
-    async fn read_arrived(&mut self, tables: &Followed, reading: &mut Reading) -> Result<()> {
+    /// Reads the transactions that have arrived.
+    async fn gather(&mut self, tables: &Followed) -> Result<Reading> {
+        let mut reading = Reading::default();
         while !reading.is_full() && self.ready().now_or_never().transpose()?.is_some() {
-            self.read_transaction(tables, reading).await?;
+            self.read_transaction(tables, &mut reading).await?;
         }
-        Ok(())
+        Ok(reading)
+    }
+
+    /// Reads on for as long as `coverage` asks, and validates the batch.
+    async fn complete(
+        &mut self,
+        mut reading: Reading,
+        tables: &Followed,
+        coverage: Coverage,
+    ) -> Result<Batch> {
+        let digest = Checks::digest(tables);
+        let mut sighting = limited(self.sight(tables, digest, &reading.batch.xids)).await?;
+        if coverage > Coverage::Arrived {
+            let (seen, is_idle) = (reading.batch.xids.len(), self.checks.has_read(&sighting.check));
+            // A table can be used only once the stream has passed the offset of its adoption.
+            reading.batch.fresh = is_idle
+                && tables.values().all(|table| table.since <= self.cursor.offset)
+                || self.read_through(&sighting, tables, &mut reading).await?;
+            if reading.batch.fresh {
+                self.checks.note_read(&sighting.check);
+            }
+            if let later @ [_, ..] = &reading.batch.xids[seen..] {
+                sighting = limited(self.sight(tables, digest, later)).await?;
+            }
+            if coverage == Coverage::Rows && !is_idle {
+                reading.may_define |= limited(self.validator.have_sessions_changed()).await?;
+            }
+        }
+        let Reading { mut batch, may_define, .. } = reading;
+        let coverage = if batch.fresh { coverage } else { Coverage::Arrived };
+        if may_define || self.checks.needs_full(&sighting.check, digest, coverage) {
+            (batch.outdated, self.checks.has_signals) =
+                limited(self.validator.full_check(tables)).await?;
+            if batch.outdated.is_empty() {
+                self.checks.note_verified(sighting.check, digest);
+            }
+        }
+        limited(self.validator.unpublish_unfit()).await?;
+        Ok(Batch { cursor: self.cursor.clone(), ..batch })
     }
 
     /// Reads up to where the WAL ended at a quick check. Returns false if the batch fills up first.
@@ -161,16 +204,22 @@ impl PostgresStream {
     /// Reads the rest of the transaction that has begun.
     async fn read_transaction(&mut self, tables: &Followed, reading: &mut Reading) -> Result<()> {
         reading.batch.xids.extend(self.begun.take());
-        let mut collector = Collector::default();
+        let (mut collector, mut is_tagged) = (Collector::default(), false);
         let (start, end) = loop {
             let Received::Message(message) = self.owed().await? else { continue };
             match Event::of(&message)? {
                 Event::Data => self.decoder.decode(&message, tables, &mut collector)?,
                 Event::Emitted { is_transactional: true, prefix, content } => {
-                    if let Some((table, key)) = messages::invalidated(&prefix, content)
-                        && let Some(adoption) = tables.get(&table)
-                    {
-                        collector.push(&table, Change::invalidate(&adoption.schema, key.as_ref()));
+                    match messages::read(&prefix, content) {
+                        Some(Meaning::Tag) => is_tagged = true,
+                        Some(Meaning::Signal) => self.checks.note_signal(),
+                        Some(Meaning::Invalidate(table, key)) => {
+                            if let Some(adoption) = tables.get(&table) {
+                                let change = Change::invalidate(&adoption.schema, key.as_ref());
+                                collector.push(&table, change);
+                            }
+                        }
+                        None => {}
                     }
                 }
                 Event::Commit { start, end } => break (start, end),
@@ -180,18 +229,23 @@ impl PostgresStream {
         let spans_pages =
             start / self.wal_page_bytes != end.saturating_sub(1) / self.wal_page_bytes;
         let header_bytes = if spans_pages { WAL_PAGE_HEADER_BYTES } else { 0 };
-        reading.may_define |= end.saturating_sub(start) >= DEFINING_COMMIT_BYTES_MIN + header_bytes;
+        let may_define = end.saturating_sub(start) >= DEFINING_COMMIT_BYTES_MIN + header_bytes;
         (self.cursor.offset, self.last_commit) = (self.cursor.offset.max(end), Instant::now());
-        for changes in collector.commit(end) {
-            reading.bytes += changes.size();
-            reading.batch.changes.push(changes);
-        }
+        let earlier = reading.batch.changes.len();
+        reading.batch.changes.extend(collector.commit(end));
+        let changes = &reading.batch.changes[earlier..];
+        reading.bytes += changes.iter().map(TableChanges::size).sum::<usize>();
+        // An outside transaction with no changes, such as one that makes a temporary table, is
+        // neither shown to anyone nor waited for.
+        reading.may_define |= may_define && (is_tagged || !changes.is_empty());
+        reading.has_untagged |= !is_tagged;
         Ok(())
     }
 
     /// Makes quick checks until one sees all of these transactions.
     async fn sight(&mut self, tables: &Followed, digest: u64, xids: &[Xid]) -> Result<Sighting> {
         loop {
+            self.checks.note_quick();
             let sighting = self.validator.quick_check(tables, digest).await?;
             self.settled.note_started(self.cursor.offset, sighting.last_xid);
             self.settled.note_snapshot(&sighting.check.snapshot);
@@ -213,33 +267,20 @@ impl ChangeStream for PostgresStream {
     }
 
     async fn read(&mut self, tables: &Followed, coverage: Coverage) -> Result<Batch> {
-        let (mut reading, digest) = (Reading::default(), Checks::digest(tables));
-        self.read_arrived(tables, &mut reading).await?;
-        let mut sighting = limited(self.sight(tables, digest, &reading.batch.xids)).await?;
-        if coverage > Coverage::Arrived {
-            let seen = reading.batch.xids.len();
-            // A table can be used only once the stream has passed the offset of its adoption.
-            reading.batch.fresh = self.checks.has_read(&sighting.check)
-                && tables.values().all(|table| table.since <= self.cursor.offset)
-                || self.read_through(&sighting, tables, &mut reading).await?;
-            if reading.batch.fresh {
-                self.checks.note_read(&sighting.check);
-            }
-            if let later @ [_, ..] = &reading.batch.xids[seen..] {
-                sighting = limited(self.sight(tables, digest, later)).await?;
-            }
+        let reading = self.gather(tables).await?;
+        self.complete(reading, tables, coverage).await
+    }
+
+    async fn read_arrived(&mut self, tables: &Followed, writers: &dyn Writers) -> Result<Batch> {
+        let reading = self.gather(tables).await?;
+        let is_plain = !reading.may_define && !reading.has_untagged;
+        match is_plain
+            && self.checks.needs_none(Checks::digest(tables))
+            && writers.have_seen(&reading.batch.xids).await
+        {
+            true => Ok(Batch { cursor: self.cursor.clone(), ..reading.batch }),
+            false => self.complete(reading, tables, Coverage::Arrived).await,
         }
-        let Reading { mut batch, may_define, .. } = reading;
-        let coverage = if batch.fresh { coverage } else { Coverage::Arrived };
-        if may_define || self.checks.needs_full(&sighting.check, digest, coverage) {
-            batch.outdated = limited(self.validator.full_check(tables)).await?;
-            if batch.outdated.is_empty() {
-                self.checks.note_verified(sighting.check, digest);
-            }
-        }
-        limited(self.validator.unpublish_unfit()).await?;
-        batch.cursor = self.cursor.clone();
-        Ok(batch)
     }
 
     async fn forget(&mut self, offset: u64) -> Result<()> {

@@ -14,7 +14,7 @@
 //! hears that one has changed. The literal `'now'` is read during analysis, so its value tells
 //! when that last happened. Naming a table in this way takes no lock.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use rowhouse_types::resolution::DEFINITIONS;
 use rowhouse_types::{ClusterId, Result, TableName, Xid, error};
@@ -26,11 +26,20 @@ use super::connection::{Connection, failure};
 use super::fingerprint::{PART_HASHES, fingerprint, reached_types};
 use super::install::{PUBLICATION, SCHEMA, unfit_published};
 use super::resolution::DEFINITIONS_HASH;
+use super::signal;
 use crate::statement::join;
 use crate::{Followed, QuickCheck, check_claim};
 
 /// Unfit tables are looked for at most this often, unless a table is outdated.
 const UNFIT_CHECK_PERIOD: Duration = Duration::from_secs(1);
+
+/// A hash of all that decides a SQL session's settings and search path without its being told: the
+/// server's configuration, the roles, their settings, and triggers that may run at login.
+const SESSIONS_HASH: &str = "concat_ws('|', pg_conf_load_time(),
+    (select sum(hashtext(concat_ws('/', oid, rolsuper, rolinherit, rolbypassrls))) from pg_roles),
+    (select sum(hashtext(xmin::text)) from (
+        select xmin from pg_auth_members union all select xmin from pg_db_role_setting
+        union all select xmin from pg_event_trigger) as objects))";
 
 pub(super) struct Validator {
     pub connection: Connection,
@@ -40,8 +49,8 @@ pub(super) struct Validator {
     /// When unfit tables may next be looked for, and whether there can be new ones.
     unfit_check_due: Instant,
     may_have_unfit: bool,
-    /// When the server had last read its configuration, as of the last full check.
-    configured: Option<SystemTime>,
+    /// The [`SESSIONS_HASH`] at the last full check.
+    sessions: Option<String>,
 }
 
 /// A quick check, with where the server stood just after its snapshot was taken.
@@ -57,8 +66,8 @@ pub(super) struct Sighting {
 impl Validator {
     pub fn new(connection: Connection, cluster: ClusterId) -> Self {
         let unfit_check_due = Instant::now();
-        let (quick, may_have_unfit, configured) = Default::default();
-        Self { connection, cluster, quick, unfit_check_due, may_have_unfit, configured }
+        let (quick, may_have_unfit, sessions) = Default::default();
+        Self { connection, cluster, quick, unfit_check_due, may_have_unfit, sessions }
     }
 
     pub async fn quick_check(&mut self, tables: &Followed, digest: u64) -> Result<Sighting> {
@@ -76,14 +85,22 @@ impl Validator {
         })
     }
 
-    /// Returns the tables that are outdated.
-    pub async fn full_check(&mut self, tables: &Followed) -> Result<Vec<TableName>> {
+    /// Whether a session may have come by other settings since the last full check. A result that it
+    /// has had since could then be kept for sessions that it is wrong for.
+    pub async fn have_sessions_changed(&mut self) -> Result<bool> {
+        let found = self.connection.one(&format!("select {SESSIONS_HASH}"), &[]).await?;
+        Ok(self.sessions != found.get(0))
+    }
+
+    /// Returns the tables that are outdated, and whether changes of definitions are signalled.
+    pub async fn full_check(&mut self, tables: &Followed) -> Result<(Vec<TableName>, bool)> {
         let sql = format!(
             "select (select id from {SCHEMA}.cluster),
                 exists (select from pg_publication where pubname = '{PUBLICATION}'),
-                pg_conf_load_time(), {}, {}",
+                {SESSIONS_HASH}, {}, {}, {}",
             *PART_HASHES,
             if tables.contains_key(DEFINITIONS) { DEFINITIONS_HASH } else { "null::bigint" },
+            signal::IS_INSTALLED,
         );
         let found = self.connection.one(&sql, &[&parts(tables)]).await?;
         let recorded = found.get::<_, Option<i64>>(0).map(|id| ClusterId(id as u64));
@@ -92,14 +109,14 @@ impl Validator {
             return Err(error!(Unavailable, "the publication {PUBLICATION} has been dropped"));
         }
 
-        // A reload of PostgreSQL's configuration can change any SQL session's settings, and a
-        // session is told of only a few. A reload may also have been missed while nobody was
-        // reading the stream.
-        let is_reloaded = self.configured.replace(found.get(2)) != self.configured;
+        // The first check counts as a change, since one may have been made while nobody was looking.
+        let are_sessions_changed = self.sessions.replace(found.get(2)) != self.sessions;
         let hashes: Vec<Option<i64>> = found.get(3);
         let mut hashes = &hashes[..];
         let outdated = tables.iter().filter(|(name, table)| match name.as_str() {
-            DEFINITIONS => is_reloaded || fingerprint(&[found.get(4)]) != table.fingerprint,
+            DEFINITIONS => {
+                are_sessions_changed || fingerprint(&[found.get(4)]) != table.fingerprint
+            }
             _ => hashes.split_off(..table.parts.len()).map(fingerprint) != Some(table.fingerprint),
         });
         let outdated: Vec<_> = outdated.map(|(name, _)| name.clone()).collect();
@@ -107,7 +124,7 @@ impl Validator {
         if !outdated.is_empty() {
             self.unfit_check_due = Instant::now();
         }
-        Ok(outdated)
+        Ok((outdated, found.get(5)))
     }
 
     /// Takes the tables that have lost their keys out of the publication, if it is time to look for

@@ -12,8 +12,8 @@ use tokio_postgres::Config;
 
 use super::connection::{CONNECT_TIMEOUT, KEEP_ALIVE};
 use super::{Postgres, reach, resolution};
-use crate::Wire;
 use crate::address::{database, host_and_port};
+use crate::{SessionRules, Wire};
 
 #[async_trait]
 impl Wire for Postgres {
@@ -37,12 +37,16 @@ impl Wire for Postgres {
         .await
     }
 
-    async fn allows_tags(&self) -> Result<bool> {
+    async fn session_rules(&self) -> Result<SessionRules> {
         let sql = "select bool_and(has_function_privilege('public', oid, 'execute'))
-                and has_schema_privilege('public', 'pg_catalog', 'usage')
+                and has_schema_privilege('public', 'pg_catalog', 'usage'),
+                not exists (select from pg_event_trigger where evtevent = 'login'),
+                not exists (select from pg_proc where oid >= 16384 and prosrc ~* 'deallocate')
             from pg_proc where pronamespace = 'pg_catalog'::regnamespace and proname in (
                 'current_setting', 'pg_current_xact_id_if_assigned', 'pg_logical_emit_message')";
-        Ok(self.run(async |connection| connection.one(sql, &[]).await).await?.get(0))
+        let found = self.run(async |connection| connection.one(sql, &[]).await).await?;
+        let [allows_tags, starts_alike, keeps_statements] = [0, 1, 2].map(|it| found.get(it));
+        Ok(SessionRules { allows_tags, starts_alike, keeps_statements })
     }
 
     async fn is_beyond_caches(&self, words: &[String]) -> Result<bool> {

@@ -16,9 +16,10 @@
 use async_trait::async_trait;
 use futures_util::future::{join, try_join_all};
 use rowhouse_types::{
-    CommitId, ConnectionId, ErrorKind, Key, Loading, Result, Row, Schema, TableName, Xid, error,
+    CommitId, ConnectionId, Key, Loading, Result, Row, Schema, TableName, Value, Xid, error,
 };
 use tokio_postgres::error::{Severity, SqlState};
+use tokio_postgres::types::ToSql;
 
 use super::aliases::aliases;
 use super::connection::{BACKEND_ID, Connection, Connector, failure};
@@ -28,19 +29,27 @@ use super::messages::{self, TAG};
 use super::rows::{load, text};
 use crate::pool::Loan;
 use crate::statement::Dialect;
-use crate::{Alias, Begin, Lookup, RECEIPT_LIFE, Receipt, Write, Writer, Written};
+use crate::{Action, Alias, Begin, Lookup, RECEIPT_LIFE, Receipt, Write, Writer, Written};
 
 /// Every writer's connection holds this lock, by which any node can find them all. The numbers
 /// spell "rowh" and "ouse".
 pub(super) const GREETING: &str =
     "select pg_catalog.pg_advisory_lock_shared(1919907688, 1869968229)";
 
-fn begin_sql(kind: Begin) -> &'static str {
+/// The outputs that say how the stream will have this transaction.
+const XID: &str = "pg_catalog.pg_current_xact_id()::pg_catalog.text, \
+    pg_catalog.current_setting('synchronous_commit')";
+
+/// It is far below `deadlock_timeout`, so that a write batch is the one to give way.
+const BATCH_LOCK_WAIT: &str = "50ms";
+
+fn begin_sql(kind: Begin) -> String {
     match kind {
-        Begin::Snapshot => "begin isolation level repeatable read read only",
-        Begin::Write => "begin",
-        // The limit is far below `deadlock_timeout`, so that a write batch is the one to give way.
-        Begin::Batch => "begin; set constraints all immediate; set local lock_timeout = '50ms'",
+        Begin::Snapshot => "begin isolation level repeatable read read only".to_owned(),
+        Begin::Write => "begin".to_owned(),
+        Begin::Batch => format!(
+            "begin; set constraints all immediate; set local lock_timeout = '{BATCH_LOCK_WAIT}'"
+        ),
     }
 }
 
@@ -54,6 +63,63 @@ impl PostgresWriter {
         loan.idle = true;
         Self { loan, kind: Begin::Write }
     }
+
+    /// One statement, which is its own transaction. The `case` sets the limit before the write runs.
+    async fn write_with_receipt(
+        &mut self,
+        write: &Write,
+        commit: CommitId,
+    ) -> Result<(u64, Option<Xid>)> {
+        let (sql, mut values) = self.loan.dialect(&write.schema).await?.write(write)?;
+        values.push(Value::from(commit.to_string()));
+        let (removed, has_receipt) = match write.action {
+            Action::Remove => ("n", "true"),
+            Action::Update => ("0", "pg_catalog.int8gt(n, 0)"),
+            Action::Insert | Action::Put => ("0", "true"),
+        };
+        let sql = format!(
+            "with written as ({sql} returning 1),
+             matched as materialized (
+                select case when pg_catalog.set_config('lock_timeout', '{BATCH_LOCK_WAIT}', true)
+                    is not null then (select pg_catalog.count(*) from written) end as n),
+             inserted as (insert into {SCHEMA}.receipts
+                select ${}::pg_catalog.text::pg_catalog.uuid, {removed} from matched
+                where {has_receipt})
+             select {XID}, {TAG}, n from matched",
+            values.len()
+        );
+        let statement = self.loan.prepare(&sql).await?;
+        self.loan.idle = false;
+        let values: Vec<_> = values.iter().map(|value| text(value.as_ref())).collect();
+        let values: Vec<_> = values.iter().map(|value| value as &(dyn ToSql + Sync)).collect();
+        match self.loan.client.query_one(&statement, &values).await {
+            Err(error) if may_have_committed(&error) => {
+                Err(error!(OutcomeUnknown, "{}", failure(error)))
+            }
+            result => {
+                self.loan.idle = true;
+                result
+                    .map(|row| (row.get::<_, i64>("n") as u64, streamed_xid(&row)))
+                    .map_err(failure)
+            }
+        }
+    }
+}
+
+/// Only an ERROR rolls a transaction back. A FATAL or a PANIC, whatever its code, may come after the
+/// commit's record has been written, and an error of the server's own resources is not trusted.
+fn may_have_committed(error: &tokio_postgres::Error) -> bool {
+    error.as_db_error().is_none_or(|error| {
+        error.parsed_severity() != Some(Severity::Error)
+            || ["08", "53", "57", "58"].iter().any(|class| error.code().code().starts_with(class))
+    })
+}
+
+/// Reads the outputs of [`XID`]. An asynchronous commit is streamed only when something else has
+/// flushed it, so its id is of no use.
+fn streamed_xid(row: &tokio_postgres::Row) -> Option<Xid> {
+    let xid = row.get::<_, &str>(0).parse::<u64>().ok().map(|id| id as Xid);
+    xid.filter(|_| row.get::<_, &str>(1) != "off")
 }
 
 #[async_trait]
@@ -64,7 +130,7 @@ impl Writer for PostgresWriter {
 
     async fn begin(&mut self, kind: Begin) -> Result<()> {
         (self.loan.idle, self.kind) = (false, kind);
-        self.loan.script(begin_sql(kind)).await
+        self.loan.script(&begin_sql(kind)).await
     }
 
     async fn begin_with(&mut self, kind: Begin, writes: &[&Write]) -> Result<Vec<u64>> {
@@ -126,8 +192,7 @@ impl Writer for PostgresWriter {
             "with inserted as (insert into {SCHEMA}.receipts select * from rows from (
                 pg_catalog.unnest($1::pg_catalog.text[]::pg_catalog.uuid[]),
                 pg_catalog.unnest($2::bigint[])))
-             select pg_catalog.pg_current_xact_id()::pg_catalog.text,
-                pg_catalog.current_setting('synchronous_commit'), {TAG}"
+             select {XID}, {TAG}"
         );
         let insert = self.loan.prepare(&sql).await?;
         let (ids, removed): (Vec<_>, Vec<_>) =
@@ -145,24 +210,24 @@ impl Writer for PostgresWriter {
             Err(error) => return Err(error!(OutcomeUnknown, "{}", failure(error))),
             Ok(tagged) => tagged,
         };
-        // An asynchronous commit is streamed only when something else has flushed it.
-        let xid = tagged.get::<_, &str>(0).parse::<u64>().ok().map(|id| id as Xid);
-        let xid = xid.filter(|_| tagged.get::<_, &str>(1) != "off");
-        // Only an ERROR rolls the transaction back. A FATAL or a PANIC, whatever its code, may come
-        // after the commit's record has been written.
-        let severity = committed.as_ref().err().and_then(|it| it.as_db_error()?.parsed_severity());
-        match committed.map_err(failure) {
-            Err(error)
-                if severity != Some(Severity::Error) || error.kind() == ErrorKind::Unavailable =>
-            {
-                Err(error!(OutcomeUnknown, "{error}"))
+        match committed {
+            Err(error) if may_have_committed(&error) => {
+                Err(error!(OutcomeUnknown, "{}", failure(error)))
             }
             // Even a refused commit ends the transaction.
             result => {
                 self.loan.idle = true;
-                result.map(|()| xid)
+                result.map(|()| streamed_xid(&tagged)).map_err(failure)
             }
         }
+    }
+
+    async fn commit_alone(
+        &mut self,
+        write: &Write,
+        commit: CommitId,
+    ) -> Option<Result<(u64, Option<Xid>)>> {
+        Some(self.write_with_receipt(write, commit).await)
     }
 
     async fn rollback(&mut self) -> Result<()> {

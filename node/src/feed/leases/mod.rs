@@ -186,6 +186,15 @@ impl Leases {
         !self.requests.is_empty() && !self.requests.is_urgent
     }
 
+    pub fn has_requests(&self) -> bool {
+        !self.requests.is_empty()
+    }
+
+    /// Whether a request has come for each of these commits.
+    pub fn are_awaited(&self, xids: &[Xid]) -> bool {
+        xids.iter().all(|xid| self.links.values().any(|link| link.unconfirmed.awaits(*xid)))
+    }
+
     /// How many requests have come to be confirmed.
     pub fn arrivals(&self) -> u64 {
         self.arrivals
@@ -343,22 +352,24 @@ impl Leases {
     /// one back will expire.
     fn confirm(&mut self, now: Time) -> Option<Time> {
         self.commits.expire(now);
-        let (settled, next_expiry) = match self.inherited.unknown_until(now) {
-            Some(until) => (None, Some(until)),
-            None => {
-                let (settled, next_expiry) = self.grants.settled(self.serial, now);
-                (Some(settled), next_expiry)
-            }
-        };
-        let mut to = Vec::new();
-        for (&holder, link) in &mut self.links {
+        let unknown_until = self.inherited.unknown_until(now);
+        let (settled, next_expiry) = self.grants.settled(self.serial, now);
+        for (&holder, link) in self.links.iter_mut().filter(|(_, it)| !it.unconfirmed.is_empty()) {
             link.unconfirmed.give_up_older(self.max_staleness, now);
-            let request = settled.and_then(|settled| link.unconfirmed.take_settled(settled));
-            to.extend(request.map(|request| Recipient { holder, request, is_awaited: true }));
+            let through = match self.is_upgraded {
+                _ if unknown_until.is_some() => continue,
+                true => self.grants.settled_but_for(&holder, self.serial),
+                false => settled,
+            };
+            let Some((request, serial)) = link.unconfirmed.take_settled(through) else { continue };
+            let message = match serial <= settled {
+                true => FromFeed::Confirmed,
+                false => FromFeed::ConfirmedOnceApplied(serial),
+            };
+            let to = vec![Recipient { holder, request, is_awaited: true }];
+            self.actions.push(Action::Send(message, to));
         }
-        if !to.is_empty() {
-            self.actions.push(Action::Send(FromFeed::Confirmed, to));
-        }
+        let next_expiry = unknown_until.or(next_expiry);
         next_expiry.filter(|_| self.links.values().any(|link| !link.unconfirmed.is_empty()))
     }
 }

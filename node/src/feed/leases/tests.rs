@@ -160,6 +160,9 @@ fn show(message: &FromFeed, to: &Recipient, output: &mut String) -> std::fmt::Re
             writeln!(output, "{}", if *is_awaited { "" } else { " later" })
         }
         FromFeed::Confirmed => writeln!(output, "has request {request} CONFIRMED"),
+        FromFeed::ConfirmedOnceApplied(serial) => {
+            writeln!(output, "has request {request} CONFIRMED, once it has applied {serial}")
+        }
         FromFeed::Recall(serial) => writeln!(output, "gets RECALL {serial}"),
     }
 }

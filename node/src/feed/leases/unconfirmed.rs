@@ -70,15 +70,21 @@ impl Unconfirmed {
         is_any
     }
 
+    pub fn awaits(&self, xid: Xid) -> bool {
+        self.0.iter().any(|request| request.xids.iter().flatten().any(|it| *it == xid))
+    }
+
     /// When the oldest request came whose commits have not all been read.
     pub fn unread_since(&self) -> Option<Time> {
         self.0.iter().find(|request| !request.is_read).map(|request| request.came)
     }
 
-    /// Removes the requests that need no later serial, and returns the number of the last.
-    pub fn take_settled(&mut self, settled: u64) -> Option<u64> {
+    /// Removes the requests that need no later serial. Returns the number of the last, and the
+    /// highest serial that they need.
+    pub fn take_settled(&mut self, settled: u64) -> Option<(u64, u64)> {
         let count = self.0.iter().take_while(|it| it.is_read && it.serial <= settled).count();
-        self.0.drain(..count).next_back().map(|request| request.number)
+        let taken = self.0.drain(..count).map(|request| (request.number, request.serial));
+        taken.reduce(|(_, earlier), (number, serial)| (number, serial.max(earlier)))
     }
 
     /// Forgets the requests that are older than any lease can be. Nobody waits for those.

@@ -10,15 +10,17 @@
 //!   it (`statements`).
 //! - **Acknowledgement.** When a reply tells of a commit, the caller is told to wait for every
 //!   holder before it sends that reply on. A transaction is tagged where that can go unseen, which
-//!   makes the wait cheap or needless (`writes`).
+//!   makes the wait cheap or needless (`tagging`, `writes`).
 //!
 //! The caller does the I/O, and decides what is a hit. The scripts in `scripts/` show whole
 //! conversations.
 
 mod execution;
 mod output;
+mod recipe;
 mod replies;
 mod statements;
+mod tagging;
 #[cfg(test)]
 mod tests;
 mod writes;
@@ -27,15 +29,18 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use rowhouse_sql::wire::{Bind, CLIENT_TAGS, Description, Frame, Malformed, Parse};
+use rowhouse_origin::SessionRules;
+use rowhouse_sql::wire::{Bind, CLIENT_TAGS, Description, Frame, Malformed, Object, Parse};
 use rowhouse_sql::{Kind, Rows};
 use rowhouse_types::invariant;
 
 pub(super) use self::execution::Execution;
 use self::execution::Front;
+use self::recipe::Recipe;
 use self::replies::{Audience, Expected, Replies, Unsynced};
 use self::statements::Statements;
 pub(super) use self::statements::{Described, Prepared};
+use self::tagging::Tagger;
 pub(super) use self::writes::Wait;
 
 /// The largest message from a client, before it is authenticated and after.
@@ -44,7 +49,7 @@ const CLIENT_BYTES_MAX: usize = 256 << 20;
 
 /// The name of the statement and the portal for Rowhouse's own queries. They leave the client's
 /// unnamed ones alone.
-const OWN_NAME: &[u8] = b"rowhouse own";
+const OWN_NAME: &[u8] = b"rowhouse settings";
 
 /// Sees the replies to one execution that is passed on.
 pub(super) trait Observer {
@@ -55,12 +60,11 @@ pub(super) struct Protocol<O> {
     /// The bytes that are to be sent each way. The caller removes them as they go.
     pub to_client: Vec<u8>,
     pub to_origin: Vec<u8>,
-    /// Whether the session's role is known to be allowed the functions that a tag calls.
-    pub may_tag: bool,
     /// The client's whole messages that have not been dealt with.
     inbox: VecDeque<Frame>,
     replies: Replies<O>,
     statements: Statements,
+    tagger: Tagger,
     /// Set while the unnamed portal is one that was run to its end from memory.
     spent_portal: Option<(Arc<Description>, Bind)>,
 }
@@ -87,10 +91,11 @@ pub(super) struct Effects<O> {
 
 /// Messages in.
 impl<O: Observer> Protocol<O> {
-    pub fn new() -> Self {
-        let (to_client, to_origin, may_tag, inbox, statements, spent_portal) = Default::default();
-        let replies = Replies::new();
-        Self { to_client, to_origin, may_tag, inbox, replies, statements, spent_portal }
+    /// `startup` is the body of the session's startup message.
+    pub fn new(startup: &[u8]) -> Self {
+        let (to_client, to_origin, inbox, statements, tagger, spent_portal) = Default::default();
+        let replies = Replies::new(Recipe::new(startup));
+        Self { to_client, to_origin, inbox, replies, statements, tagger, spent_portal }
     }
 
     /// Moves the client's whole messages from `input` to the inbox.
@@ -178,6 +183,11 @@ impl<O: Observer> Protocol<O> {
         self.replies.may_have_changed
     }
 
+    /// All that its settings have been made from, if that is known and none is being changed.
+    pub fn recipe(&self) -> Option<&[u8]> {
+        self.replies.recipe.bytes().filter(|_| !self.replies.has_set)
+    }
+
     /// How many times a setting has changed that bears on how a literal is read.
     pub fn setting_changes(&self) -> u64 {
         self.replies.reported.changes
@@ -199,6 +209,11 @@ impl<O: Observer> Protocol<O> {
 
 /// The caller's decisions.
 impl<O: Observer> Protocol<O> {
+    /// Says what may be taken for granted from now on.
+    pub fn set_rules(&mut self, rules: SessionRules) {
+        self.tagger.rules = rules;
+    }
+
     /// Puts another message in place of the first in the inbox.
     pub fn replace_first(&mut self, frame: Frame) {
         self.inbox[0] = frame;
@@ -235,6 +250,9 @@ impl<O: Observer> Protocol<O> {
         kind: Kind,
         observe: impl FnOnce(&mut Self) -> Option<O>,
     ) -> Result<(), Malformed> {
+        if let Some(prepared) = prepared.filter(|_| kind == Kind::Setting) {
+            self.replies.recipe.add_statement(prepared, &execution.bind);
+        }
         let shape = prepared.map(|prepared| &prepared.known.shape);
         let is_tagged_commit = shape.is_some_and(|shape| shape.is_commit) && self.tag_block();
         if execution.is_simple
@@ -270,6 +288,9 @@ impl<O: Observer> Protocol<O> {
             b'B' => {
                 self.will_run(prepared, kind);
                 self.replies.unsynced = Unsynced::Work;
+                if kind == Kind::Setting {
+                    self.replies.recipe.give_up();
+                }
             }
             b'E' if self.replies.has_set => self.replies.may_have_changed = true,
             _ => {}
@@ -333,8 +354,25 @@ impl<O: Observer> Protocol<O> {
 
     /// Sends Rowhouse's own query for the session's settings. The client sees nothing of it.
     pub fn query_settings(&mut self, text: &str) {
-        self.send_own(text, Expected::Execution(None), Audience::Rowhouse);
+        let (name, close) = (Bytes::from_static(OWN_NAME), Object::Statement(OWN_NAME).frame(b'C'));
+        let parse = Parse { name: OWN_NAME, text: text.as_bytes(), types: Vec::new() };
+        let bind = Bind { portal: name.clone(), statement: name.clone(), ..Bind::default() };
+        for (frame, expected) in [
+            (close.clone(), Expected::Completion),
+            (parse.frame(), Expected::Parse(name)),
+            (bind.frame(), Expected::Completion),
+            (Frame::execute(OWN_NAME), Expected::Execution(None)),
+            (Object::Portal(OWN_NAME).frame(b'C'), Expected::Completion),
+            (close, Expected::Completion),
+        ] {
+            self.send(&frame, expected, Audience::Rowhouse);
+        }
         (self.replies.own_reply, self.replies.may_have_changed) = (None, false);
+    }
+
+    /// Notes that the session's settings have been found out without a query.
+    pub fn note_settings_known(&mut self) {
+        self.replies.may_have_changed = false;
     }
 
     /// The row, or else the error, that [`Protocol::query_settings`] has been given.

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rowhouse_sql::wire::{self, Bind, Frame, Malformed, Object, Parse};
-use rowhouse_sql::{Kind, Shape, Tag};
+use rowhouse_sql::Kind;
+use rowhouse_sql::wire::{self, Frame, Malformed, Object};
 
 use super::execution::put_completion;
 use super::replies::{Audience, Expected, Unsynced};
-use super::{Described, OWN_NAME, Observer, Prepared, Protocol};
+use super::{Described, Observer, Prepared, Protocol};
 
 impl<O: Observer> Protocol<O> {
     /// Sends the origin a message, whose reply is then expected.
@@ -46,88 +46,13 @@ impl<O: Observer> Protocol<O> {
         }
     }
 
-    /// Runs a statement of Rowhouse's own, and leaves nothing of it in the session.
-    pub(super) fn send_own(&mut self, text: &str, execution: Expected<O>, audience: Audience) {
-        let (name, close) = (Bytes::from_static(OWN_NAME), Object::Statement(OWN_NAME).frame(b'C'));
-        let parse = Parse { name: OWN_NAME, text: text.as_bytes(), types: Vec::new() };
-        let bind = Bind { portal: name.clone(), statement: name.clone(), ..Bind::default() };
-        for (frame, expected) in [
-            (close.clone(), Expected::Completion),
-            (parse.frame(), Expected::Parse(name)),
-            (bind.frame(), Expected::Completion),
-            (Frame::execute(OWN_NAME), execution),
-            (Object::Portal(OWN_NAME).frame(b'C'), Expected::Completion),
-            (close, Expected::Completion),
-        ] {
-            self.send(&frame, expected, audience);
-        }
-    }
-
-    /// Tags the transaction block ahead of its `COMMIT`, if it is known to be healthy. Says whether
-    /// it did.
-    pub(super) fn tag_block(&mut self) -> bool {
-        let replies = &self.replies;
-        replies.is_settled() && replies.is_in_block && replies.status == b'T' && self.tag()
-    }
-
-    /// Tags the implicit transaction that a `Sync` is about to commit.
-    fn tag_batch(&mut self) {
-        _ = self.replies.is_plain_batch && self.tag();
-    }
-
-    fn tag(&mut self) -> bool {
-        let is_tagged = self.may_tag && self.replies.writes.may_be_tagged();
-        if is_tagged {
-            self.send_own(Tag::QUERY, Expected::Tag, Audience::ClientIfError);
-            self.replies.writes.note_tag_sent();
-        }
-        is_tagged
-    }
-
-    /// Whether a simple query would be a transaction by itself, and one that can be tagged.
-    pub(super) fn may_tag_alone(&self, shape: Option<&Shape>) -> bool {
-        let replies = &self.replies;
-        self.may_tag
-            && shape.is_some_and(|shape| shape.is_plain && shape.parameters == 0)
-            && replies.is_quiet()
-            && replies.is_settled()
-            && !replies.is_in_block
-            && !replies.writes.is_any()
-    }
-
-    /// Sends the simple query that is first in the inbox by the extended protocol, in which another
-    /// statement can share its transaction without its text being changed.
-    pub(super) fn send_query_in_steps(
-        &mut self,
-        prepared: Option<&Arc<Prepared>>,
-        kind: Kind,
-    ) -> Result<(), Malformed> {
-        let parse = Parse { text: self.inbox[0].text()?, ..Parse::default() }.frame();
-        self.inbox.pop_front();
-        (self.spent_portal, self.statements.has_leftover) = (None, false);
-        self.statements.remove(b"");
-        self.will_run(prepared, kind);
-        for (frame, expected) in [
-            (parse, Expected::Parse(Bytes::new())),
-            (Bind::default().frame(), Expected::Completion),
-            (Object::Portal(b"").frame(b'D'), Expected::Description(None)),
-            (Frame::execute(b""), Expected::Execution(None)),
-        ] {
-            self.send(&frame, expected, Audience::SimpleClient);
-        }
-        self.tag_batch();
-        self.send(&Frame::new(b'S', |_| ()), Expected::Ready, Audience::Client);
-        // A simple query leaves no unnamed statement.
-        self.statements.has_leftover = true;
-        Ok(())
-    }
-
     pub(super) fn say_ready(&mut self) {
         wire::put(&mut self.to_client, b'Z', |out| out.push(self.replies.status));
         self.spent_portal.take_if(|_| self.replies.status == b'I');
     }
 
     pub(super) fn will_run(&mut self, prepared: Option<&Arc<Prepared>>, kind: Kind) {
+        self.guard_tag(prepared.map(Arc::as_ref), kind);
         self.replies.will_run(prepared.map(Arc::as_ref), kind);
         if kind == Kind::End {
             self.spent_portal = None;
@@ -176,7 +101,7 @@ impl<O: Observer> Protocol<O> {
                 Expected::Query(observer.take())
             }
             b'F' => {
-                self.replies.will_run(None, Kind::Write);
+                self.will_run(None, Kind::Write);
                 Expected::Query(None)
             }
             b'P' => {

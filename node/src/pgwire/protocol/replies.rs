@@ -12,6 +12,7 @@ use rowhouse_sql::Kind;
 use rowhouse_sql::wire::{self, Description, Frame};
 
 use super::Observer;
+use super::recipe::Recipe;
 use super::statements::{Described, Prepared};
 use super::writes::{Wait, Writes};
 
@@ -68,6 +69,8 @@ pub(super) struct Replies<O> {
     /// Whether all since the last `Sync` is one implicit transaction of plain statements, and all
     /// earlier writes have been waited for.
     pub is_plain_batch: bool,
+    /// How many errors the origin has sent.
+    pub errors: u64,
     /// After an error, the client's messages are dropped up to its next `Sync`.
     pub is_skipping: bool,
     /// Whether a reply has come that was not expected. Nothing is then answered from memory again.
@@ -77,6 +80,7 @@ pub(super) struct Replies<O> {
     /// The row, or else the error, that Rowhouse's own query got.
     pub own_reply: Option<Frame>,
     pub reported: Reported,
+    pub recipe: Recipe,
     /// The observers whose executions have succeeded.
     pub finished: Vec<O>,
     /// The end of a simple query's statement, which PostgreSQL would send only after the commit.
@@ -120,7 +124,7 @@ impl Reported {
 
 impl<O: Observer> Replies<O> {
     /// Authentication ends as a `Sync` does.
-    pub fn new() -> Self {
+    pub fn new(recipe: Recipe) -> Self {
         Self {
             expected: [(Expected::Ready, Audience::Client)].into(),
             unsynced: Unsynced::Nothing,
@@ -130,11 +134,13 @@ impl<O: Observer> Replies<O> {
             may_have_changed: false,
             wait: None,
             is_plain_batch: false,
+            errors: 0,
             is_skipping: false,
             is_lost: false,
             unprepared: Vec::new(),
             own_reply: None,
             reported: Reported::default(),
+            recipe,
             finished: Vec::new(),
             completion: None,
             is_in_block: false,
@@ -177,6 +183,9 @@ impl<O: Observer> Replies<O> {
         if kind == Kind::Write {
             self.writes.add(known);
         }
+        if kind == Kind::Write || kind == Kind::End && self.has_set {
+            self.recipe.give_up();
+        }
         self.has_set |= matches!(kind, Kind::Write | Kind::Setting);
         self.may_have_changed |=
             matches!(kind, Kind::Write | Kind::Setting) || kind == Kind::End && self.has_set;
@@ -194,6 +203,7 @@ impl<O: Observer> Replies<O> {
                     .setting()
                     .into_iter()
                     .for_each(|(name, value)| self.reported.note(name, value));
+                self.recipe.add_report(frame);
                 self.may_have_changed = true;
                 return true;
             }
@@ -275,7 +285,10 @@ impl<O: Observer> Replies<O> {
 
     fn take_error(&mut self, frame: &Frame, audience: Audience) -> bool {
         (self.has_only_failed, self.is_copying) = (self.writes.is_any(), false);
-        (self.completion, self.is_plain_batch) = (None, false);
+        (self.completion, self.is_plain_batch, self.errors) = (None, false, self.errors + 1);
+        if self.has_set {
+            self.recipe.give_up();
+        }
         // A duplicate key tells of another's commit, and a procedure may commit before it fails.
         self.writes.void_tag();
         self.wait_for_writes();

@@ -64,7 +64,7 @@ struct Script {
 
 impl Script {
     fn new() -> Self {
-        let mut protocol = Protocol::new();
+        let mut protocol = Protocol::new(&[]);
         protocol.receive_from_origin(&mut encode(&["ReadyForQuery:I"], from_origin)).unwrap();
         protocol.to_client.clear();
         Self { protocol, shapes: Shapes::default() }
@@ -129,7 +129,9 @@ impl goldenscript::Runner for Script {
                     None => {}
                 }
             }
-            Command::AllowTags => protocol.may_tag = true,
+            Command::AllowTags => {
+                protocol.set_rules(SessionRules { allows_tags: true, ..SessionRules::default() })
+            }
             Command::FlushReplies if protocol.flush_replies() => {}
             Command::FlushReplies => writeln!(output, "the replies cannot be flushed")?,
             Command::QuerySettings => protocol.query_settings("select 'settings'"),

@@ -24,7 +24,7 @@ use tokio::time::{Instant, timeout};
 use self::locking::BatchLocking;
 use super::locks::{LockSet, Locks};
 use super::plan::Planned;
-use super::{Committed, finish, in_time};
+use super::{COMMIT_WAIT, Committed, finish, in_time, unanswered};
 
 const COMMITS_MAX: usize = 128;
 
@@ -195,6 +195,11 @@ async fn transact(
     deadline: Instant,
 ) -> Result<Vec<Committed>> {
     point!(CommitLocked);
+    if let ([member], Begin::Batch) = (members, kind)
+        && let Some(committed) = commit_alone(locks, member).await
+    {
+        return Ok(vec![committed?]);
+    }
     let writes: Vec<_> = members.iter().map(|member| &member.planned.write).collect();
     let lost = usize::from(planted!(SkipBatchedWrite) && writes.len() > 1);
     let sent = &writes[..writes.len() - lost];
@@ -208,4 +213,14 @@ async fn transact(
     let xid = finish(locks.writer(), &receipts).await?;
     point!(CommitDone);
     Ok(receipts.iter().map(|receipt| Committed { removed: receipt.removed, xid }).collect())
+}
+
+/// A lone writer's commit takes one round trip to the origin, if that has a way.
+async fn commit_alone(locks: &mut LockSet, member: &Member) -> Option<Result<Committed>> {
+    let commit = locks.writer().commit_alone(&member.planned.write, member.id);
+    let outcome = timeout(COMMIT_WAIT, commit).await.unwrap_or_else(|_| Some(Err(unanswered())))?;
+    point!(CommitDone);
+    Some(outcome.and_then(|(matched, xid)| {
+        Ok(Committed { removed: member.planned.removed(matched)?, xid })
+    }))
 }
