@@ -49,7 +49,14 @@ groups:
         for: 10m
         labels: { severity: warning }
         annotations:
-          summary: "Marks take over 250 ms, and so do writes. Look for load on the database or on the feed."
+          summary: "Marks take over 250 ms, so writes send reads to the database. Look for load on the database or on the feed."
+
+      - alert: RowhouseWritesWaitForLeases
+        expr: increase(rowhouse_lease_waits_total[2m]) > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Writes on {{ $labels.instance }} wait for every lease to run out. Check that it reaches the other nodes."
 
       - alert: RowhouseTableUncached
         expr: max by (job) (rowhouse_tables_uncached) > 0

@@ -22,6 +22,7 @@ mod sql;
 mod starting;
 mod transactions;
 mod upgrades;
+mod waits;
 mod watching;
 mod write_batches;
 mod writes;

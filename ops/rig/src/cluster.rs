@@ -23,6 +23,18 @@ impl Cluster {
         cluster
     }
 
+    /// As [`Cluster::start`], with leases that outlast [`EVENTUALLY`].
+    pub async fn with_long_leases(db: Database, size: usize, sql: &str) -> Self {
+        let config = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&config, "max_staleness = '30s'").unwrap();
+        let mut cluster = Self::start(db, 0, sql).await;
+        cluster.add(&[&format!("--config={}", config.path().display())]).await;
+        for _ in 1..size {
+            cluster.add(&[]).await;
+        }
+        cluster
+    }
+
     pub async fn add(&mut self, flags: &[&str]) {
         let origin = format!("--origin={}", self.db.url());
         let seed = self.nodes.iter().find(|node| node.process.is_some());

@@ -7,6 +7,7 @@ mod freshness;
 mod meaning;
 mod protocol;
 mod refusals;
+mod tags;
 
 use rowhouse_rig::differential;
 

@@ -2,6 +2,7 @@ mod assumptions;
 mod names;
 mod outcomes;
 mod replication;
+mod shortcuts;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,0 +1,129 @@
+//! The behaviour of PostgreSQL on which the stream's cheap checks rest.
+
+use rowhouse_origin::Coverage;
+use rowhouse_origin::conformance::Subject;
+use rowhouse_types::resolution::DEFINITIONS;
+
+use super::{PAIR, Server, server_with};
+use crate::Follower;
+
+const TAG: &str = "select pg_logical_emit_message(true, 'rowhouse', '')";
+
+/// How many full checks the server has run.
+async fn full_checks(server: &Server) -> i64 {
+    let sql = "select sum(calls)::bigint from pg_stat_statements where query ~ 'hashtextextended'";
+    server.db.query_one(sql, &[]).await.unwrap().get(0)
+}
+
+async fn counting_server(sql: &str) -> Server {
+    let settings = "-c shared_preload_libraries=pg_stat_statements -c autovacuum=off";
+    server_with(settings, &format!("create extension pg_stat_statements; {sql}")).await
+}
+
+#[tokio::test]
+async fn the_quick_check_notices_every_change_to_a_followed_table() {
+    let sql = "create type mood as enum ('a'); create type pair as (a int); create schema s;
+        create table s.t (id int primary key, v int, m mood, p pair) partition by range (id);
+        create table s.low partition of s.t for values from (0) to (10); create role guest";
+    let server = server_with("", sql).await;
+    let mut follower = Follower::new(server.origin(), "s.t").await;
+    for change in [
+        "alter table s.t alter v type int using v + 1",
+        "alter table s.t rename v to w",
+        "alter table s.t drop w",
+        "create table s.high partition of s.t for values from (10) to (20)",
+        "alter table s.t detach partition s.high",
+        "alter table s.t attach partition s.high for values from (10) to (20)",
+        "grant select (id) on s.t to guest",
+        "revoke all on s.t from guest",
+        "alter type mood rename value 'a' to 'b'",
+        "alter type pair add attribute b int",
+        "alter publication rowhouse drop table s.low",
+        "alter publication rowhouse set (publish = 'insert')",
+        "alter schema s rename to z; alter schema z rename to s",
+    ] {
+        server.run(change).await;
+        let batch = follower.stream.read(&follower.tables, Coverage::Arrived).await.unwrap();
+        assert_eq!(batch.outdated.len(), 1, "{change}");
+        assert!(follower.was_outdated().await, "{change}");
+    }
+}
+
+#[tokio::test]
+async fn the_size_of_a_commit_tells_whether_it_changed_a_definition() {
+    let server = counting_server(&format!("{PAIR} create type mood as enum ('a')")).await;
+    let mut follower = Follower::new(server.origin(), DEFINITIONS).await;
+    // This is how it is with no superuser.
+    server.run("drop function _rowhouse.signal cascade").await;
+    for change in [
+        "create function f() returns int return 1",
+        "revoke execute on function f from public",
+        "drop function f",
+        "alter type mood rename value 'a' to 'b'",
+        "create view v as select",
+        "create role guest",
+    ] {
+        follower.was_outdated().await;
+        server.run(&format!("{change}; {TAG}")).await;
+        follower.stream.ready().await.unwrap();
+        let batch = follower.stream.read(&follower.tables, Coverage::Arrived).await.unwrap();
+        assert_eq!(batch.outdated.len(), 1, "{change}");
+    }
+
+    // There are enough of these for some commit records to span two pages of the WAL.
+    follower.was_outdated().await;
+    let before = full_checks(&server).await;
+    for id in 0..1000 {
+        server.run(&format!("insert into t values ({id}, 0); {TAG}")).await;
+        let batch = follower.stream.read(&follower.tables, Coverage::Rows).await.unwrap();
+        assert!(batch.fresh && !batch.xids.is_empty());
+    }
+    assert_eq!(full_checks(&server).await, before);
+}
+
+#[tokio::test]
+async fn a_fresh_batch_costs_nothing_when_idle_and_has_an_asynchronous_commit() {
+    let server = counting_server(PAIR).await;
+    let mut follower = Follower::new(server.origin(), "t").await;
+    follower.read().await;
+    let before = full_checks(&server).await;
+    for _ in 0..5 {
+        let batch = follower.read().await;
+        assert!(batch.fresh && batch.xids.is_empty());
+    }
+    assert_eq!(full_checks(&server).await, before);
+
+    server.run("set synchronous_commit = off").await;
+    for id in 0..20 {
+        server.run(&format!("insert into t values ({id}, 0)")).await;
+        assert_eq!(follower.changes().await, [crate::put([id, 0])]);
+    }
+}
+
+#[tokio::test]
+async fn only_a_write_that_can_run_no_code_and_reach_no_published_table_is_beyond_caches() {
+    let sql = "create table t (id int primary key, v int);
+        create function f() returns int language sql as 'select 1';
+        create function g() returns trigger language plpgsql as 'begin return null; end';
+        create table journal (id serial primary key, t int references t, at timestamptz default now());
+        create table parent (id int primary key);
+        alter table t add foreign key (v) references parent on delete cascade;
+        create table triggered (); create trigger g after insert on triggered execute function g();
+        create table defaulted (n int default f()); create table checked (n int check (n > f()));
+        create view viewed as select from journal;
+        create table split (n int) partition by list (n); create table part partition of split default";
+    let server = server_with("", sql).await;
+    let wire = Follower::new(server.origin(), "t").await.origin.wire().unwrap();
+    let is_beyond = async |words: &str| {
+        let words: Vec<_> = words.split(' ').map(str::to_owned).collect();
+        wire.is_beyond_caches(&words).await.unwrap()
+    };
+    assert!(is_beyond("insert into journal id at values nextval now").await);
+    for word in
+        "t parent triggered defaulted checked viewed split part f pg_class query_to_xml".split(' ')
+    {
+        assert!(!is_beyond(&format!("journal {word}")).await, "{word}");
+    }
+    server.run("create domain d as int check (value > f())").await;
+    assert!(!is_beyond("journal").await);
+}
