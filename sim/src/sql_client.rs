@@ -29,8 +29,10 @@ pub async fn put(
         Frame::new(0, |out| out.extend(format!("\0\x03\0\0user\0{DATABASE}\0\0").as_bytes()));
     connection.socket.write_all(&startup.bytes()[1..]).await?;
     connection.ask(&[], b"RSSZ").await?;
-    let put =
-        format!("insert into {} {} {} {}", TABLES[row.table], row.id, cells.shelf, cells.stamp);
+    let put = format!(
+        "insert into {} values ({}, {}, {})",
+        TABLES[row.table], row.id, cells.shelf, cells.stamp
+    );
     let extended = |text: &str| {
         let parse = Parse { text: text.as_bytes(), ..Parse::default() };
         [parse.frame(), Bind::default().frame(), Frame::execute(b"")]

@@ -6,28 +6,23 @@
 //!
 //! - A transaction that ends changes the origin's snapshot. So while the snapshot is the same as
 //!   before some earlier work, nothing has been committed since, and that work still holds.
-//! - The *sign* differs once a followed table's definition has changed.
+//! - The *sign* differs once a followed table's definition has changed, or another has taken its
+//!   name in some schema.
 //! - The stream can tell whether each of its own transactions changed any definition.
 //!
 //! What is left is a change that is not in the stream and is not to a followed table, such as an
 //! outside `CREATE FUNCTION`. Only [`Coverage::All`] looks for those, and every lease rests on that.
 //!
 //! Even the quick check can be left out, where the origin puts a *signal* in the stream for every
-//! change of definitions. A batch then needs none if no signal has come lately, and its writers
-//! say that its commits have returned.
+//! change of definitions. A batch with a signal has the full check. Any other needs none, if its
+//! writers say that its commits have returned.
 
 use std::hash::{Hash, Hasher};
-use std::time::Duration;
 
-use rowhouse_types::clock::Time;
 use rowhouse_types::planted;
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::{Coverage, Followed};
-
-/// A commit is visible a moment before its changes show in the sign. So after a signal, every batch
-/// has a quick check until one has been made this much later.
-const SIGNAL_LIFE: Duration = Duration::from_secs(1);
 
 /// What a quick check has found.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -47,7 +42,6 @@ pub struct Checks {
     verified: Option<(QuickCheck, u64)>,
     /// Whether the origin sends signals, as of the last full check.
     pub has_signals: bool,
-    signalled_until: Time,
 }
 
 impl Checks {
@@ -68,23 +62,10 @@ impl Checks {
         self.read = Some(quick.snapshot.clone());
     }
 
-    /// Notes that a signal has been read.
-    pub fn note_signal(&mut self) {
-        self.signalled_until = Time::now() + SIGNAL_LIFE;
-    }
-
-    /// Whether a batch that is known to be visible needs no check at all.
+    /// Whether a batch that is known to be visible, and to have no signal, needs no check at all.
     pub fn needs_none(&self, digest: u64) -> bool {
         (self.has_signals || planted!(SkipSignals))
-            && self.signalled_until == Time::default()
             && self.verified.as_ref().is_some_and(|(_, verified)| *verified == digest)
-    }
-
-    /// Notes that a quick check is about to be made.
-    pub fn note_quick(&mut self) {
-        if self.signalled_until <= Time::now() {
-            self.signalled_until = Time::default();
-        }
     }
 
     /// Whether a batch needs the full check, given a quick one that has seen all its transactions.

@@ -256,7 +256,8 @@ pub trait Writer: Send {
 /// What holds for all of an origin's sessions.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct SessionRules {
-    /// Whether every role may call the functions with which the SQL port tags a transaction.
+    /// Whether every role may call the functions with which the SQL port tags a transaction, and no
+    /// deferred trigger asks for the text of the statement, which a tag would hide from it.
     pub allows_tags: bool,
     /// Whether sessions that log in alike start with the same settings. A login trigger could give
     /// each its own.

@@ -88,6 +88,9 @@ pub struct Function {
     pub is_native: bool,
     /// The volatility that it is declared to have.
     pub volatility: Volatility,
+    /// Whether its body seems to write or lock rows, or to call a function that could. It may then
+    /// meet another's commit, even when it changes nothing.
+    pub meets_others: bool,
 }
 
 /// What a function's result may depend on.

@@ -137,6 +137,8 @@ impl Port {
         let resolution = resolution
             .inspect_err(|error| tracing::warn!(%error, "cannot analyse a statement"))
             .ok()?;
+        let meets_others = resolution.functions.iter().any(|function| function.meets_others);
+        known.calls_meet_nobody.store(!meets_others, Relaxed);
         let mut verdict = judge(&known.shape, &resolution);
         let mut tables = vec![self.analyses.definitions.clone()];
         tables.extend(resolution.relations.iter().map(|relation| relation.name.clone()));

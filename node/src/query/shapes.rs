@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -37,6 +37,8 @@ pub(crate) struct Shapes {
 pub(crate) struct KnownShape {
     pub id: u64,
     pub shape: Shape,
+    /// Set while it is known to call no function that could meet another's commit.
+    pub calls_meet_nobody: AtomicBool,
     usage: Mutex<Usage>,
 }
 
@@ -128,7 +130,12 @@ impl Shapes {
 
 impl KnownShape {
     fn new(shape: Shape) -> Arc<Self> {
-        Arc::new(Self { id: LAST_ID.fetch_add(1, Relaxed), shape, usage: Mutex::default() })
+        Arc::new(Self {
+            id: LAST_ID.fetch_add(1, Relaxed),
+            shape,
+            calls_meet_nobody: AtomicBool::new(false),
+            usage: Mutex::default(),
+        })
     }
 
     pub fn note_plan(&self, plan: &Plan) {

@@ -237,7 +237,8 @@ impl Origin for Line {
         });
         let (reader, cursor) = open.await?;
         let (line, checks) = (self.clone(), Default::default());
-        let stream = SimStream { line, cluster, reader, offset: cursor.offset, checks };
+        let stream =
+            SimStream { line, cluster, reader, offset: cursor.offset, checks, has_signal: false };
         Ok(Opened { stream: Box::new(stream), cursor })
     }
 

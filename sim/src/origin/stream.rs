@@ -17,6 +17,8 @@ pub(super) struct SimStream {
     pub reader: u64,
     pub offset: u64,
     pub checks: Checks,
+    /// Whether the batch that is being read has a signal.
+    pub has_signal: bool,
 }
 
 impl SimStream {
@@ -42,9 +44,7 @@ impl SimStream {
             Ok((more, has_signal))
         });
         let (more, has_signal) = self.line.lagging(fetch).await?;
-        if has_signal {
-            self.checks.note_signal();
-        }
+        self.has_signal |= has_signal;
         batch.changes.extend(more.changes);
         batch.xids.extend(more.xids);
         (self.offset, batch.cursor) = (more.cursor.offset, more.cursor);
@@ -72,11 +72,13 @@ impl SimStream {
                 (quick, _) = self.sight(&batch.xids).await?;
             }
         }
-        if self.checks.needs_full(
-            &quick,
-            digest,
-            if batch.fresh { coverage } else { Coverage::Arrived },
-        ) {
+        if std::mem::take(&mut self.has_signal)
+            || self.checks.needs_full(
+                &quick,
+                digest,
+                if batch.fresh { coverage } else { Coverage::Arrived },
+            )
+        {
             let look = self.line.ask(move |database| {
                 check_claim(database.claim.map(|claim| claim.cluster), cluster)?;
                 Ok((database.tables.clone(), database.has_signals()))
@@ -99,7 +101,6 @@ impl SimStream {
     async fn sight(&mut self, xids: &[Xid]) -> Result<(QuickCheck, u64)> {
         let Self { reader, offset, .. } = *self;
         loop {
-            self.checks.note_quick();
             let look = self.line.ask(move |database| {
                 drop(database.log.read(reader, offset)?);
                 let (snapshot, sign) = (database.snapshot(), database.tables.sign());
@@ -139,7 +140,9 @@ impl ChangeStream for SimStream {
     async fn read_arrived(&mut self, tables: &Followed, writers: &dyn Writers) -> Result<Batch> {
         let mut batch = Batch::default();
         self.fetch(&mut batch).await?;
-        if !self.checks.needs_none(Checks::digest(tables)) || !writers.have_seen(&batch.xids).await
+        if self.has_signal
+            || !self.checks.needs_none(Checks::digest(tables))
+            || !writers.have_seen(&batch.xids).await
         {
             return self.complete(batch, tables, Coverage::Arrived).await;
         }

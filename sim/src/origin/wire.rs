@@ -1,6 +1,6 @@
 //! Just enough of PostgreSQL's wire protocol for the SQL port to pass the workload's statements on.
 //!
-//! It knows `begin`, `commit`, `commit and chain`, `insert into TABLE ID SHELF STAMP`, the workload's
+//! It knows `begin`, `commit`, `commit and chain`, `insert into TABLE values (ID, SHELF, STAMP)`, the workload's
 //! reads, and the port's own statements. It sends no errors: if the origin fails, the connection ends.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -199,7 +199,8 @@ impl Backend {
     }
 
     async fn run(&mut self, statement: &str, bind: &Bind) -> anyhow::Result<()> {
-        let tag = match statement.split(' ').collect::<Vec<_>>()[..] {
+        let words = statement.split([' ', ',', '(', ')']);
+        let tag = match words.filter(|it| !it.is_empty()).collect::<Vec<_>>()[..] {
             _ if statement == Environment::query() => {
                 // It reads no rows, but it too needs an origin that answers.
                 self.line.ask(|_| Ok(())).await?;
@@ -219,7 +220,7 @@ impl Backend {
                 self.is_in_block = !chain.is_empty();
                 "COMMIT".to_owned()
             }
-            ["insert", "into", table, id, shelf, stamp] => {
+            ["insert", "into", table, "values", id, shelf, stamp] => {
                 let table =
                     TABLES.iter().position(|name| *name == table).context("no such table")?;
                 let row = RowId { table, id: id.parse()? };

@@ -117,6 +117,7 @@ impl Connector {
         let mut connection = Connection {
             client,
             id: ConnectionId(String::new()),
+            limits_lock_waits: false,
             statements: HashMap::new(),
             types: Types::default(),
             names: Names::Users,
@@ -179,6 +180,8 @@ impl Names {
 pub(super) struct Connection {
     pub client: Client,
     pub id: ConnectionId,
+    /// Whether a writer has given the session a short `lock_timeout`.
+    pub limits_lock_waits: bool,
     statements: HashMap<String, Statement>,
     types: Types,
     names: Names,

@@ -110,8 +110,14 @@ fn relations_sql() -> String {
 /// In `$1` are the schemas that could be meant, and in `$2` the functions' names.
 fn functions_sql() -> String {
     format!(
-        "select distinct p.proname::text, p.oid < 16384, not {IS_USER_CODE}, p.provolatile::text
-         from pg_proc p join pg_namespace n on n.oid = p.pronamespace
+        "select distinct p.proname::text, p.oid < 16384, not {IS_USER_CODE}, p.provolatile::text,
+            p.oid >= 16384 and p.provolatile = 'v' and (
+                body ~ '\\m(insert|update|delete|merge|share|lock|execute|call)\\M|advisory'
+                or exists (select from pg_proc other
+                    where other.oid >= 16384 and other.oid <> p.oid and other.provolatile = 'v'
+                        and strpos(body, lower(other.proname) || '(') > 0))
+         from pg_proc p join pg_namespace n on n.oid = p.pronamespace,
+            lower(concat(p.prosrc, pg_get_function_sqlbody(p.oid))) as body
          where p.proname = any ($2::text[]::name[]) and n.nspname = any ($1::text[]::name[])
          order by 1"
     )
@@ -223,5 +229,6 @@ fn function(row: &Row) -> Function {
         "s" => Volatility::Stable,
         _ => Volatility::Volatile,
     };
-    Function { name: row.get(0), is_built_in: row.get(1), is_native: row.get(2), volatility }
+    let (is_built_in, is_native, meets_others) = (row.get(1), row.get(2), row.get(4));
+    Function { name: row.get(0), is_built_in, is_native, volatility, meets_others }
 }

@@ -212,7 +212,7 @@ impl PostgresStream {
                 Event::Emitted { is_transactional: true, prefix, content } => {
                     match messages::read(&prefix, content) {
                         Some(Meaning::Tag) => is_tagged = true,
-                        Some(Meaning::Signal) => self.checks.note_signal(),
+                        Some(Meaning::Signal) => reading.may_define = true,
                         Some(Meaning::Invalidate(table, key)) => {
                             if let Some(adoption) = tables.get(&table) {
                                 let change = Change::invalidate(&adoption.schema, key.as_ref());
@@ -235,9 +235,7 @@ impl PostgresStream {
         reading.batch.changes.extend(collector.commit(end));
         let changes = &reading.batch.changes[earlier..];
         reading.bytes += changes.iter().map(TableChanges::size).sum::<usize>();
-        // An outside transaction with no changes, such as one that makes a temporary table, is
-        // neither shown to anyone nor waited for.
-        reading.may_define |= may_define && (is_tagged || !changes.is_empty());
+        reading.may_define |= may_define;
         reading.has_untagged |= !is_tagged;
         Ok(())
     }
@@ -245,8 +243,8 @@ impl PostgresStream {
     /// Makes quick checks until one sees all of these transactions.
     async fn sight(&mut self, tables: &Followed, digest: u64, xids: &[Xid]) -> Result<Sighting> {
         loop {
-            self.checks.note_quick();
-            let sighting = self.validator.quick_check(tables, digest).await?;
+            let sighting =
+                self.validator.quick_check(tables, digest, self.checks.has_signals).await?;
             self.settled.note_started(self.cursor.offset, sighting.last_xid);
             self.settled.note_snapshot(&sighting.check.snapshot);
             if is_visible(&sighting.check.snapshot, xids).await {

@@ -16,6 +16,7 @@
 
 use std::time::Duration;
 
+use postgres_protocol::escape::escape_literal;
 use rowhouse_types::resolution::DEFINITIONS;
 use rowhouse_types::{ClusterId, Result, TableName, Xid, error};
 use tokio::time::Instant;
@@ -44,8 +45,9 @@ const SESSIONS_HASH: &str = "concat_ws('|', pg_conf_load_time(),
 pub(super) struct Validator {
     pub connection: Connection,
     cluster: ClusterId,
-    /// The quick check, and the digest of the tables that it watches.
-    quick: Option<(Statement, u64)>,
+    /// The quick check, with the digest of the tables that it watches, and whether it leaves their
+    /// names to signals.
+    quick: Option<(Statement, (u64, bool))>,
     /// When unfit tables may next be looked for, and whether there can be new ones.
     unfit_check_due: Instant,
     may_have_unfit: bool,
@@ -70,13 +72,18 @@ impl Validator {
         Self { connection, cluster, quick, unfit_check_due, may_have_unfit, sessions }
     }
 
-    pub async fn quick_check(&mut self, tables: &Followed, digest: u64) -> Result<Sighting> {
+    pub async fn quick_check(
+        &mut self,
+        tables: &Followed,
+        digest: u64,
+        has_signals: bool,
+    ) -> Result<Sighting> {
         let statement = match self.quick.take() {
-            Some((statement, watched)) if watched == digest => statement,
-            _ => self.prepare_quick_check(tables).await?,
+            Some((statement, made_for)) if made_for == (digest, has_signals) => statement,
+            _ => self.prepare_quick_check(tables, has_signals).await?,
         };
         let found = self.connection.client.query_one(&statement, &[]).await.map_err(failure)?;
-        self.quick = Some((statement, digest));
+        self.quick = Some((statement, (digest, has_signals)));
         Ok(Sighting {
             check: QuickCheck { snapshot: found.get(0), sign: found.get(1) },
             inserted: found.get::<_, PgLsn>(2).into(),
@@ -151,7 +158,11 @@ impl Validator {
 
     /// Stored values are also respelled by a change to a composite type, which is watched as a
     /// table is, or to an enum, whose labels the plan cache does not follow.
-    async fn prepare_quick_check(&mut self, tables: &Followed) -> Result<Statement> {
+    async fn prepare_quick_check(
+        &mut self,
+        tables: &Followed,
+        has_signals: bool,
+    ) -> Result<Statement> {
         let sql = format!(
             "{} select coalesce(array_agg(typrelid) filter (where typtype = 'c'), '{{}}'),
                 coalesce(array_agg(oid) filter (where typtype = 'e'), '{{}}')
@@ -169,10 +180,19 @@ impl Validator {
                 oids(enums)
             ),
         };
+        // A new table that hides a followed one takes its writes, and the plan cache does not notice.
+        let names = tables.keys().map(|name| escape_literal(&name.parts().1));
+        let namesakes = match tables.contains_key(DEFINITIONS) && !has_signals {
+            true => format!(
+                "(select sum(oid::bigint) from pg_class where relname in ({}) and relpersistence <> 't')",
+                join(names, ", ")
+            ),
+            false => "null".to_owned(),
+        };
         // `age` counts from the next id that will be given out, without using it up.
         let sql = format!(
             "select pg_current_snapshot()::text,
-                concat_ws('/', 'now'::timestamptz, pg_conf_load_time(), {labels},
+                concat_ws('/', 'now'::timestamptz, pg_conf_load_time(), {labels}, {namesakes},
                     (select xmin from pg_publication where pubname = '{PUBLICATION}')),
                 pg_current_wal_insert_lsn(), pg_current_wal_flush_lsn(), age('3'::xid)
              where array[{}]::oid[] is not null",

@@ -39,7 +39,9 @@ impl Wire for Postgres {
 
     async fn session_rules(&self) -> Result<SessionRules> {
         let sql = "select bool_and(has_function_privilege('public', oid, 'execute'))
-                and has_schema_privilege('public', 'pg_catalog', 'usage'),
+                and has_schema_privilege('public', 'pg_catalog', 'usage')
+                and not exists (select from pg_trigger t join pg_proc f on f.oid = t.tgfoid
+                    where t.tgdeferrable and not t.tgisinternal and f.prosrc ~* 'current_query'),
                 not exists (select from pg_event_trigger where evtevent = 'login'),
                 not exists (select from pg_proc where oid >= 16384 and prosrc ~* 'deallocate')
             from pg_proc where pronamespace = 'pg_catalog'::regnamespace and proname in (

@@ -64,7 +64,18 @@ impl PostgresWriter {
         Self { loan, kind: Begin::Write }
     }
 
-    /// One statement, which is its own transaction. The `case` sets the limit before the write runs.
+    /// A statement takes its table's lock before it runs, so one that is its own transaction needs
+    /// the limit to have been set for the session.
+    async fn limit_lock_waits(&mut self, is_limited: bool) -> Result<()> {
+        if self.loan.limits_lock_waits != is_limited {
+            let value = if is_limited { format!("'{BATCH_LOCK_WAIT}'") } else { "default".into() };
+            self.loan.script(&format!("set lock_timeout = {value}")).await?;
+            self.loan.limits_lock_waits = is_limited;
+        }
+        Ok(())
+    }
+
+    /// One statement, which is its own transaction.
     async fn write_with_receipt(
         &mut self,
         write: &Write,
@@ -79,17 +90,16 @@ impl PostgresWriter {
         };
         let sql = format!(
             "with written as ({sql} returning 1),
-             matched as materialized (
-                select case when pg_catalog.set_config('lock_timeout', '{BATCH_LOCK_WAIT}', true)
-                    is not null then (select pg_catalog.count(*) from written) end as n),
+             matched as (select pg_catalog.count(*) as n from written),
              inserted as (insert into {SCHEMA}.receipts
                 select ${}::pg_catalog.text::pg_catalog.uuid, {removed} from matched
                 where {has_receipt})
              select {XID}, {TAG}, n from matched",
             values.len()
         );
-        let statement = self.loan.prepare(&sql).await?;
         self.loan.idle = false;
+        self.limit_lock_waits(true).await?;
+        let statement = self.loan.prepare(&sql).await?;
         let values: Vec<_> = values.iter().map(|value| text(value.as_ref())).collect();
         let values: Vec<_> = values.iter().map(|value| value as &(dyn ToSql + Sync)).collect();
         match self.loan.client.query_one(&statement, &values).await {
@@ -130,6 +140,9 @@ impl Writer for PostgresWriter {
 
     async fn begin(&mut self, kind: Begin) -> Result<()> {
         (self.loan.idle, self.kind) = (false, kind);
+        if kind != Begin::Batch {
+            self.limit_lock_waits(false).await?;
+        }
         self.loan.script(&begin_sql(kind)).await
     }
 

@@ -79,7 +79,9 @@ impl Script {
             _ => return self.protocol.statement(b""),
         };
         let statement = Statement::read(str::from_utf8(text).unwrap());
-        Some(Arc::new(Prepared::new(&self.shapes, text, statement.as_ref(), Vec::new(), 0)))
+        let prepared = Prepared::new(&self.shapes, text, statement.as_ref(), Vec::new(), 0);
+        prepared.known.calls_meet_nobody.store(true, std::sync::atomic::Ordering::Relaxed);
+        Some(Arc::new(prepared))
     }
 
     fn decide(&mut self, command: &Command) -> Result<(), Box<dyn Error>> {

@@ -9,6 +9,7 @@
 //! or an error, voids it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rowhouse_sql::Tag;
 use rowhouse_sql::wire::{self, Frame};
@@ -78,7 +79,7 @@ impl Writes {
         let Some(known) = known.filter(|known| known.shape.is_plain) else {
             return self.is_opaque = true;
         };
-        self.meets_others |= known.shape.meets_others;
+        self.meets_others |= known.shape.meets_others || !known.calls_meet_nobody.load(Relaxed);
         if self.shapes.len() <= SHAPES_MAX && self.shapes.iter().all(|it| it.id != known.id) {
             self.shapes.push(known.clone());
         }

@@ -175,6 +175,20 @@ async fn a_plain_write_is_acknowledged_with_whatever_it_changed_outside_the_stre
             writer.run(&format!("insert into event values ({from})"));
             assert_eq!(reader.text(count), n.to_string(), "in a partition that was made outside");
         }
+        writer.run("create schema near; grant usage on schema near to guest");
+        reader.run("set search_path = near, public");
+        for _ in 0..5 {
+            cache(&mut reader).await;
+            db.run("set role owner; create table near.event (id int); grant select on near.event to guest; reset role").await;
+            writer.run("insert into near.event values (1)");
+            assert_eq!(
+                reader.text(count),
+                "1",
+                "in a table that was made outside, and hides another"
+            );
+            writer.run("drop table near.event");
+        }
+        reader.run("reset search_path");
         for setting in ["on", "off"] {
             writer.run(&format!("set synchronous_commit = {setting}"));
             cache(&mut reader).await;
@@ -186,6 +200,26 @@ async fn a_plain_write_is_acknowledged_with_whatever_it_changed_outside_the_stre
             assert_eq!(reader.text(count), "!42501", "after a trigger has revoked the right");
             writer.run("insert into journal values ('grant select on event to guest')");
         }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_function_that_finds_anothers_row_waits_for_it() {
+    let setup = format!(
+        "{TABLES} create function find_or_make(n int) returns void language sql
+            as 'insert into item (id) values (n) on conflict do nothing';
+         create function outer_call(n int) returns void language sql as 'select find_or_make(n)'"
+    );
+    let mut scene = Scene::start(&setup).await;
+    for id in 100..120 {
+        let query = format!("select id from item where id = {id}");
+        scene.cached(&query);
+        // This reaches the stream only when something else flushes it.
+        scene
+            .outside
+            .run(&format!("set synchronous_commit = off; insert into item (id) values ({id})"));
+        scene.writer.run(&format!("select {}({id})", ["find_or_make", "outer_call"][id % 2]));
+        assert_eq!(scene.reader.text(&query), id.to_string());
     }
 }
 

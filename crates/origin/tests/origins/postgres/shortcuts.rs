@@ -1,8 +1,9 @@
 //! The behaviour of PostgreSQL on which the stream's cheap checks rest.
 
-use rowhouse_origin::Coverage;
 use rowhouse_origin::conformance::Subject;
+use rowhouse_origin::{Action, Coverage, Write};
 use rowhouse_types::resolution::DEFINITIONS;
+use rowhouse_types::{CommitId, ErrorKind};
 
 use super::{PAIR, Server, server_with};
 use crate::Follower;
@@ -126,4 +127,52 @@ async fn only_a_write_that_can_run_no_code_and_reach_no_published_table_is_beyon
     }
     server.run("create domain d as int check (value > f())").await;
     assert!(!is_beyond("journal").await);
+}
+
+#[tokio::test]
+async fn every_change_of_definitions_is_signalled_but_for_temporary_objects() {
+    let server = counting_server(PAIR).await;
+    let mut follower = Follower::new(server.origin(), "t").await;
+    for (change, is_signalled) in [
+        ("create temp table scratch (id int primary key); drop table scratch", false),
+        ("create table other (id int)", true),
+        ("grant select on other to public", true),
+        ("create index concurrently i on other (id)", true),
+        ("drop index concurrently i", true),
+        ("drop table other", true),
+    ] {
+        server.run(change).await;
+        let batch = follower.stream.read(&follower.tables, Coverage::Rows).await.unwrap();
+        assert_eq!(!batch.xids.is_empty(), is_signalled, "{change}");
+    }
+}
+
+#[tokio::test]
+async fn a_write_that_commits_alone_gives_way_to_a_lock_and_leaves_a_true_receipt() {
+    let server = server_with("", PAIR).await;
+    let follower = Follower::new(server.origin(), "t").await;
+    let write = |action| {
+        let (schema, values) = (follower.schema.clone(), vec![1.into(), 2.into()]);
+        Write { schema, action, columns: [0, 1][..].into(), values }
+    };
+    let mut writer = follower.origin.writer().await.unwrap();
+    for (id, action, matched, receipt) in [
+        (1, Action::Update, 0, None),
+        (2, Action::Insert, 1, Some(0)),
+        (3, Action::Update, 1, Some(0)),
+        (4, Action::Remove, 1, Some(1)),
+    ] {
+        let outcome = writer.commit_alone(&write(action), CommitId(id)).await.unwrap().unwrap();
+        assert_eq!(
+            (outcome.0, follower.origin.resolve(CommitId(id)).await),
+            (matched, Ok(receipt))
+        );
+    }
+    // The first id has been voided, so its write must not be applied.
+    writer.commit_alone(&write(Action::Put), CommitId(1)).await.unwrap().unwrap_err();
+    assert!(server.holds("count(*) = 0 from t").await);
+
+    server.run("begin; lock t").await;
+    let refusal = writer.commit_alone(&write(Action::Put), CommitId(5)).await.unwrap().unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::Unavailable, "{refusal}");
 }
