@@ -235,7 +235,8 @@ impl PostgresStream {
         reading.batch.changes.extend(collector.commit(end));
         let changes = &reading.batch.changes[earlier..];
         reading.bytes += changes.iter().map(TableChanges::size).sum::<usize>();
-        reading.may_define |= may_define;
+        // Signals leave out only changes to roles, which nobody waits for if they are made outside.
+        reading.may_define |= may_define && (is_tagged || !self.checks.has_signals);
         reading.has_untagged |= !is_tagged;
         Ok(())
     }
