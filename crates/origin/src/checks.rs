@@ -1,8 +1,8 @@
 //! Decides how little a stream may ask of its origin, and still vouch for a batch.
 //!
-//! Two things are costly: waiting for the stream to reach the end of the origin's log, and the *full
-//! check*, which hashes the definitions. So every batch begins with a *quick check*, whose cost does
-//! not grow with the database, and that says whether either is needed.
+//! Two things are costly: waiting for the stream to reach the end of the origin's log, and the
+//! *full check*, which hashes the definitions. So every batch begins with a *quick check*, whose
+//! cost does not grow with the database, and that says whether either is needed.
 //!
 //! - A transaction that ends changes the origin's snapshot. So while the snapshot is the same as
 //!   before some earlier work, nothing has been committed since, and that work still holds.
@@ -11,7 +11,8 @@
 //! - The stream can tell whether each of its own transactions changed any definition.
 //!
 //! What is left is a change that is not in the stream and is not to a followed table, such as an
-//! outside `CREATE FUNCTION`. Only [`Coverage::All`] looks for those, and every lease rests on that.
+//! outside `CREATE FUNCTION`. Only [`Coverage::All`] looks for those, and every lease rests on
+//! that.
 //!
 //! Even the quick check can be left out, where the origin puts a *signal* in the stream for every
 //! change of definitions. A batch with a signal has the full check. Any other needs none, if its

@@ -238,8 +238,8 @@ pub trait Writer: Send {
     /// Commits, with receipts for [`Origin::resolve`]. The error is `OutcomeUnknown` if the
     /// commit may have happened, or if one of the ids has been decided before.
     ///
-    /// It returns the transaction's id if that is sure to be in [`Batch::xids`] without delay. In any
-    /// case, a batch that covers [`Coverage::Rows`] has all that the transaction did.
+    /// It returns the transaction's id if that is sure to be in [`Batch::xids`] without delay. In
+    /// any case, a batch that covers [`Coverage::Rows`] has all that the transaction did.
     async fn commit(&mut self, receipts: &[Receipt]) -> Result<Option<Xid>>;
 
     /// Makes one write and commits it in a single step, as a [`Begin::Batch`] by itself would be,

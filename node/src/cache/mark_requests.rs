@@ -1,8 +1,8 @@
 //! A node's requests to the feed: for fresh marks, for confirmations, and for tables to be adopted.
 //!
 //! Requests are numbered. Whoever needs something gets the number of the *next* request to be sent,
-//! and waits for that number, or a later one, to be answered or confirmed. So all who come before it
-//! is sent share one request, and none is given a mark that was requested before they came.
+//! and waits for that number, or a later one, to be answered or confirmed. So all who come before
+//! it is sent share one request, and none is given a mark that was requested before they came.
 
 use std::collections::BTreeSet;
 use std::time::Duration;

@@ -9,10 +9,11 @@
 //! 3. This node goes on renewing leases that the new feed knows nothing of, so a write could be
 //!    acknowledged before their holders have it.
 //!
-//! A write is confirmed with no such round, if the stream is one that has a single reader. The danger
-//! there is a lease that a later feed has granted. But this node checks that it leads after it has
-//! opened the stream, so any later feed opens it later still, and ends this reader by doing so. A
-//! commit that this node has read was therefore made before that, and every such lease covers it.
+//! A write is confirmed with no such round, if the stream is one that has a single reader. The
+//! danger there is a lease that a later feed has granted. But this node checks that it leads after
+//! it has opened the stream, so any later feed opens it later still, and ends this reader by doing
+//! so. A commit that this node has read was therefore made before that, and every such lease covers
+//! it.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;

@@ -32,7 +32,8 @@ impl Port {
         }
     }
 
-    /// Whether these statements, which have been committed, can have changed nothing that is cached.
+    /// Whether these statements, which have been committed, can have changed nothing that is
+    /// cached.
     async fn is_beyond_caches(&self, shapes: Vec<Arc<KnownShape>>) -> bool {
         let words: BTreeSet<_> = shapes.iter().flat_map(|known| &known.shape.words).collect();
         if planted!(SkipReachCheck) {

@@ -107,8 +107,8 @@ impl Cluster {
         (table.unwrap().leader.clone().unwrap(), status.feed.unwrap())
     }
 
-    /// Waits until the feed's checkpoint has reached all that PostgreSQL has written so far. The slot
-    /// shows that, because it is moved only after the catalog.
+    /// Waits until the feed's checkpoint has reached all that PostgreSQL has written so far. The
+    /// slot shows that, because it is moved only after the catalog.
     pub async fn until_checkpointed(&self) {
         let written = self.db.int("pg_current_wal_lsn() - '0/0'").await;
         let confirmed = "select confirmed_flush_lsn - '0/0' from pg_replication_slots";

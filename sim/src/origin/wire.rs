@@ -1,7 +1,8 @@
 //! Just enough of PostgreSQL's wire protocol for the SQL port to pass the workload's statements on.
 //!
-//! It knows `begin`, `commit`, `commit and chain`, `insert into TABLE values (ID, SHELF, STAMP)`, the workload's
-//! reads, and the port's own statements. It sends no errors: if the origin fails, the connection ends.
+//! It knows `begin`, `commit`, `commit and chain`, `insert into TABLE values (ID, SHELF, STAMP)`,
+//! the workload's reads, and the port's own statements. It sends no errors: if the origin fails,
+//! the connection ends.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;

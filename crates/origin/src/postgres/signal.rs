@@ -21,7 +21,8 @@ const TRIGGERS: [(&str, &str); 3] = [
 ];
 
 /// Installs the triggers, if this role may and they have never been. One that an administrator has
-/// dropped or disabled stays so. Temporary objects, which may come and go all the time, are left out.
+/// dropped or disabled stays so. Temporary objects, which may come and go all the time, are left
+/// out.
 pub(super) async fn install(connection: &mut Connection) -> Result<()> {
     let sql = format!(
         "select current_setting('is_superuser') = 'on' and to_regproc('{SCHEMA}.signal') is null"

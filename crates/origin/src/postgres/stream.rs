@@ -5,8 +5,8 @@
 //! writes nothing. Only flushed WAL is sent, though, so if the end is not flushed and no other
 //! commit is about to flush it, the reader commits a *barrier* of its own.
 //!
-//! A batch is returned once a snapshot sees all of it (see [`crate::visibility`]), and the checks in
-//! [`super::validation`] have been made.
+//! A batch is returned once a snapshot sees all of it (see [`crate::visibility`]), and the checks
+//! in [`super::validation`] have been made.
 
 use std::time::Duration;
 

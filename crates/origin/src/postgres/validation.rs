@@ -92,8 +92,8 @@ impl Validator {
         })
     }
 
-    /// Whether a session may have come by other settings since the last full check. A result that it
-    /// has had since could then be kept for sessions that it is wrong for.
+    /// Whether a session may have come by other settings since the last full check. A result that
+    /// it has had since could then be kept for sessions that it is wrong for.
     pub async fn have_sessions_changed(&mut self) -> Result<bool> {
         let found = self.connection.one(&format!("select {SESSIONS_HASH}"), &[]).await?;
         Ok(self.sessions != found.get(0))
@@ -116,7 +116,8 @@ impl Validator {
             return Err(error!(Unavailable, "the publication {PUBLICATION} has been dropped"));
         }
 
-        // The first check counts as a change, since one may have been made while nobody was looking.
+        // The first check counts as a change, since one may have been made while nobody was
+        // looking.
         let are_sessions_changed = self.sessions.replace(found.get(2)) != self.sessions;
         let hashes: Vec<Option<i64>> = found.get(3);
         let mut hashes = &hashes[..];
@@ -180,7 +181,8 @@ impl Validator {
                 oids(enums)
             ),
         };
-        // A new table that hides a followed one takes its writes, and the plan cache does not notice.
+        // A new table that hides a followed one takes its writes, and the plan cache does not
+        // notice.
         let names = tables.keys().map(|name| escape_literal(&name.parts().1));
         let namesakes = match tables.contains_key(DEFINITIONS) && !has_signals {
             true => format!(

@@ -116,8 +116,8 @@ impl PostgresWriter {
     }
 }
 
-/// Only an ERROR rolls a transaction back. A FATAL or a PANIC, whatever its code, may come after the
-/// commit's record has been written, and an error of the server's own resources is not trusted.
+/// Only an ERROR rolls a transaction back. A FATAL or a PANIC, whatever its code, may come after
+/// the commit's record has been written, and an error of the server's own resources is not trusted.
 fn may_have_committed(error: &tokio_postgres::Error) -> bool {
     error.as_db_error().is_none_or(|error| {
         error.parsed_severity() != Some(Severity::Error)

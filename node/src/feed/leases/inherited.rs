@@ -1,10 +1,10 @@
 //! What a new feed knows of the leases that earlier feeds have granted.
 //!
-//! At worst, one was granted just before this feed started. But an earlier feed granted a lease only
-//! when a quorum had answered it, and each member reports how long it is since it took part in an
-//! earlier leader's quorum. No quorum can have been only the one member that is missing, as a dead
-//! feed is. So the leases end `max_staleness` after the latest report, and the time that the election
-//! took counts toward that.
+//! At worst, one was granted just before this feed started. But an earlier feed granted a lease
+//! only when a quorum had answered it, and each member reports how long it is since it took part in
+//! an earlier leader's quorum. No quorum can have been only the one member that is missing, as a
+//! dead feed is. So the leases end `max_staleness` after the latest report, and the time that the
+//! election took counts toward that.
 
 use std::collections::BTreeSet;
 use std::time::Duration;

@@ -317,7 +317,8 @@ impl Leases {
                 .and_modify(|table| table.last = changes.offset);
         }
 
-        // A holder need not apply a mark that changes nothing of its before a write is acknowledged.
+        // A holder need not apply a mark that changes nothing of its before a write is
+        // acknowledged.
         let is_for_all = tables.is_some() || changes.is_none();
         let concerns = |holder: &HolderId| {
             let held = self.holdings.get(holder);
@@ -348,8 +349,8 @@ impl Leases {
         self.actions.push(Action::Send(message, to));
     }
 
-    /// Confirms every request whose mark no holder can now be behind. Returns when a lease that holds
-    /// one back will expire.
+    /// Confirms every request whose mark no holder can now be behind. Returns when a lease that
+    /// holds one back will expire.
     fn confirm(&mut self, now: Time) -> Option<Time> {
         self.commits.expire(now);
         let unknown_until = self.inherited.unknown_until(now);

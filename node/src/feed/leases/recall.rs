@@ -11,8 +11,8 @@
 //! 3. The reader's mark, which lacks the write, comes with the lease.
 //!
 //! So a mark answers no request if a write has been confirmed unread since the request was taken.
-//! If that read was quick, the stream has caught up and the recall ends. Writes wait for their marks
-//! again, and the next read brings the leases.
+//! If that read was quick, the stream has caught up and the recall ends. Writes wait for their
+//! marks again, and the next read brings the leases.
 //!
 //! The second is with another feed, which this one need not have heard of, and whose leases it
 //! cannot recall. So a write is confirmed unread only after a quorum has said that this node leads.

@@ -19,8 +19,8 @@ const TAG_NAME: &[u8] = b"rowhouse tag";
 /// A session keeps its tag prepared once it has sent this many.
 const TAGS_TO_KEEP: u32 = 8;
 
-/// The messages that are the same each time. The tag takes the unnamed portal, of which the client's
-/// next message or the end of the transaction would dispose anyway.
+/// The messages that are the same each time. The tag takes the unnamed portal, of which the
+/// client's next message or the end of the transaction would dispose anyway.
 struct Messages {
     close_tag: Frame,
     parse_tag: Frame,
