@@ -221,7 +221,7 @@ impl RowBuilder {
     }
 
     /// Most keys are integers, so this is apart from the rest, to be inlined into a hit.
-    #[inline]
+    #[inline(always)]
     fn push_int(&mut self, value: i64) {
         let zigzag = ((value << 1) ^ (value >> 63)) as u64;
         let length = 1 + prost::encoding::encoded_len_varint(zigzag) as u8;

@@ -64,6 +64,7 @@ pub async fn until(what: &str, limit: Duration, mut holds: impl AsyncFnMut() -> 
     }
 }
 
+#[inline]
 pub fn int(row: &Row, column: &str) -> i64 {
     row.get(column).unwrap().as_int().unwrap()
 }

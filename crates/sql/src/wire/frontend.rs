@@ -65,6 +65,12 @@ impl Frame {
         })
     }
 
+    /// Reads just the portal's and the statement's names from a `Bind`.
+    pub fn bind_names(&self) -> Result<(&[u8], &[u8]), Malformed> {
+        let body = &mut self.body();
+        string(body).zip(string(body)).ok_or(Malformed::Body("a Bind message"))
+    }
+
     /// Reads an `Execute`: its portal, and the most rows that it takes, if it sets a limit.
     pub fn execution(&self) -> Result<(&[u8], Option<usize>), Malformed> {
         self.read("an Execute message", |body| {

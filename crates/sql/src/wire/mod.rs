@@ -33,6 +33,7 @@ pub struct Frame(Bytes);
 
 impl Frame {
     /// Takes the first message from a buffer, if all of it is there.
+    #[inline]
     pub fn take(buffer: &mut BytesMut, bytes_max: usize) -> Result<Option<Self>, Malformed> {
         let Some(mut header) = buffer.get(1..5) else { return Ok(None) };
         match header.get_u32() as usize {
@@ -62,16 +63,19 @@ impl Frame {
     }
 
     /// Its type.
+    #[inline]
     pub fn tag(&self) -> u8 {
         self.0[0]
     }
 
     /// The whole message, with its tag and its length.
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }
 
     /// What follows its length.
+    #[inline]
     pub fn body(&self) -> &[u8] {
         &self.0[5..]
     }

@@ -131,8 +131,7 @@ impl Holder {
 
     /// The version of a table that it keeps sets of.
     pub fn version(&self, name: &TableName) -> Option<u64> {
-        let state = self.state.read();
-        state.usable(name).map(|_| state.tables[name].version)
+        self.state.read().usable_table(name).map(|table| table.version)
     }
 
     pub fn set_count(&self) -> usize {
@@ -311,10 +310,14 @@ impl Holder {
 
 impl State {
     fn usable(&self, name: &TableName) -> Option<&Arc<Schema>> {
+        self.usable_table(name).map(|table| &table.schema)
+    }
+
+    fn usable_table(&self, name: &TableName) -> Option<&CachedTable> {
         let table = self.tables.get(name)?;
         let usable =
             self.store.is_leased(Time::now()) && self.store.position().offset >= table.since;
-        usable.then_some(&table.schema)
+        usable.then_some(table)
     }
 
     /// Makes the tables those of a mark, and returns the ones whose sets were dropped.

@@ -32,8 +32,7 @@ impl Holder {
     pub fn stamps(&self, names: &[TableName]) -> Option<Vec<TableStamp>> {
         let state = self.state.read();
         let stamp = |name| {
-            let CachedTable { version, ttl, .. } =
-                state.usable(name).and(state.tables.get(name))?;
+            let CachedTable { version, ttl, .. } = state.usable_table(name)?;
             Some(TableStamp {
                 version: *version,
                 commits: state.commits.get(name).copied().unwrap_or_default(),

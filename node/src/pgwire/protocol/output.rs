@@ -112,9 +112,9 @@ impl<O: Observer> Protocol<O> {
                 Expected::Parse(name)
             }
             b'B' => {
-                let bind = frame.bind()?;
-                self.spent_portal.take_if(|_| bind.portal.is_empty());
-                self.send_unsent(&bind.statement);
+                let (portal, statement) = frame.bind_names()?;
+                self.spent_portal.take_if(|_| portal.is_empty());
+                self.send_unsent(statement);
                 Expected::Completion
             }
             b'D' => {
