@@ -95,7 +95,9 @@ impl Database {
 
     /// A snapshot, spelled as PostgreSQL does.
     pub fn snapshot(&self) -> String {
-        let (running, xmax) = (self.running(), FIRST_XID + self.xids);
+        let (mut running, xmax) = (self.running(), FIRST_XID + self.xids);
+        // One whose reads have found no row to lock has an id all the same.
+        running.extend(self.sessions.values().filter_map(|transaction| transaction.xid));
         let list: Vec<_> = running.iter().map(Xid::to_string).collect();
         format!("{}:{xmax}:{}", running.first().unwrap_or(&xmax), list.join(","))
     }
