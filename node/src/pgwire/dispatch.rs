@@ -75,6 +75,7 @@ impl Session {
                     self.port.metrics.count_hit(&self.port.metrics.sql, sample);
                     read.prepared.known.count_hit();
                     self.protocol.answer(execution, read.prepared, description, &rows);
+                    self.schedule_keep_alive();
                     return Ok(());
                 }
                 Err(miss) => (reason, on_miss) = (miss.reason.into(), Some(miss.on_miss)),

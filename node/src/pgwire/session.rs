@@ -2,12 +2,14 @@
 //! write's reply until every holder has the write.
 
 use std::io;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use rowhouse_sql::wire::{self, Malformed};
 use rowhouse_types::planted;
+use tokio::time::Sleep;
 
 use super::Port;
 use super::memory::Observation;
@@ -24,6 +26,9 @@ pub(super) struct Session {
     pub protocol: Protocol<Box<Observation>>,
     pub settings: KnownSettings,
     pub login: Login,
+    /// Set after a hit, if the origin ends sessions that seem idle. It is then shown that this one
+    /// is not.
+    pub keep_alive: Option<Pin<Box<Sleep>>>,
     client: Pipe,
     origin: Pipe,
 }
@@ -47,7 +52,7 @@ impl Session {
         let Opened { client, server, startup, login, .. } = opened;
         let (client, origin) = (Pipe::new(client), Pipe::new(server));
         let (protocol, settings) = (Protocol::new(&startup), KnownSettings::Unknown);
-        Self { port, protocol, settings, login, client, origin }
+        Self { port, protocol, settings, login, keep_alive: None, client, origin }
     }
 
     pub async fn run(mut self) -> io::Result<()> {
@@ -119,7 +124,7 @@ impl Session {
     /// Writes what it can, waits for something to happen on either socket, and takes in any
     /// replies.
     async fn exchange(&mut self, wants_messages: bool) -> Result<(), Failure> {
-        let Self { port, protocol, client, origin, .. } = self;
+        let Self { port, protocol, keep_alive, client, origin, .. } = self;
         if origin.has_ended {
             return Err(Failure::Closed);
         }
@@ -142,9 +147,13 @@ impl Session {
             has_news |= has_room(to_client) && origin.poll_receive(poller).is_ready();
             has_news |=
                 wants_messages && !client.has_ended && client.poll_receive(poller).is_ready();
+            has_news |= keep_alive.as_mut().is_some_and(|due| due.as_mut().poll(poller).is_ready());
             if has_news { Poll::Ready(Ok::<_, Failure>(())) } else { Poll::Pending }
         })
         .await?;
+        if keep_alive.take_if(|due| due.is_elapsed()).is_some() {
+            protocol.keep_alive();
+        }
 
         let effects =
             protocol.receive_from_origin(&mut origin.input).map_err(|_| Failure::Closed)?;

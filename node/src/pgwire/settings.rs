@@ -23,6 +23,7 @@ use quick_cache::sync::Cache;
 use rowhouse_sql::wire::{self, Frame};
 use rowhouse_sql::{Environment, Preferences};
 use rowhouse_types::clock::Time;
+use tokio::time::sleep;
 
 use super::session::{Failure, Session};
 use crate::rpc::marks::ASKING_VERSION;
@@ -69,6 +70,15 @@ impl Session {
     pub(super) fn max_staleness(&self) -> Option<Duration> {
         let KnownSettings::Known(known) = &self.settings else { return None };
         known.preferences.max_staleness
+    }
+
+    /// The origin has not seen a hit, and must not count its idle time from before that.
+    pub(super) fn schedule_keep_alive(&mut self) {
+        if let (KnownSettings::Known(known), None) = (&self.settings, &self.keep_alive)
+            && let Some(idle_timeout) = known.preferences.idle_timeout
+        {
+            self.keep_alive = Some(Box::pin(sleep((known.since + idle_timeout / 2).wait())));
+        }
     }
 
     pub(super) fn is_current(&self, settings: &Settings) -> bool {

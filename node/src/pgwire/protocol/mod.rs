@@ -313,6 +313,14 @@ impl<O: Observer> Protocol<O> {
         self.replies.unsynced == Unsynced::Nothing
     }
 
+    /// Restarts the origin's count of the session's idle time, unless the session is busy there.
+    pub fn keep_alive(&mut self) {
+        if self.is_quiet() && self.replies.unsynced == Unsynced::Nothing && self.is_fit_for_query()
+        {
+            self.send(&Frame::new(b'S', |_| ()), Expected::Ready, Audience::Rowhouse);
+        }
+    }
+
     /// Has the origin describe a statement, unless it has done so under the analysis with this id.
     pub fn describe(&mut self, name: &[u8], prepared: &Prepared, analysis: u64) -> Described {
         let is_awaited = !self.replies.is_quiet();

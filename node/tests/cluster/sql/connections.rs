@@ -196,3 +196,16 @@ async fn tokio_postgres_works_and_its_repeated_reads_are_hits() {
         ["new"; 2]
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn idle_time_counts_from_the_last_hit_and_still_ends_the_session() {
+    let mut scene = Scene::start(TABLES).await;
+    scene.cached(ONE);
+    scene.reader.run("set idle_session_timeout = '2s'");
+    // Each long pause ends more than the limit after PostgreSQL would last have been asked anything.
+    for pause_ms in [0, 900, 1200, 900, 1200] {
+        tokio::time::sleep(std::time::Duration::from_millis(pause_ms)).await;
+        scene.reader.run(ONE);
+    }
+    assert_eq!(summary(&scene.reader.until(b'E')), "!57P05");
+}
