@@ -85,8 +85,10 @@ async fn values_move_to_a_new_node_and_restart_warm() {
     filled(&client, 30).await;
 
     // Nothing past the checkpoint that a node has on its disk is replayed. A node learns that one
-    // checkpoint has committed, and syncs that, no later than it stores the next.
+    // checkpoint has committed, and syncs that, no later than it stores the next. An idle origin
+    // needs no further checkpoint, so each is given something to pass.
     for _ in 0..2 {
+        cluster.db.run("select pg_logical_emit_message(true, 'test', '')").await;
         cluster.until_checkpointed().await;
     }
     cluster.nodes.iter_mut().for_each(Node::kill);
