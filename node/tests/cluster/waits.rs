@@ -128,7 +128,7 @@ async fn a_frozen_node_holds_up_only_writes_to_what_it_holds() {
     ] {
         holder.signal(Signal::SIGSTOP);
         writer.run(write);
-        assert_eq!(sql(other).text(query), value);
+        assert_eq!(sql(other).text(query), value, "acknowledged too soon");
         holder.signal(Signal::SIGCONT);
     }
 
