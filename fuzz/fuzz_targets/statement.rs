@@ -40,8 +40,15 @@ static TABLE: LazyLock<(Resolution, Arc<Schema>, Environment, [Row; 2])> = LazyL
         ..Attribute::default()
     };
     let columns = named().map(attribute).collect();
-    let relation =
-        Relation { name: name.clone(), oid: 1, obstacle: None, runs_user_code: false, columns };
+    let relation = Relation {
+        name: name.clone(),
+        oid: 1,
+        obstacle: None,
+        is_view: false,
+        is_streamable: true,
+        runs_user_code: false,
+        columns,
+    };
     let columns = named()
         .map(|(name, (_, _, kind, _))| Column {
             sorts_by_bytes: true,

@@ -22,6 +22,8 @@ pub(crate) struct Metrics {
     pub commit_seconds: Histogram,
     pub lag_seconds: Histogram,
     pub loads: IntCounter,
+    pub footprint_loads: IntCounter,
+    pub result_hits: IntCounter,
     pub commits: IntCounterVec,
     pub sql_connections: IntGauge,
     pub refusals: IntCounter,
@@ -71,6 +73,12 @@ impl Metrics {
     /// Passes on the outcome of a check of a caller's rights, and counts it if it is a refusal.
     pub fn count_refusal<T, E>(&self, checked: Result<T, E>) -> Result<T, E> {
         checked.inspect_err(|_| self.refusals.inc())
+    }
+
+    /// The hits of sets, and those of kept results.
+    pub fn hits(&self) -> [u64; 2] {
+        let of_results = self.result_hits.get();
+        [(self.library.hits.get() + self.sql.hits.get()).saturating_sub(of_results), of_results]
     }
 
     pub fn chart_counts(&self) -> ChartCounts {
@@ -135,6 +143,14 @@ impl Metrics {
             loads: counter(
                 "loads_total",
                 "Statements with which this node has loaded sets from the origin.",
+            )?,
+            footprint_loads: counter(
+                "footprint_loads_total",
+                "Statements with which this node has loaded results' footprints from the origin.",
+            )?,
+            result_hits: counter(
+                "result_hits_total",
+                "Those of the SQL port's hits that were kept results.",
             )?,
             commits: counters(
                 "commits_total",

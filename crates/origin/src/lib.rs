@@ -26,7 +26,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use rowhouse_proto::pb::Finding;
 use rowhouse_runtime::net::Socket;
+use rowhouse_types::objects::{ObjectIds, Objects};
 use rowhouse_types::resolution::{Names, Resolution};
+use rowhouse_types::selection::SelectionLoad;
 use rowhouse_types::{
     Adoption, ClusterId, Column, ColumnName, Columns, CommitId, ConnectionId, Cursor, Declared,
     Dialect, Error, Key, Result, Row, Schema, TableName, Value, Xid, error, limits,
@@ -187,6 +189,15 @@ pub trait Wire: Send + Sync + 'static {
         search_path: &[String],
         names: &Names,
     ) -> Result<Resolution>;
+
+    /// What the system catalogs say of the objects in a query's tree.
+    async fn look_up(&self, ids: &ObjectIds) -> Result<Objects>;
+
+    /// The rows of some selections, all from one snapshot and in no order.
+    async fn load_selections(&self, load: &SelectionLoad) -> Result<Vec<Row>>;
+
+    /// The origin's time, in microseconds since 2000.
+    async fn clock(&self) -> Result<i64>;
 
     /// What the SQL port may take for granted in any session, until the definitions change.
     async fn session_rules(&self) -> Result<SessionRules>;

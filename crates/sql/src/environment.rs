@@ -119,16 +119,21 @@ impl Environment {
     }
 
     /// Whether text travels as it is stored, in UTF-8.
-    pub(crate) fn is_utf8(&self) -> bool {
+    pub fn is_utf8(&self) -> bool {
         self.get("server_encoding") == "UTF8"
             && matches!(self.get("client_encoding"), "UTF8" | "SQL_ASCII")
+    }
+
+    /// Whether its time zone is UTC.
+    pub fn is_utc(&self) -> bool {
+        matches!(self.get("TimeZone"), "UTC" | "Etc/UTC" | "GMT" | "Etc/GMT")
     }
 
     pub(crate) fn spelling(&self) -> Spelling {
         let is_iso = self.get("DateStyle").starts_with("ISO");
         Spelling {
             dates: is_iso,
-            zoned: is_iso && matches!(self.get("TimeZone"), "UTC" | "Etc/UTC" | "GMT" | "Etc/GMT"),
+            zoned: is_iso && self.is_utc(),
             intervals: self.get("IntervalStyle") == "postgres",
             floats: matches!(self.get("extra_float_digits"), "1" | "2" | "3"),
             bytes: self.get("bytea_output") == "hex",

@@ -1,7 +1,10 @@
 //! Decides from a query's shape, and from what its names mean, whether it can be cached.
 //!
-//! A cached answer is dropped only when one of its tables, or a definition, changes. So a query is
-//! cacheable only if nothing else can change its answer. Two questions are asked, in this order:
+//! This is the first judgement of every query, and the only one of a query that sets answer. For one
+//! whose result is to be kept, the `footprint` crate takes a closer look.
+//!
+//! A query is cacheable here only if nothing but its tables and the definitions can change its
+//! answer. Two questions are asked, in this order:
 //!
 //! 1. Could it have an effect? A `SELECT` can write through a function, a view, an operator or a
 //!    cast. If it were taken for a read, its reply would not wait for the caches, and the session's
@@ -13,7 +16,7 @@
 //! No types are inferred, so it is not known which overload a call means, and every overload must
 //! pass. Doubt always leads to the more careful verdict, which costs only a trip to PostgreSQL.
 
-use rowhouse_types::resolution::{Attribute, Function, Resolution, Volatility};
+use rowhouse_types::resolution::{Attribute, Function, Relation, Resolution, Volatility};
 
 use crate::Shape;
 use crate::names::{Cast, Source};
@@ -116,6 +119,13 @@ pub enum Verdict {
     MayWrite(String),
 }
 
+impl Verdict {
+    /// Why the query must be passed on, unless its tree shows otherwise.
+    pub fn reason(&self) -> Option<&str> {
+        if let Self::Reads(reason) | Self::MayWrite(reason) = self { Some(reason) } else { None }
+    }
+}
+
 /// Judges a shape of [`crate::Kind::Query`].
 pub fn judge(shape: &Shape, resolution: &Resolution) -> Verdict {
     // `t.version` is a column, though it could be a call of `version`.
@@ -129,13 +139,36 @@ pub fn judge(shape: &Shape, resolution: &Resolution) -> Verdict {
     };
     let functions: Vec<_> = resolution.functions.iter().filter(is_called).collect();
     let are_built_in = functions.iter().all(|function| function.is_built_in);
-    if shape.only_sets && are_built_in && effect(&[], resolution).is_none() {
+    if !shape.assignments.is_empty() && are_built_in && effect(&[], resolution).is_none() {
         return Verdict::Sets;
     }
     match effect(&functions, resolution) {
         Some(reason) => Verdict::MayWrite(reason),
         None => objection(shape, &functions, resolution).map_or(Verdict::Cacheable, Verdict::Reads),
     }
+}
+
+/// Whether PostgreSQL's tree of a query could show it to be cacheable, whatever its verdict. The tree
+/// shows what is behind a view, a policy or a user's function, and where the time is used.
+pub fn is_worth_parsing(shape: &Shape, resolution: &Resolution) -> bool {
+    let is_volatile = |function: &Function| {
+        function.is_built_in
+            && function.volatility == Volatility::Volatile
+            && shape.called.contains(&function.name)
+    };
+    let is_followed =
+        |it: &Relation| it.is_streamable || it.is_view && !it.name.parts().0.starts_with("pg_");
+    let has_source = !resolution.relations.is_empty()
+        || resolution.functions.iter().any(|function| !function.is_native);
+    has_source
+        && !resolution.functions.iter().any(is_volatile)
+        && resolution.relations.iter().all(is_followed)
+}
+
+/// Whether a built-in function with this name is stable only because it follows the settings in an
+/// [`crate::Environment`].
+pub fn is_settled(name: &str) -> bool {
+    SETTLED_FUNCTIONS.contains(&name)
 }
 
 /// Why the query may write, if it may.

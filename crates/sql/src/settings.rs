@@ -36,8 +36,6 @@ const HARMLESS: &[&str] = &[
     "search_path",
     "transaction_*",
     "default_transaction_*",
-    // No table with row security is cached.
-    "row_security",
     // Plans, and the memory for them.
     "enable_*",
     "cpu_*",

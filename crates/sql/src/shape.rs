@@ -13,10 +13,12 @@ use std::collections::BTreeSet;
 
 use rowhouse_types::resolution::Names;
 
+use crate::assignment::Assignments;
 use crate::lexer::Token;
 use crate::names::{self, Cast, Found};
 use crate::select::Select;
 use crate::statement::Statement;
+use crate::template::Template;
 
 /// What a statement can do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -75,8 +77,10 @@ pub struct Shape {
     pub(crate) called: BTreeSet<String>,
     /// The words that follow `AS`.
     pub(crate) labels: BTreeSet<String>,
-    /// Whether it is nothing but a call of `set_config` with given values.
-    pub(crate) only_sets: bool,
+    /// What it assigns to settings, if that is all that it does.
+    pub assignments: Assignments,
+    /// The tokens of a query, from which its sample is made.
+    pub template: Template,
     /// Whether it selects `*`.
     pub(crate) has_star: bool,
     /// Whether it has no subquery, and no other way to give a column's name to something else.
@@ -137,7 +141,8 @@ impl Shape {
             words,
             called: beside("(", 1),
             labels: beside("as", 0),
-            only_sets: only_sets(query),
+            assignments: Assignments::new(tokens),
+            template: Template::new(query),
             has_star: query.windows(2).any(is_star) || query.iter().any(|token| token.is("table")),
             is_flat: !has_renaming
                 && query
@@ -218,23 +223,6 @@ fn is_plain(tokens: &[Token<'_>]) -> bool {
     tokens.iter().find(|token| !token.is("(")).is_some_and(|first| first.is_any(VERBS))
         && !tokens.iter().any(|token| token.is(";"))
         && !tokens.windows(2).any(makes_table)
-}
-
-fn only_sets(tokens: &[Token<'_>]) -> bool {
-    let is_given = |token: &Token<'_>| {
-        matches!(token, Token::Literal(_) | Token::Parameter(_))
-            || token.is_any(&["true", "false", ","])
-    };
-    let call = match tokens {
-        [select, schema, dot, call @ ..] if schema.is("pg_catalog") && dot.is(".") => {
-            (select, call)
-        }
-        [select, call @ ..] => (select, call),
-        [] => return false,
-    };
-    matches!(call, (select, [name, open, arguments @ .., close])
-        if select.is("select") && name.is("set_config") && open.is("(") && close.is(")")
-            && arguments.iter().all(is_given))
 }
 
 fn deallocation(tokens: &[Token<'_>]) -> Deallocation {

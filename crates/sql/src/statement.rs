@@ -80,7 +80,7 @@ impl<'a> Statement<'a> {
                 token.is_any(&["count", "sum", "min", "max", "avg", "round"]) && precedes("(");
             let is_table = place.expects_relation && token.name().is_some();
             place.pass(&self.tokens, at);
-            let spelled = || Self::of(vec![token.clone()], 0).shape;
+            let spelled = || spell(token);
             words.push(match (token, dialect) {
                 (Token::Literal(Literal { class: Class::Other, .. }), _) => return None,
                 (Token::Literal(Literal { class: Class::String, text }), _) => {
@@ -148,13 +148,19 @@ impl<'a> Statement<'a> {
     }
 }
 
+/// One token, as a shape has it.
+pub(crate) fn spell(token: &Token<'_>) -> String {
+    Statement::of(vec![token.clone()], 0).shape
+}
+
 impl Literals {
     /// All of them, in a form that tells any two lists apart.
     pub fn as_bytes(&self) -> &[u8] {
         self.joined.as_bytes()
     }
 
-    pub(crate) fn values(&self) -> Vec<&str> {
+    /// Each of them. One with escapes is just as it is written.
+    pub fn values(&self) -> Vec<&str> {
         self.joined.split_terminator('\0').collect()
     }
 }

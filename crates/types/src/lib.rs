@@ -21,11 +21,13 @@ pub mod limits;
 mod name;
 #[cfg(not(feature = "simulation"))]
 mod no_simulation;
+pub mod objects;
 pub mod order;
 pub mod resolution;
 pub mod routing;
 mod row;
 mod schema;
+pub mod selection;
 #[cfg(feature = "simulation")]
 pub mod simulation;
 mod value;

@@ -7,7 +7,7 @@ use crate::TableName;
 pub const DEFINITIONS: &str = "_rowhouse.definitions";
 
 /// The names that a statement may use. There may be more than it does use, but never fewer.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Names {
     /// The names of relations, each with its schema if that is given.
     pub relations: Vec<(Option<String>, String)>,
@@ -51,8 +51,12 @@ pub struct Relation {
     pub name: TableName,
     /// PostgreSQL's id for it.
     pub oid: u32,
-    /// Why its rows are never cached, to follow its name in a sentence.
+    /// Why names alone cannot show a query of it to be cacheable, to follow its name in a sentence.
     pub obstacle: Option<String>,
+    /// Whether it is a view. The definitions cover all that a view is.
+    pub is_view: bool,
+    /// Whether its changes can be streamed, so that a result may depend on it despite an obstacle.
+    pub is_streamable: bool,
     /// Whether reading it can run a user's code, as a view or a policy can.
     pub runs_user_code: bool,
     /// Its columns, in order.

@@ -183,6 +183,14 @@ impl Key {
     }
 }
 
+impl<'a> FromIterator<ValueRef<'a>> for Key {
+    fn from_iter<I: IntoIterator<Item = ValueRef<'a>>>(values: I) -> Self {
+        let mut key = RowBuilder::default();
+        values.into_iter().for_each(|value| key.push(value));
+        Self::trusted(key.as_bytes())
+    }
+}
+
 impl Borrow<[u8]> for Key {
     #[inline]
     fn borrow(&self) -> &[u8] {

@@ -105,7 +105,8 @@ pub struct Schema {
     pub name: TableName,
     /// Its columns, in order.
     pub columns: Vec<Column>,
-    /// Its primary key. Never empty.
+    /// Its primary key, or else the columns of its replica identity's index. It is empty only if
+    /// [`Schema::is_keyless`].
     pub key: Columns,
     /// Where its rows come from.
     pub loading: Loading,
@@ -259,6 +260,12 @@ impl Schema {
         self.is_exact(columns)
             || (!opaque || columns == &self.key[..])
                 && rows.first().is_some_and(|row| self.key_in(columns, row) == *key)
+    }
+
+    /// Whether its rows have no key, and may repeat. The stream then gives each old row whole, as
+    /// the key of a [`crate::Change::Remove`]. Results may depend on such a table, but it has no sets.
+    pub fn is_keyless(&self) -> bool {
+        self.key.is_empty()
     }
 
     /// The error for a table that Rowhouse cannot name the rows of.

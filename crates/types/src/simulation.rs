@@ -46,6 +46,8 @@ described! {
         LoadBegun,
         /// A load has its rows, and has not asked for the mark that lets it keep them.
         LoadFetched,
+        /// A footprint's rows have been loaded, and the holder does not have them yet.
+        FootprintFetched,
         /// A node has fetched the changes that it missed, and has not applied them.
         CaughtUp,
         /// A new feed is in the catalog, and has not opened the stream.
@@ -96,8 +98,16 @@ described! {
         SkipResolve,
         /// Raft acknowledges entries and votes that are not on disk.
         SkipFsync,
-        /// The SQL port serves a kept result after one of its tables has changed.
+        /// The SQL port serves a kept result after a change to a table that it depends on as a whole.
         SkipResultCheck,
+        /// A result's footprint lacks one of the columns that its query uses.
+        SkipFootprintColumn,
+        /// A result's footprint lacks the rows that its query joins to others.
+        SkipJoinPartner,
+        /// A footprint is loaded without replaying the changes since its load began.
+        SkipFootprintReplay,
+        /// A result is kept, though its footprint was touched while its query ran.
+        SkipFootprintRace,
         /// The last write of a write batch is acknowledged without being sent to the origin.
         SkipBatchedWrite,
         /// The feed takes the origin to be idle, though its snapshot has changed.

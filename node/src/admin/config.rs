@@ -148,7 +148,7 @@ impl Configurator {
                 version = Some(settings.version);
                 self.cache.holder.configure(settings.configured.tables);
             }
-            self.cache.holder.sweep();
+            self.cache.sweep();
             sleep(SWEEP_PERIOD).await;
         }
     }

@@ -30,7 +30,7 @@ impl Report {
     pub fn of(cluster: &Cluster, holder: &Holder) -> Self {
         let logs = cluster.raft.logs().into_iter();
         let leading = logs.filter_map(|(group, log)| Some((group, log.leading_term()?))).collect();
-        Self { leading, sets: holder.set_count() as u64, bytes: holder.usage().0 as u64 }
+        Self { leading, sets: holder.set_count() as u64, bytes: holder.usage().sets as u64 }
     }
 }
 

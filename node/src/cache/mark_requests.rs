@@ -56,6 +56,11 @@ impl MarkRequests {
         self.request(&mut self.state.lock(), Coverage::Rows, Instant::now() + LINGER)
     }
 
+    /// The number of the next request, whenever that comes to be sent.
+    pub fn next_request(&self) -> u64 {
+        self.state.lock().sent + 1
+    }
+
     /// Schedules a request for now, and returns its number.
     pub fn request_now(&self, coverage: Coverage) -> u64 {
         self.request(&mut self.state.lock(), coverage, Instant::now())

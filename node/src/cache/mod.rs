@@ -91,6 +91,12 @@ impl Cache {
             || self.holder.is_leased() && self.marks.full_mark(MARK_WAIT).await
     }
 
+    /// Drops what is idle, and shares out the memory by what has lately been used.
+    pub fn sweep(&self) {
+        self.holder.weigh(self.metrics.hits());
+        self.holder.sweep();
+    }
+
     /// Has the saver write what is left, and waits until it has.
     pub async fn finish_saving(&self) {
         self.is_saving.send_replace(false);

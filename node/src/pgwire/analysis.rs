@@ -11,27 +11,32 @@
 //! how leases and acknowledgements come to cover schema changes and privileges, just as they do
 //! rows.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use rowhouse_config::group::Designs;
+use rowhouse_footprint::Reading;
 use rowhouse_raft::catalog::Caching;
 use rowhouse_sql::wire::Description;
-use rowhouse_sql::{Environment, Plan, Unsure, Verdict, judge};
+use rowhouse_sql::{Environment, Plan, Unsure, Verdict, is_worth_parsing, judge};
 use rowhouse_types::clock::Time;
-use rowhouse_types::resolution::{DEFINITIONS, Resolution};
+use rowhouse_types::resolution::{DEFINITIONS, Names, Resolution};
 use rowhouse_types::{Loading, TableName};
 use tokio::sync::Semaphore;
 
 use super::Port;
-use crate::cache::holder::TableStamp;
+use super::readings::{KnownReading, Variant};
+use crate::cache::holder::Versions;
 use crate::query::KnownShape;
+use crate::rpc::marks::CachedTable;
 
 const ANALYSES_MAX: usize = 10_000;
 const ENVIRONMENTS_MAX: usize = 10_000;
+const RESOLVED_MAX: usize = 1000;
 
 /// The most lists of declared types whose descriptions one analysis keeps.
 const DESCRIPTIONS_MAX: usize = 16;
@@ -43,30 +48,62 @@ const RESOLUTION_WAIT: Duration = Duration::from_secs(2);
 /// An analysis that found the definitions changing is made again after this.
 const DOUBT_LIFE: Duration = Duration::from_millis(200);
 
-static LAST_ID: AtomicU64 = AtomicU64::new(0);
+/// One of a table that is not cached is made again after `max_staleness`, and then ever later, up to
+/// this many times that.
+const PATIENCE_MAX: u32 = 16;
+
+/// A number that no other analysis, environment or reading has.
+pub(super) fn new_id() -> u64 {
+    static LAST: AtomicU64 = AtomicU64::new(0);
+    LAST.fetch_add(1, Relaxed)
+}
 
 pub(super) struct Analyses {
     environments: Cache<Environment, u64>,
     /// By the ids of the shape and of the environment.
     all: Cache<(u64, u64), Arc<Analysis>>,
+    /// What some names have meant in an environment, under some versions. Many shapes have the same.
+    resolved: Cache<(Names, u64), (Arc<Resolution>, Versions)>,
     resolutions: Semaphore,
     pub definitions: TableName,
+}
+
+/// What a shape's names mean.
+struct Resolved {
+    resolution: Arc<Resolution>,
+    tables: Versions,
+    /// The tables that were cached before the origin was asked.
+    before: BTreeMap<TableName, CachedTable>,
+    /// Whether the definitions were not those of the holder.
+    is_doubtful: bool,
 }
 
 pub(super) struct Analysis {
     pub id: u64,
     pub verdict: Verdict,
-    /// The definitions, and then the tables that it reads.
-    pub tables: Vec<TableName>,
-    /// Of each, when the analysis was made. `None` for one that was not cached.
-    versions: Vec<Option<u64>>,
+    /// Whether PostgreSQL's tree of it could give a reading, whatever the verdict.
+    pub is_worth_parsing: bool,
+    /// The definitions, and then the tables that it names.
+    pub tables: Versions,
+    /// The id of its environment, and how that reads values.
+    pub environment: u64,
+    pub is_utc: bool,
+    pub is_utf8: bool,
     pub plan: Result<Plan, Unsure>,
+    /// Set once the plan has needed a large set, or could not answer from sets that were held. No more
+    /// sets are then loaded for it, unless it is of a cache group.
+    pub prefers_results: Arc<AtomicBool>,
+    pub variants: Mutex<Vec<Arc<Variant>>>,
+    /// If it is cacheable, the reading to use while there is no finer one.
+    pub whole: Option<Arc<KnownReading>>,
     /// Whether a cache group has one of its tables.
     pub is_grouped: bool,
     /// The groups that there were.
     designs: Arc<Designs>,
     made: Time,
     expires: Option<Time>,
+    /// How many times `max_staleness` it lasts, if one of its tables is not cached.
+    patience: u32,
     /// For each list of declared types with which the origin has taken the shape, how it described
     /// it.
     descriptions: Mutex<Vec<(Vec<u32>, Arc<Description>)>>,
@@ -77,6 +114,7 @@ impl Analyses {
         Self {
             environments: Cache::new(ENVIRONMENTS_MAX),
             all: Cache::new(ANALYSES_MAX),
+            resolved: Cache::new(RESOLVED_MAX),
             resolutions: Semaphore::new(RESOLUTIONS_MAX),
             definitions: TableName::parse(DEFINITIONS).expect("it is well formed"),
         }
@@ -85,7 +123,7 @@ impl Analyses {
     /// Equal environments mostly have the same id, and different ones never do.
     pub fn id_of(&self, environment: &Environment) -> u64 {
         self.environments.get(environment).unwrap_or_else(|| {
-            let id = LAST_ID.fetch_add(1, Relaxed);
+            let id = new_id();
             self.environments.insert(environment.clone(), id);
             id
         })
@@ -107,7 +145,7 @@ impl Port {
         let make = async {
             let _permit = self.analyses.resolutions.acquire().await;
             match current() {
-                None => self.make_analysis(known, environment).await,
+                None => self.make_analysis(known, environment, id).await,
                 found => found,
             }
         };
@@ -119,108 +157,161 @@ impl Port {
     /// Why a shape may write, if it is known that it may in the environment with this id.
     pub(super) fn known_effect(&self, known: &KnownShape, id: u64) -> Option<String> {
         let analysis = self.analyses.all.get(&(known.id, id)).filter(|it| !it.is_outdated(self))?;
-        if let Verdict::MayWrite(reason) = &analysis.verdict { Some(reason.clone()) } else { None }
+        let is_refused = || analysis.variants.lock().first().is_some_and(|it| it.is_refused());
+        match &analysis.verdict {
+            Verdict::MayWrite(reason) if !analysis.is_worth_parsing || is_refused() => {
+                Some(reason.clone())
+            }
+            _ => None,
+        }
+    }
+
+    async fn resolve(&self, names: &Names, environment: &Environment, id: u64) -> Option<Resolved> {
+        // Taken first, so that the resolution is of these versions or of later ones, which will
+        // outdate it.
+        let (before, key) = (self.cache.holder.cached_tables(), (names.clone(), id));
+        let versions = |resolution: &Resolution| {
+            let tables =
+                resolution.relations.iter().filter(|it| !it.is_view).map(|it| it.name.clone());
+            Versions::among(&before, [self.analyses.definitions.clone()].into_iter().chain(tables))
+        };
+        let resolution = match self.analyses.resolved.get(&key) {
+            Some((resolution, then)) if then == versions(&resolution) => resolution,
+            _ => {
+                let resolution = self
+                    .wire
+                    .resolve_names(&environment.role, &environment.search_path, names)
+                    .await;
+                Arc::new(
+                    resolution
+                        .inspect_err(|error| tracing::warn!(%error, "cannot analyse a statement"))
+                        .ok()?,
+                )
+            }
+        };
+        let tables = versions(&resolution);
+        // A change that is undone before the next mark leaves the definitions' version as it was.
+        let is_doubtful = before
+            .get(&self.analyses.definitions)
+            .is_some_and(|it| it.fingerprint != resolution.definitions);
+        if !is_doubtful && tables.missing().next().is_none() {
+            self.analyses.resolved.insert(key, (resolution.clone(), tables.clone()));
+        }
+        Some(Resolved { resolution, tables, before, is_doubtful })
     }
 
     async fn make_analysis(
         &self,
         known: &KnownShape,
         environment: &Environment,
+        id: u64,
     ) -> Option<Arc<Analysis>> {
-        // Taken first, so that the resolution is of these versions or of later ones, which will
-        // outdate it.
-        let (before, made) = (self.cache.holder.cached_tables(), Time::now());
-        let resolution = self
-            .wire
-            .resolve_names(&environment.role, &environment.search_path, &known.shape.names)
-            .await;
-        let resolution = resolution
-            .inspect_err(|error| tracing::warn!(%error, "cannot analyse a statement"))
-            .ok()?;
+        let made = Time::now();
+        let Resolved { resolution, tables, before, is_doubtful } =
+            self.resolve(&known.shape.names, environment, id).await?;
         let meets_others = resolution.functions.iter().any(|function| function.meets_others);
         known.calls_meet_nobody.store(!meets_others, Relaxed);
         let mut verdict = judge(&known.shape, &resolution);
-        let mut tables = vec![self.analyses.definitions.clone()];
-        tables.extend(resolution.relations.iter().map(|relation| relation.name.clone()));
+        let obstacle = tables.names().find_map(|name| self.obstacle(name));
         // Even a query that is passed on needs the definitions, since a new one may make it a
         // write.
-        let needed = if verdict == Verdict::Cacheable { &tables[..] } else { &tables[..1] };
-        for name in needed.iter().filter(|name| !before.contains_key(*name)) {
-            self.cache.marks.want_table(name.clone());
-        }
+        let is_needed = |name: &&TableName| {
+            verdict == Verdict::Cacheable || **name == self.analyses.definitions
+        };
+        tables
+            .missing()
+            .filter(is_needed)
+            .for_each(|name| self.cache.marks.want_table(name.clone()));
+        let obstacle = obstacle
+            .or_else(|| is_doubtful.then(|| "the database's definitions are changing".into()));
+        let is_worth_parsing = obstacle.is_none() && is_worth_parsing(&known.shape, &resolution);
         if verdict == Verdict::Cacheable {
-            verdict = self.obstacle(&resolution).map_or(verdict, Verdict::Reads);
-        }
-        let mut life = None;
-        // A change that is undone before the next mark leaves the definitions' version as it was.
-        if verdict == Verdict::Cacheable
-            && before.get(&tables[0]).is_some_and(|it| it.fingerprint != resolution.definitions)
-        {
-            (verdict, life) = (
-                Verdict::Reads("the database's definitions are changing".into()),
-                Some(DOUBT_LIFE),
-            );
+            verdict = obstacle.map_or(verdict, Verdict::Reads);
         }
         let designs = self.cache.holder.with_groups(|groups| groups.designs().clone());
         let is_grouped =
-            designs.values().any(|design| tables.iter().any(|it| design.tables.contains_key(it)));
+            designs.values().any(|design| tables.names().any(|it| design.tables.contains_key(it)));
         let schema_of = |name: &TableName| before.get(name).map(|table| table.schema.clone());
-        let plan = Plan::for_port(&known.shape, &resolution, environment, schema_of)
-            .map_err(|it| it.reason)
-            .and_then(|plan| {
-                known.note_plan(&plan);
-                match () {
-                    () if is_grouped => Ok(plan),
-                    () if plan.schemas.len() > 1 => {
-                        Err("it joins tables that are in no cache group")
-                    }
-                    () if plan.outline().named.is_empty() => {
-                        Err("it names no key or set with =, IN or = ANY")
-                    }
-                    () => Ok(plan),
+        let plan = match verdict {
+            Verdict::Cacheable => Plan::for_port(&known.shape, &resolution, environment, schema_of)
+                .map_err(|it| it.reason),
+            _ => {
+                Err("it uses a view, a policy, a user's function, the time or a table with no key")
+            }
+        };
+        let plan = plan.and_then(|plan| {
+            known.note_plan(&plan);
+            match () {
+                () if is_grouped => Ok(plan),
+                () if plan.schemas.len() > 1 => Err("it joins tables that are in no cache group"),
+                () if plan.outline().named.is_empty() => {
+                    Err("it names no key or set with =, IN or = ANY")
                 }
-            });
-        let versions: Vec<_> =
-            tables.iter().map(|name| before.get(name).map(|table| table.version)).collect();
+                () => Ok(plan),
+            }
+        });
+        let cached =
+            tables.names().skip(1).map(|name| before.get(name)).collect::<Option<Vec<_>>>();
+        let whole = cached.filter(|_| verdict == Verdict::Cacheable).map(|cached| {
+            let reading =
+                Reading::of_whole_tables(cached.iter().map(|it| it.schema.clone()).collect());
+            Arc::new(KnownReading::new(
+                reading,
+                tables.clone(),
+                cached.iter().filter_map(|it| it.ttl).min(),
+                false,
+            ))
+        });
         // Nothing would say so if a table that is not cached got a key, or a role got the right to
         // it.
-        let life = life.or(versions.contains(&None).then_some(self.cache.max_staleness));
-        let (id, expires) = (LAST_ID.fetch_add(1, Relaxed), life.map(|life| Time::now() + life));
+        let last = self
+            .analyses
+            .all
+            .peek(&(known.id, id))
+            .filter(|last| last.tables == tables && last.verdict == verdict);
+        let patience = last
+            .filter(|_| verdict != Verdict::Cacheable)
+            .map_or(1, |last| (2 * last.patience).min(PATIENCE_MAX));
+        let life = tables.missing().next().map(|_| self.cache.max_staleness * patience);
+        let life = if is_doubtful { Some(DOUBT_LIFE) } else { life };
         Some(Arc::new(Analysis {
-            id,
+            id: new_id(),
             verdict,
+            is_worth_parsing,
             tables,
-            versions,
+            environment: id,
+            is_utc: environment.is_utc(),
+            is_utf8: environment.is_utf8(),
             plan,
+            prefers_results: Arc::default(),
+            variants: Mutex::default(),
+            whole,
             is_grouped,
             designs,
             made,
-            expires,
+            expires: life.map(|life| Time::now() + life),
+            patience,
             descriptions: Mutex::default(),
         }))
     }
 
-    /// Why the cluster does not follow one of the tables, if it has decided not to.
-    fn obstacle(&self, resolution: &Resolution) -> Option<String> {
-        let catalog = self.cluster.catalog().state();
-        resolution.relations.iter().find_map(|relation| {
-            match &catalog.tables.get(&relation.name)?.caching {
-                Caching::Refused(reason) => {
-                    Some(format!("{} is not cached: {reason}", relation.name))
-                }
-                Caching::Adopted { adoption, .. } if adoption.schema.loading != Loading::Stored => {
-                    Some(format!("{} has a loader, so its changes are not streamed", relation.name))
-                }
-                _ => None,
+    /// Why the cluster does not follow a table, if it has decided not to.
+    pub(super) fn obstacle(&self, name: &TableName) -> Option<String> {
+        match &self.cluster.catalog().state().tables.get(name)?.caching {
+            _ if *name == self.analyses.definitions => None,
+            Caching::Refused(reason) => Some(format!("{name} is not cached: {reason}")),
+            Caching::Adopted { adoption, .. } if adoption.schema.loading != Loading::Stored => {
+                Some(format!("{name} has a loader, so its changes are not streamed"))
             }
-        })
+            _ => None,
+        }
     }
 }
 
 impl Analysis {
-    /// Whether the tables have the versions that they had when it was made.
-    pub fn is_current(&self, stamps: &[TableStamp]) -> bool {
-        self.versions.iter().copied().eq(stamps.iter().map(|stamp| Some(stamp.version)))
+    /// Whether its names alone show that it can be answered from memory.
+    pub fn is_cacheable(&self) -> bool {
+        self.verdict == Verdict::Cacheable
     }
 
     pub fn description(&self, declared: &[u32]) -> Option<Arc<Description>> {
@@ -233,8 +324,7 @@ impl Analysis {
 
     /// The versions of some of its tables.
     pub fn versions_of(&self, names: &[TableName]) -> Vec<u64> {
-        let version = |name| self.versions[self.tables.iter().position(|table| table == name)?];
-        names.iter().filter_map(version).collect()
+        names.iter().filter_map(|name| self.tables.of(name)).collect()
     }
 
     /// Whether the origin has taken the shape with no error, and so finds it sound.
@@ -242,20 +332,27 @@ impl Analysis {
         !self.descriptions.lock().is_empty()
     }
 
-    pub fn note_run(&self, declared: &[u32], description: &Arc<Description>) {
+    /// Returns the description, or an equal one that results can share.
+    pub fn note_run(&self, declared: &[u32], description: &Arc<Description>) -> Arc<Description> {
         let mut descriptions = self.descriptions.lock();
         if descriptions.len() < DESCRIPTIONS_MAX
             && descriptions.iter().all(|(types, _)| types != declared)
         {
             descriptions.push((declared.to_vec(), description.clone()));
         }
+        descriptions
+            .iter()
+            .map(|(_, known)| known)
+            .find(|it| *it == description)
+            .unwrap_or(description)
+            .clone()
     }
 
     /// A table that has no version just now is being adopted, or the lease has run out. The
     /// analysis then still says whether the shape may write, for as long as a lease would last.
     fn is_outdated(&self, port: &Port) -> bool {
         let holder = &port.cache.holder;
-        let has_moved = |(name, version): (&TableName, &Option<u64>)| match holder.version(name) {
+        let has_moved = |(name, version): &(TableName, Option<u64>)| match holder.version(name) {
             None => {
                 version.is_some()
                     && (holder.is_leased() || self.made + port.cache.max_staleness <= Time::now())
@@ -264,6 +361,6 @@ impl Analysis {
         };
         self.expires.is_some_and(|expires| expires <= Time::now())
             || !holder.with_groups(|groups| Arc::ptr_eq(groups.designs(), &self.designs))
-            || self.tables.iter().zip(&self.versions).any(has_moved)
+            || self.tables.0.iter().any(has_moved)
     }
 }

@@ -11,7 +11,7 @@ use super::session::{Failure, Session};
 use super::settings::{KnownSettings, Settings};
 
 pub(super) struct Classification {
-    /// [`Kind::Query`] only if it is known not to write.
+    /// [`Kind::Query`] only if its names show that it does not write.
     pub kind: Kind,
     /// The analysis under which it may be answered from memory, or else why it may not.
     pub cacheable: Result<Arc<Analysis>, Cow<'static, str>>,
@@ -66,22 +66,22 @@ impl Session {
         let Some(analysis) = self.port.analyse(&prepared.known, environment, *id).await else {
             return passed(Kind::Write, "the origin did not answer when it was to be analysed");
         };
-        Ok(match (&analysis.verdict, preferences.objection) {
-            (Verdict::MayWrite(reason), _) => Classification::passed(Kind::Write, reason.clone()),
-            (Verdict::Sets, _) => Classification::passed(Kind::Setting, "it changes a setting"),
-            (Verdict::Reads(reason), _) => Classification::passed(Kind::Query, reason.clone()),
-            (_, Some(reason)) => Classification::passed(Kind::Query, reason),
+        let kind = match analysis.verdict {
+            Verdict::MayWrite(_) => Kind::Write,
+            Verdict::Sets => return passed(Kind::Setting, "it changes a setting"),
+            _ => Kind::Query,
+        };
+        let objection = analysis.verdict.reason().filter(|_| !analysis.is_worth_parsing);
+        match (objection, preferences.objection) {
+            (Some(reason), _) => Ok(Classification::passed(kind, reason.to_owned())),
+            (_, Some(reason)) => passed(kind, reason),
             _ if !self.port.cache.is_fresh_enough(preferences.max_staleness).await => {
-                Classification::passed(
-                    Kind::Query,
-                    "no mark came in time for rowhouse.max_staleness",
-                )
+                passed(kind, "no mark came in time for rowhouse.max_staleness")
             }
-            _ if !self.is_current(&settings) => Classification::passed(
-                Kind::Query,
-                "the definitions or the settings have just changed",
-            ),
-            _ => Classification { kind: Kind::Query, cacheable: Ok(analysis) },
-        })
+            _ if !self.is_current(&settings) => {
+                passed(kind, "the definitions or the settings have just changed")
+            }
+            _ => Ok(Classification { kind, cacheable: Ok(analysis) }),
+        }
     }
 }

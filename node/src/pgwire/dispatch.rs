@@ -2,18 +2,26 @@
 //! on.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rowhouse_sql::wire::{Frame, Parse};
 use rowhouse_sql::{Kind, Statement};
+use tokio::time::Instant;
 
 use super::classify::Classification;
-use super::memory::{Hit, Miss, Read};
+use super::memory::{Hit, Lack, Miss, Observation, OnMiss, Read};
 use super::protocol::{Described, Execution, Next, Prepared, Protocol};
 use super::session::{Failure, Session};
+
+/// How long a read waits for the mark that lets its result be served. It is then passed on.
+const RESULT_WAIT: Duration = Duration::from_millis(50);
 
 impl Session {
     /// Deals with the first message or execution in the inbox. Returns false if that must wait.
     pub(super) async fn step(&mut self) -> Result<bool, Failure> {
+        if self.protocol.is_idle() {
+            self.idle_at = Instant::now();
+        }
         match self.protocol.next()? {
             Next::Wait => return Ok(false),
             Next::Handled => {}
@@ -53,7 +61,7 @@ impl Session {
             true => Some(self.read_text().await?),
             false => self.protocol.statement(&execution.bind.statement),
         };
-        let Classification { kind, cacheable } = self.classify_any(prepared.as_deref()).await?;
+        let Classification { mut kind, cacheable } = self.classify_any(prepared.as_deref()).await?;
 
         let (mut reason, mut on_miss) =
             (cacheable.as_ref().err().cloned().unwrap_or_default(), None);
@@ -71,28 +79,41 @@ impl Session {
                 return Ok(());
             }
             match self.find(execution, read).await? {
-                Ok(Hit { description, rows, .. }) => {
+                Ok(Hit { description, rows, unsure }) => {
+                    self.port.metrics.result_hits.inc_by(unsure.is_some().into());
                     self.port.metrics.count_hit(&self.port.metrics.sql, sample);
                     read.prepared.known.count_hit();
                     self.protocol.answer(execution, read.prepared, description, &rows);
                     self.schedule_keep_alive();
                     return Ok(());
                 }
-                Err(miss) => (reason, on_miss) = (miss.reason.into(), Some(miss.on_miss)),
+                Err(miss) => (reason, on_miss) = (miss.reason, Some(miss.on_miss)),
+            }
+            if on_miss.as_ref().is_some_and(OnMiss::has_reading) {
+                kind = Kind::Query;
             }
         }
         if self.protocol.is_skipping() {
             return Ok(());
         }
         self.count_pass(prepared.as_deref(), kind, &reason);
+        if let Some(prepared) = prepared.as_ref().filter(|_| kind == Kind::Setting)
+            && self.follow_custom(prepared, &execution.bind)
+        {
+            kind = Kind::Harmless;
+        }
+        let recording = match read.as_ref().zip(on_miss) {
+            Some((read, on_miss)) => Box::pin(self.prepare_for(read, on_miss)).await,
+            None => None,
+        };
         let observe = |protocol: &mut Protocol<_>| {
-            let (read, on_miss) = read.zip(on_miss)?;
+            let read = read?;
             // A simple query's replies have its description anyway.
             let described = match execution.is_simple {
                 true => Described::default(),
                 false => protocol.describe(&read.bind.statement, read.prepared, read.analysis.id),
             };
-            Some(self.port.observe(&read, on_miss, described))
+            Some(Observation::new(&read, recording, described))
         };
         Ok(self.protocol.forward_execution(execution, prepared.as_ref(), kind, observe)?)
     }
@@ -113,8 +134,11 @@ impl Session {
 
         let is_being_described =
             prepared.description(read.analysis.id).is_some_and(|it| it.get().is_none());
-        let (mut found, was_quiet) = (self.port.look(read), self.protocol.is_quiet());
-        let may_hit = found.as_ref().err().is_none_or(|miss| miss.fallback.is_some());
+        let (mut found, was_quiet) = (self.look(read), self.protocol.is_quiet());
+        let may_hit = found
+            .as_ref()
+            .err()
+            .is_none_or(|miss| miss.fallback.is_some() || matches!(miss.on_miss, OnMiss::Find(_)));
         if may_hit || is_being_described && !was_quiet {
             if !self.drain_replies().await? {
                 return passed(
@@ -125,10 +149,13 @@ impl Session {
                 let is_known =
                     read.has_text || self.protocol.statement(&read.bind.statement).is_some();
                 found = match is_known && !self.protocol.settings_may_have_changed() {
-                    true => self.port.look(read),
+                    true => self.look(read),
                     false => Err(Miss::for_good("its session was changing")),
                 };
             }
+        }
+        if matches!(found, Err(Miss { on_miss: OnMiss::Find(_), .. })) {
+            found = Box::pin(self.find_out(read, found)).await?;
         }
         if let Err(miss @ Miss { fallback: Some(_), .. }) = found {
             found = Box::pin(self.port.look_further(read, miss, self.max_staleness())).await;
@@ -139,6 +166,33 @@ impl Session {
             }
             found => Ok(found),
         }
+    }
+
+    /// Finds out whatever a miss lacks, and looks again. The session must be quiet.
+    pub(super) async fn find_out(
+        &mut self,
+        read: &Read<'_>,
+        mut found: Result<Hit, Miss>,
+    ) -> Result<Result<Hit, Miss>, Failure> {
+        let mut tried = Vec::new();
+        while let Err(Miss { on_miss: OnMiss::Find(lack), .. }) = &found
+            && !tried.contains(&std::mem::discriminant(lack))
+        {
+            tried.push(std::mem::discriminant(lack));
+            match lack {
+                Lack::Reading(variant) => self.ask(read.prepared, variant).await?,
+                Lack::Settings(known) => self.ask_custom(known.reading.settings()).await?,
+                Lack::Clock => self.port.read_origin_time().await,
+                Lack::Mark => _ = self.port.cache.marks.fresh_mark(RESULT_WAIT).await,
+            }
+            found = match self.protocol.is_fit_for_query()
+                && !self.protocol.settings_may_have_changed()
+            {
+                true => self.look(read),
+                false => Err(Miss::for_good("its session was changing")),
+            };
+        }
+        Ok(found)
     }
 
     /// Reads the `Query` or `Parse` that is first in the inbox. If it is a statement of Rowhouse's

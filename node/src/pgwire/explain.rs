@@ -69,32 +69,77 @@ impl Session {
                 },
             );
         }
-        let as_result = |unsure, state| {
-            ("result", format!("{state}; it is not answered from sets because {unsure}"))
-        };
-        let from_sets =
-            |state| ("sets", format!("it names sets of {}; {state}", analysis.tables[1]));
         let read = Read {
             prepared: &prepared,
             analysis: &analysis,
             bind: &Bind::default(),
             has_text: true,
         };
-        let (source, reason) = match (self.port.look(&read), &analysis.plan) {
-            (Err(Miss { reason, on_miss: OnMiss::Nothing, .. }), _) => {
-                ("origin", reason.to_owned())
-            }
-            (_, Ok(_)) if prepared.known.shape.parameters > 0 => {
-                from_sets("which ones depends on its parameters")
-            }
-            (Ok(Hit { unsure: None, .. }), _) => from_sets("they are held"),
-            (Ok(Hit { unsure: Some(unsure), .. }), _) => as_result(unsure, "its result is held"),
-            (Err(Miss { on_miss: OnMiss::Keep(.., unsure), .. }), _) => {
-                as_result(unsure, "its result is kept once it has been run twice")
-            }
-            (Err(_), _) => from_sets("they are loaded as it is run"),
+        let (source, reason) = match &analysis.plan {
+            Ok(_) => self.explain_sets(&read).await?,
+            Err(unsure) => self.explain_result(&read, unsure).await?,
         };
         Ok((source.into(), reason))
+    }
+
+    async fn explain_sets(&mut self, read: &Read<'_>) -> Result<(&'static str, String), Failure> {
+        let state = match self.look(read) {
+            Err(Miss { reason, on_miss: OnMiss::Nothing, .. }) => {
+                return Ok(("origin", reason.into()));
+            }
+            _ if read.prepared.known.shape.parameters > 0 => "which ones depends on its parameters",
+            Ok(Hit { unsure: None, .. }) => "they are held",
+            Ok(Hit { unsure: Some(unsure), .. })
+            | Err(Miss { on_miss: OnMiss::Keep(_, unsure), .. }) => {
+                return self.explain_result(read, unsure).await;
+            }
+            Err(_) => "they are loaded once it has been run twice",
+        };
+        Ok(("sets", format!("it names sets of {}; {state}", read.analysis.tables.0[1].0)))
+    }
+
+    async fn explain_result(
+        &mut self,
+        read: &Read<'_>,
+        unsure: &str,
+    ) -> Result<(&'static str, String), Failure> {
+        let literals = read.prepared.literals.values();
+        let variant = self.port.variant(read.analysis, read.prepared, &literals, &[]);
+        variant.note_run();
+        let mut found = self.look(read);
+        if self.drain_replies().await? {
+            found = self.find_out(read, found).await?;
+        }
+        let state = match found {
+            Ok(_) => "its result is held",
+            Err(miss) if miss.on_miss.has_reading() => {
+                "its result is kept once it has been run twice"
+            }
+            Err(miss) => return Ok(("origin", miss.reason.into())),
+        };
+        let known = variant.reading(&literals).or_else(|| read.analysis.whole.clone());
+        let footprint = known.and_then(|known| {
+            let settings = known.reading.settings().iter().map(|name| self.protocol.custom(name));
+            let settings = settings.collect::<Option<Vec<_>>>()?;
+            let (execution, now) = (
+                self.execution(read, &variant, &literals, &settings),
+                self.port.origin_time(self.idle_at),
+            );
+            let times = known.reading.times(&execution, now, false)?;
+            let narrower = if read.prepared.known.shape.parameters > 0 {
+                ", which its parameters may narrow"
+            } else {
+                ""
+            };
+            Some(format!("; its footprint{narrower}:\n{}", known.reading.bind(&execution, &times)))
+        });
+        Ok((
+            "result",
+            format!(
+                "{state}; it is not answered from sets because {unsure}{}",
+                footprint.unwrap_or_default()
+            ),
+        ))
     }
 }
 

@@ -10,18 +10,24 @@
 //!    session's `settings`, and the `analysis` of the statement's shape under them.
 //! 3. `dispatch` looks for a cacheable statement in `memory`: among the holder's `sets`, or the
 //!    kept `results`. It passes anything else on.
-//! 4. If a statement may have written, the session holds back the reply that shows the commit until
+//! 4. A result that is asked for twice is kept (`keeping`). What it depends on comes from one of the
+//!    shape's `readings`, which `asking` gets from PostgreSQL.
+//! 5. If a statement may have written, the session holds back the reply that shows the commit until
 //!    every holder has the change (`acknowledge`).
 
 mod acknowledge;
 mod analysis;
+mod asking;
 mod classify;
+mod clock;
 mod describe;
 mod dispatch;
 mod explain;
+mod keeping;
 mod memory;
 mod pipe;
 mod protocol;
+mod readings;
 mod results;
 mod rules;
 mod session;
@@ -41,7 +47,9 @@ use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
 use self::analysis::Analyses;
-use self::results::Results;
+use self::clock::OriginClock;
+use self::keeping::Sightings;
+use self::readings::Readings;
 use self::rules::KnownRules;
 pub(crate) use self::sets::SetLoads;
 use self::settings::SettingsByRecipe;
@@ -52,12 +60,11 @@ use crate::cache_groups::CacheGroups;
 use crate::cluster::Cluster;
 use crate::metrics::Metrics;
 use crate::query::Shapes;
+use crate::read::Loads;
 use crate::rpc;
 
 /// The most clients that are being told at once that there is no room for them.
 const REFUSALS_MAX: usize = 1024;
-/// Kept results may take `--memory` divided by this, in addition to the sets.
-const RESULTS_SHARE: usize = 8;
 
 /// A port that is bound, and is not yet served.
 pub(crate) struct Listener {
@@ -65,7 +72,6 @@ pub(crate) struct Listener {
     incoming: Incoming,
     wire: Arc<dyn Wire>,
     access: AccessRules,
-    results_bytes: usize,
 }
 
 /// What all of a node's SQL sessions share.
@@ -78,8 +84,12 @@ struct Port {
     shapes: Arc<Shapes>,
     metrics: Arc<Metrics>,
     set_loads: Arc<SetLoads>,
+    loads: Arc<Loads>,
+    tasks: Tasks,
     analyses: Analyses,
-    results: Results,
+    readings: Readings,
+    sightings: Sightings,
+    clock: OriginClock,
     rules: KnownRules,
     settings: SettingsByRecipe,
 }
@@ -92,6 +102,7 @@ pub(crate) struct Dependencies {
     pub shapes: Arc<Shapes>,
     pub metrics: Arc<Metrics>,
     pub set_loads: Arc<SetLoads>,
+    pub loads: Arc<Loads>,
 }
 
 impl Listener {
@@ -114,17 +125,16 @@ impl Listener {
         let access =
             AccessRules { is_remote, tls, needs_tls, connections_max: options.max_connections };
         let incoming = rpc::listen(network, address, "--sql-listen").await?;
-        let results_bytes = options.memory_bytes / RESULTS_SHARE;
-        Ok(Some(Self { address, incoming, wire, access, results_bytes }))
+        Ok(Some(Self { address, incoming, wire, access }))
     }
 
     pub async fn serve(self, dependencies: Dependencies, tasks: Tasks) {
-        let Self { address, mut incoming, wire, access, results_bytes } = self;
-        let Dependencies { cluster, cache, groups, shapes, metrics, set_loads } = dependencies;
+        let Self { address, mut incoming, wire, access } = self;
+        let Dependencies { cluster, cache, groups, shapes, metrics, set_loads, loads } =
+            dependencies;
         tracing::info!(%address, tls = access.tls.is_some(), "serving SQL");
         let room = Arc::new(Semaphore::new(access.connections_max));
         let refusals = Arc::new(Semaphore::new(REFUSALS_MAX));
-        let (analyses, results) = (Analyses::new(), Results::new(results_bytes));
         let port = Arc::new(Port {
             wire,
             access,
@@ -134,8 +144,12 @@ impl Listener {
             shapes,
             metrics,
             set_loads,
-            analyses,
-            results,
+            loads,
+            tasks: tasks.clone(),
+            analyses: Analyses::new(),
+            readings: Readings::default(),
+            sightings: Sightings::default(),
+            clock: OriginClock::default(),
             rules: KnownRules::default(),
             settings: SettingsByRecipe::default(),
         });

@@ -1,95 +1,187 @@
-//! Whole results, kept as the origin sent them.
+//! Looks for a read's answer among the kept results.
 //!
-//! A result is true while none of its tables changes. Like a load, it comes from a snapshot that is
-//! somewhere between two marks, so it has the same race:
-//!
-//! 1. The query reads a row.
-//! 2. Someone changes the row, and the holder has yet to hear of it.
-//! 3. A later read finds the tables' stamps unchanged, and would take the result to be of this
-//!    mark.
-//!
-//! So a result records the stamps from before the query was sent, and is served only once the
-//! holder has applied a mark that was requested after it ended. If the stamps are still the same
-//! then, no change fell anywhere in between.
+//! A result's key has all that shapes it besides the rows: the analysis, the arguments, the custom
+//! settings that it reads, and the window of time that it is for.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
-use rowhouse_sql::Rows;
-use rowhouse_sql::wire::Description;
-use rowhouse_types::clock::Time;
-use rowhouse_types::planted;
+use bytes::BufMut;
+use rowhouse_footprint::{Execution, Times};
+use rowhouse_sql::wire::{Bind, Description};
+use rowhouse_sql::{Source, Unsure, Verdict, names_the_time};
 
-use crate::cache::holder::TableStamp;
+use super::keeping::Candidate;
+use super::memory::{Hit, Lack, Miss, OnMiss, Read};
+use super::readings::{KnownReading, Variant};
+use super::session::Session;
+use crate::cache::holder::{Answer, KeptResult};
 
 /// A larger result, or one with larger arguments, is not kept.
 pub(super) const RESULT_BYTES_MAX: usize = 1 << 20;
 
-/// How many recent executions are remembered, to tell which have come before.
-const SIGHTINGS_MAX: usize = 200_000;
+pub(super) const ADOPTING: &str = "its tables are being adopted, or the node has no lease";
 
-/// The analysis, the arguments, and all else that shapes a result.
-pub(super) type ResultKey = Vec<u8>;
-
-pub(super) struct Results {
-    kept: Cache<ResultKey, Arc<Kept>, Size>,
-    sightings: Cache<u64, ()>,
-    hasher: RandomState,
+/// One execution, with all that is needed to name its result.
+struct Lookup<'a> {
+    read: &'a Read<'a>,
+    /// The description of a statement that was parsed earlier.
+    own: Option<&'a Description>,
+    literals: &'a [&'a str],
+    variant: &'a Arc<Variant>,
+    /// Why sets will not do.
+    unsure: Unsure,
 }
 
-pub(super) struct Kept {
-    pub description: Arc<Description>,
-    pub rows: Rows,
-    /// Its tables' stamps from before it was run.
-    pub stamps: Vec<TableStamp>,
-    /// It may be served once this request for a mark has been answered.
-    pub request: u64,
-    pub expires: Option<Time>,
-}
-
-#[derive(Clone)]
-struct Size;
-
-impl Weighter<ResultKey, Arc<Kept>> for Size {
-    fn weight(&self, key: &ResultKey, kept: &Arc<Kept>) -> u64 {
-        (320 + key.len() + kept.rows.messages.len() + 80 * kept.description.fields.len()) as u64
-    }
-}
-
-impl Results {
-    pub fn new(budget_bytes: usize) -> Self {
-        let kept = Cache::with_weighter(
-            (budget_bytes / 2048).min(SIGHTINGS_MAX),
-            budget_bytes as u64,
-            Size,
-        );
-        Self { kept, sightings: Cache::new(SIGHTINGS_MAX), hasher: RandomState::new() }
-    }
-
-    /// The result, unless something that it read has changed, in which case it is dropped.
-    pub fn get(&self, key: &ResultKey, stamps: &[TableStamp]) -> Option<Arc<Kept>> {
-        let kept = self.kept.get(key)?;
-        let is_unchanged = kept.stamps == stamps || planted!(SkipResultCheck);
-        if is_unchanged && kept.expires.is_none_or(|expires| Time::now() < expires) {
-            return Some(kept);
+impl Session {
+    /// `own` is the description of a statement that was parsed earlier.
+    pub(super) fn look_in_results(
+        &self,
+        read: &Read<'_>,
+        own: Option<&Description>,
+        unsure: Unsure,
+    ) -> Result<Hit, Miss> {
+        let Read { prepared, analysis, bind, .. } = *read;
+        let values = || bind.values.iter().flatten();
+        if prepared.literals.as_bytes().len() + values().map(|it| it.len()).sum::<usize>()
+            > RESULT_BYTES_MAX
+        {
+            return Err(Miss::for_good("its arguments come to over 1 MiB"));
         }
-        self.kept.remove(key);
-        None
+        if prepared.literals.may_name_the_time || values().any(|value| names_the_time(value)) {
+            return Err(Miss::for_good(
+                "one of its values could mean the present time, as 'now' and 'today' do",
+            ));
+        }
+        let literals = prepared.literals.values();
+        let variant = self.port.variant(
+            analysis,
+            prepared,
+            &literals,
+            own.map_or(&prepared.declared, |it| &it.types),
+        );
+        let lookup = Lookup { read, own, literals: &literals, variant: &variant, unsure };
+        let is_usable =
+            |known: &Arc<KnownReading>| !known.has_bodies || !self.has_temporary_names();
+        let known = variant.reading(&literals);
+        if let Some(found) =
+            known.clone().filter(is_usable).and_then(|known| self.look_under(&lookup, known))
+        {
+            return found;
+        }
+        if !self.port.cache.holder.is_leased() {
+            return Err(Miss::for_good(ADOPTING));
+        }
+        if variant.is_question_due() && known.as_ref().is_none_or(is_usable) {
+            return Err(Miss::lacking(Lack::Reading(variant)));
+        }
+        variant.note_run();
+        // A query that is taken for a write says why, since that costs more than being passed on.
+        let own = analysis.verdict.reason().map(|reason| reason.to_owned().into());
+        let reason = match analysis.verdict {
+            Verdict::MayWrite(_) if variant.is_refused() => own,
+            _ => variant.refusal().or(own),
+        };
+        analysis.whole.clone().and_then(|whole| self.look_under(&lookup, whole)).unwrap_or_else(
+            || {
+                self.port.sightings.is_repeated(&lookup.key(None));
+                Err(Miss::new(reason.unwrap_or(ADOPTING.into()), OnMiss::Observe))
+            },
+        )
     }
 
-    /// Notes a miss, and says whether there has lately been another like it.
-    pub fn is_reused(&self, key: &ResultKey) -> bool {
-        let hash = self.hasher.hash_one(key);
-        self.sightings
-            .get(&hash)
-            .ok_or(())
-            .inspect_err(|()| self.sightings.insert(hash, ()))
-            .is_ok()
+    /// `None` if the reading is outdated.
+    fn look_under(
+        &self,
+        lookup: &Lookup<'_>,
+        known: Arc<KnownReading>,
+    ) -> Option<Result<Hit, Miss>> {
+        let (port, reading, holder) = (&self.port, &known.reading, &self.port.cache.holder);
+        let lack = |lack| holder.has_all(&known.tables).then(|| Err(Miss::lacking(lack)));
+        let settings = reading.settings().iter().map(|name| self.protocol.custom(name));
+        let Some(settings) = settings.collect::<Option<Vec<_>>>() else {
+            return lack(Lack::Settings(known.clone()));
+        };
+        if reading.has_now() && !port.has_origin_time() {
+            return lack(Lack::Clock);
+        }
+        let now = reading.has_now().then(|| port.origin_time(self.idle_at)).flatten();
+        let execution = self.execution(lookup.read, lookup.variant, lookup.literals, &settings);
+        // Before the result is looked for, so that the holder is then at that mark or a later one.
+        let (answered, mut misses) = (port.cache.marks.answered(), Vec::new());
+        for is_blind in [false, true].into_iter().take(1 + usize::from(reading.may_be_blind())) {
+            let Some(times) = reading.times(&execution, now, is_blind) else { continue };
+            let mut key = lookup.key(is_blind.then_some((&times, &execution)));
+            let sighted = key.len();
+            key.put_u64(known.id);
+            times.windows().for_each(|window| key.put_i64(window));
+            settings.iter().for_each(|value| put_text(&mut key, value.as_deref()));
+            match holder.result(&known.tables, &key, &times, answered)? {
+                KeptResult::Ready(Answer { description, rows }, cost)
+                    if lookup.own.is_none_or(|own| *own == *description) =>
+                {
+                    known.count_hit(cost);
+                    return Some(Ok(Hit { description, rows, unsure: Some(lookup.unsure) }));
+                }
+                KeptResult::Early => return Some(Err(Miss::lacking(Lack::Mark))),
+                other => misses.push((key, sighted, times, matches!(other, KeptResult::Unknown))),
+            }
+        }
+        let reason = match misses.iter().all(|(.., is_new)| *is_new) {
+            _ if lookup.read.analysis.is_grouped => lookup.unsure,
+            true => "its result was new",
+            false => "a write or the time had touched its footprint",
+        };
+        let candidate = |(key, sighted, times, is_new)| {
+            let (known, variant, settings) =
+                (known.clone(), lookup.variant.clone(), settings.clone());
+            Candidate { known, variant, settings, key, sighted, times, is_new }
+        };
+        Some(Err(Miss::new(
+            reason,
+            OnMiss::Keep(misses.into_iter().map(candidate).collect(), lookup.unsure),
+        )))
     }
 
-    pub fn keep(&self, key: ResultKey, kept: Kept) {
-        self.kept.insert(key, Arc::new(kept));
+    pub(super) fn execution<'a>(
+        &self,
+        read: &Read<'a>,
+        variant: &'a Variant,
+        literals: &'a [&'a str],
+        settings: &'a [Option<String>],
+    ) -> Execution<'a> {
+        let (is_utc, is_utf8) = (read.analysis.is_utc, read.analysis.is_utf8);
+        Execution { slots: &variant.slots, literals, bind: read.bind, settings, is_utc, is_utf8 }
     }
+}
+
+impl Lookup<'_> {
+    /// The first part of the key. With `blind`, the caller's times are left out.
+    fn key(&self, blind: Option<(&Times, &Execution<'_>)>) -> Vec<u8> {
+        let Read { prepared, analysis, bind, .. } = self.read;
+        let mut key = Vec::with_capacity(prepared.literals.as_bytes().len() + 128);
+        key.put_u64(analysis.id);
+        key.put_u8(u8::from(self.own.is_some()) + 2 * u8::from(blind.is_some()));
+        key.put_u16(self.variant.types.len() as u16);
+        self.variant.types.iter().for_each(|oid| key.put_u32(*oid));
+        let Some((times, execution)) = blind else {
+            bind.put_arguments(&mut key);
+            key.extend(prepared.literals.as_bytes());
+            return key;
+        };
+        let is_seen = |source| !times.is_blind_to(execution, source);
+        let values = (0..)
+            .zip(&bind.values)
+            .map(|(at, it)| it.clone().filter(|_| is_seen(Source::Parameter(at))));
+        Bind { values: values.collect(), ..Bind::clone(bind) }.put_arguments(&mut key);
+        for (at, literal) in self.literals.iter().enumerate() {
+            put_text(&mut key, Some(*literal).filter(|_| is_seen(Source::Literal(at))));
+        }
+        times.windows().for_each(|window| key.put_i64(window));
+        key
+    }
+}
+
+fn put_text(key: &mut Vec<u8>, text: Option<&str>) {
+    key.put_i32(text.map_or(-1, |text| text.len() as i32));
+    key.extend(text.unwrap_or_default().as_bytes());
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rowhouse_sql::wire::{self, Malformed};
 use rowhouse_types::planted;
-use tokio::time::Sleep;
+use tokio::time::{Instant, Sleep};
 
 use super::Port;
 use super::memory::Observation;
@@ -26,6 +26,8 @@ pub(super) struct Session {
     pub protocol: Protocol<Box<Observation>>,
     pub settings: KnownSettings,
     pub login: Login,
+    /// The last moment at which its present transaction had not begun.
+    pub idle_at: Instant,
     /// Set after a hit, if the origin ends sessions that seem idle. It is then shown that this one
     /// is not.
     pub keep_alive: Option<Pin<Box<Sleep>>>,
@@ -52,7 +54,16 @@ impl Session {
         let Opened { client, server, startup, login, .. } = opened;
         let (client, origin) = (Pipe::new(client), Pipe::new(server));
         let (protocol, settings) = (Protocol::new(&startup), KnownSettings::Unknown);
-        Self { port, protocol, settings, login, keep_alive: None, client, origin }
+        Self {
+            port,
+            protocol,
+            settings,
+            login,
+            idle_at: Instant::now(),
+            keep_alive: None,
+            client,
+            origin,
+        }
     }
 
     pub async fn run(mut self) -> io::Result<()> {

@@ -5,12 +5,14 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use rowhouse_origin::Lookup;
 use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::clock::Time;
+use rowhouse_types::{ErrorKind, Row};
 use tokio::sync::Semaphore;
 
 use crate::cache::{Cache, MARK_WAIT};
@@ -18,6 +20,10 @@ use crate::read::{Copies, Loads};
 
 /// The most loads under way for the port. A miss beyond them starts none.
 const LOADS_MAX: usize = 256;
+
+/// A shape that has needed a larger set of several rows has its results kept instead. A count or a
+/// page of such a set is far smaller than the set.
+const SET_BYTES_MAX: usize = 32 << 10;
 
 /// How many sets that could not be held are remembered, and for how long.
 const UNFIT_MAX: usize = 100_000;
@@ -58,18 +64,33 @@ impl SetLoads {
     }
 
     /// Starts to load the sets that are missing, if there is room. `version` is that of their
-    /// table.
-    pub(super) fn start(self: &Arc<Self>, mut lookup: Lookup, version: u64) {
+    /// table. `is_large` is set if they turn out to be so large that results would serve better.
+    pub(super) fn start(
+        self: &Arc<Self>,
+        mut lookup: Lookup,
+        version: u64,
+        is_large: Arc<AtomicBool>,
+    ) {
         self.cache.holder.retain_missing(&mut lookup);
         let permit = self.room.clone().try_acquire_owned().ok();
         if let Some(permit) = permit.filter(|_| !lookup.keys.is_empty()) {
-            self.tasks.spawn(self.clone().fill(lookup, version).map(|()| drop(permit)));
+            self.tasks.spawn(self.clone().fill(lookup, version, is_large).map(|()| drop(permit)));
         }
     }
 
     /// Whichever of the sets the holder does not keep are remembered as unfit.
-    async fn fill(self: Arc<Self>, mut lookup: Lookup, version: u64) {
-        if self.loads.load(lookup.clone(), None).await.is_ok() {
+    async fn fill(self: Arc<Self>, mut lookup: Lookup, version: u64, is_large: Arc<AtomicBool>) {
+        let sets = self.loads.load(lookup.clone(), None).await;
+        let is_too_large = |rows: &Vec<Row>| {
+            rows.len() > 1 && rows.iter().map(Row::size).sum::<usize>() > SET_BYTES_MAX
+        };
+        if sets.as_ref().map_or_else(
+            |error| error.kind() == ErrorKind::TooLarge,
+            |sets| sets.iter().any(is_too_large),
+        ) {
+            is_large.store(true, Relaxed);
+        }
+        if sets.is_ok() {
             self.copies.note_loaded(&lookup);
             // A mark that is late says nothing about the sets.
             if !self.cache.marks.next_mark(MARK_WAIT).await {

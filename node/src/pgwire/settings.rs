@@ -20,11 +20,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quick_cache::sync::Cache;
-use rowhouse_sql::wire::{self, Frame};
-use rowhouse_sql::{Environment, Preferences};
+use rowhouse_sql::wire::{self, Bind, Frame};
+use rowhouse_sql::{Assignment, Environment, Preferences};
 use rowhouse_types::clock::Time;
 use tokio::time::sleep;
 
+use super::protocol::Prepared;
 use super::session::{Failure, Session};
 use crate::rpc::marks::ASKING_VERSION;
 
@@ -79,6 +80,25 @@ impl Session {
         {
             self.keep_alive = Some(Box::pin(sleep((known.since + idle_timeout / 2).wait())));
         }
+    }
+
+    pub(super) fn has_temporary_names(&self) -> bool {
+        !matches!(&self.settings, KnownSettings::Known(known) if known.preferences.temporary_names.is_empty())
+    }
+
+    /// Follows a statement that only assigns to custom settings, which are no part of an environment.
+    /// Says whether it is one.
+    pub(super) fn follow_custom(&mut self, prepared: &Prepared, bind: &Bind) -> bool {
+        let assignments = prepared.known.shape.assignments.of(&prepared.literals.values(), bind);
+        let is_custom = |it: &Assignment| {
+            self.port.readings.is_custom(it)
+                && self.protocol.readable(it.value.as_bytes()).is_some()
+        };
+        // A binary parameter of another type than text is not the text that the setting gets.
+        let are_texts = prepared.declared.iter().all(|oid| matches!(oid, 0 | 16 | 25 | 705 | 1043));
+        assignments
+            .filter(|all| are_texts && all.iter().all(is_custom))
+            .is_some_and(|all| self.protocol.assign_custom(all))
     }
 
     pub(super) fn is_current(&self, settings: &Settings) -> bool {
@@ -140,7 +160,7 @@ impl Session {
         let (definitions, since) = (self.port.definitions(), Time::now());
         self.protocol.query_settings(Environment::query());
         self.drain_replies().await?;
-        let reply = self.protocol.take_settings();
+        let reply = self.protocol.take_own_reply();
         let is_refusal =
             |it: &Frame| it.tag() == b'E' && wire::error_field(it, b'C') != Some(QUERY_CANCELED);
         let Some((environment, preferences)) = reply.as_ref().and_then(read) else {

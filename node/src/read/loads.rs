@@ -59,6 +59,12 @@ impl Loads {
         read.await
     }
 
+    /// The same, for a read of one table.
+    pub async fn limited_for<T>(&self, table: &TableName, read: impl Future<Output = T>) -> T {
+        let _permit = self.table_permits.acquire(table, TABLE_LOADS_MAX).await;
+        self.limited(read).await
+    }
+
     /// Loads the sets that are not held, for as long as there is room for them.
     pub async fn load_missing(self: &Arc<Self>, mut lookup: Lookup) -> Result<()> {
         let holder = &self.cache.holder;

@@ -11,6 +11,7 @@ use rowhouse_types::{Columns, Loading, Result, Row, Schema, TableName, error, li
 use tokio::time::Instant;
 
 use super::Loads;
+use crate::cache::holder::Usage;
 use crate::cache::warm::Restored;
 use crate::cache::{Cache, Schemas};
 use crate::cluster::Cluster;
@@ -68,7 +69,7 @@ impl Preloader {
         // Clients name a set by its columns in the order of their names.
         names.sort_unstable();
         let (columns, mut after) = (schema.indexes_of(&names)?, None);
-        let has_room = |(used, budget): (usize, usize)| used < budget / 2;
+        let has_room = |usage: Usage| usage.sets < usage.budget / 2;
         while schema.loading != Loading::Code
             && has_room(self.cache.holder.usage())
             && !self.cache.holder.is_full(&schema.name)

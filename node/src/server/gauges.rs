@@ -44,7 +44,7 @@ async fn ask_origin(parts: &Parts, retained: &Retained) -> Option<Option<u64>> {
 
 fn page(parts: &Parts, retained: Option<Option<u64>>) -> prometheus::Result<String> {
     let registry = Registry::new_custom(Some("rowhouse".into()), None)?;
-    let (holder, members, (used, limit)) =
+    let (holder, members, usage) =
         (&parts.cache.holder, parts.cluster.members(), parts.cache.holder.usage());
     let is_cached =
         |table: &rowhouse_raft::catalog::Table| matches!(table.caching, Caching::Adopted { .. });
@@ -74,8 +74,17 @@ fn page(parts: &Parts, retained: Option<Option<u64>>) -> prometheus::Result<Stri
             tables.iter().filter(|it| !**it).count(),
         ),
         ("sets", "Sets that the node holds, outside cache groups.", holder.set_count()),
-        ("memory_bytes", "Memory of the sets and of the cache groups.", used),
-        ("memory_limit_bytes", "The most that they may take.", limit),
+        (
+            "memory_bytes",
+            "Memory of the sets, the cache groups and the results.",
+            usage.sets + usage.results,
+        ),
+        (
+            "result_bytes",
+            "The part of that which results and their footprints take.",
+            usage.results,
+        ),
+        ("memory_limit_bytes", "The most that all may take.", usage.budget),
     ]
     .into_iter()
     .chain(wal)

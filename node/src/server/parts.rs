@@ -53,6 +53,7 @@ pub(super) struct Parts {
     pub groups: Arc<CacheGroups>,
     pub shapes: Arc<Shapes>,
     pub queries: Queries,
+    pub loads: Arc<Loads>,
     pub set_loads: Arc<pgwire::SetLoads>,
     pub configurator: Arc<Configurator>,
     pub departure: Arc<Departure>,
@@ -154,8 +155,12 @@ impl Parts {
             origin: origin.clone(),
             is_exposed: security.is_exposed,
         };
-        let verifier =
-            Arc::new(Verifier { address: cluster.address, cache: cache.clone(), source, loads });
+        let verifier = Arc::new(Verifier {
+            address: cluster.address,
+            cache: cache.clone(),
+            source,
+            loads: loads.clone(),
+        });
         let authenticator =
             Authenticator { own_sha256: security.token_sha256.clone(), cluster: cluster.clone() };
         Self {
@@ -177,6 +182,7 @@ impl Parts {
             groups,
             shapes,
             queries,
+            loads,
             set_loads,
             configurator,
             departure,
@@ -194,6 +200,7 @@ impl Parts {
             shapes: self.shapes.clone(),
             metrics: self.metrics.clone(),
             set_loads: self.set_loads.clone(),
+            loads: self.loads.clone(),
         }
     }
 }

@@ -21,7 +21,7 @@ const READS_AT_ONCE: usize = 32;
 const WRITES_AT_ONCE: usize = 2;
 const READ_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// Any write to a table drops the SQL results that read it. So that some are kept and served, no
+/// With so few rows, most writes drop most SQL results. So that some are kept and served, no
 /// write begins for this long in each period of a workload that has SQL reads.
 const LULL: Duration = Duration::from_millis(500);
 const LULL_PERIOD: Duration = Duration::from_secs(2);

@@ -35,11 +35,12 @@ impl Scene {
         Self { cluster, reader, writer, direct, outside }
     }
 
-    /// How many queries PostgreSQL has run to their end for any role but the superuser's, besides
-    /// Rowhouse's queries for a session's settings.
+    /// How many queries PostgreSQL has run to their end for any role but `postgres` and `judge`, besides
+    /// Rowhouse's own questions to a session.
     pub fn origin_reads(&mut self) -> u64 {
         let sql = "select coalesce(sum(calls), 0) from pg_catalog.pg_roles r join public.pg_stat_statements on userid = r.oid
-                   where rolname <> 'postgres' and query ~* '^\\W*(select|with|table)' and query !~ 'current_schemas'";
+                   where rolname not in ('postgres', 'judge') and query ~* '^\\W*(select|with|table)'
+                   and query !~ 'current_schemas|^select pg_catalog[.](set_config|current_setting)'";
         self.outside.text(sql).parse().unwrap()
     }
 

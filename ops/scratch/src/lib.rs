@@ -154,8 +154,12 @@ impl Drop for Postgres {
     }
 }
 
-/// Debian keeps the server's programs off the `PATH`, in a folder for each version.
+/// `PG_BIN` names the folder of another version's programs. Debian keeps its own off the `PATH`, in a
+/// folder for each version.
 fn locate(program: &str) -> PathBuf {
+    if let Some(folder) = std::env::var_os("PG_BIN") {
+        return PathBuf::from(folder).join(program);
+    }
     let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let programs = versions.map(|version| version.path().join("bin").join(program));
     programs.filter(|path| path.exists()).max().unwrap_or_else(|| program.into())

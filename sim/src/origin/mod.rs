@@ -7,6 +7,7 @@ mod server;
 mod settings;
 mod stream;
 mod tables;
+mod tree;
 mod wire;
 mod writer;
 

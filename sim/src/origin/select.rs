@@ -2,15 +2,16 @@
 //!
 //! A read is one or more of these, with `union all` between them:
 //! `select [N::bigint,] id, shelf, stamp from TABLE where COLUMN OPERATOR VALUES [and ...]`.
+//! The values may also be `(select shelf from TABLE where id = VALUE)`.
 
 use bytes::BufMut;
-use rowhouse_history::{Edits, READ_COLUMNS};
+use rowhouse_history::{Edits, READ_COLUMNS, RowId};
 use rowhouse_sql::wire::{self, Bind};
 use rowhouse_types::TableName;
 
 use super::tables::{BIGINT_OID, Tables};
 
-const COLUMNS: [&str; 3] = ["id", "shelf", "stamp"];
+pub const COLUMNS: [&str; 3] = ["id", "shelf", "stamp"];
 
 pub struct Select(Vec<Part>);
 
@@ -57,7 +58,7 @@ impl Select {
         for part in &self.0 {
             for (row, cells) in tables.rows(part.index(tables), &Edits::new()) {
                 let row = [row.id, cells.shelf, cells.stamp];
-                if part.conditions.iter().all(|words| meets(row, words, values)) {
+                if part.conditions.iter().all(|words| meets(row, words, values, tables)) {
                     answer.push(part.constant.into_iter().chain(row).collect());
                 }
             }
@@ -97,18 +98,29 @@ impl Part {
     }
 }
 
-fn meets(row: [i64; 3], words: &[String], values: &[i64]) -> bool {
+fn meets(row: [i64; 3], words: &[String], values: &[i64], tables: &Tables) -> bool {
     let own = row[COLUMNS.iter().position(|name| *name == words[0]).expect("it is a column")];
     let value = |word: &String| match word.strip_prefix('$') {
         Some(number) => values[number.parse::<usize>().expect("it is a parameter") - 1],
         None => word.parse().expect("it is an integer"),
     };
-    words[2..].iter().map(value).any(|other| match &*words[1] {
+    if let [select, _, _, table, .., id] = &words[2..]
+        && select == "select"
+    {
+        let table =
+            tables.index_of(&TableName::new("public", table)).expect("it is the workload's");
+        return tables.get(RowId { table, id: value(id) }).is_some_and(|cells| cells.shelf == own);
+    }
+    words[2..].iter().any(|other| compare(own, &words[1], value(other)))
+}
+
+pub fn compare<T: Ord>(own: T, operator: &str, other: T) -> bool {
+    match operator {
         "=" | "in" => own == other,
         "<>" => own != other,
         ">=" => own >= other,
         operator => panic!("no simulated client uses {operator}"),
-    })
+    }
 }
 
 /// There may be no format, one for all, or one for each.

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use rowhouse_history::{Cells, Edits, RowId};
 use rowhouse_origin::Lookup;
+use rowhouse_types::objects::{Table, TableColumn};
 use rowhouse_types::resolution::{Attribute, DEFINITIONS, Relation};
+use rowhouse_types::selection::{Condition, SelectionLoad, Test};
 use rowhouse_types::{Change, Column, Equality, Key, Kind, Result, Row, Schema, TableName, Value};
 
 /// The fingerprint of the definitions, which no fault changes.
@@ -58,8 +60,23 @@ impl Tables {
             name: schema.name.clone(),
             oid: FIRST_TABLE_OID + table as u32,
             obstacle: None,
+            is_view: false,
+            is_streamable: true,
             runs_user_code: false,
             columns: (1..).zip(&schema.columns).map(attribute).collect(),
+        }
+    }
+
+    /// The table with this oid, as a query's tree needs it.
+    pub fn object(&self, oid: u32) -> Table {
+        let Relation { name, columns, .. } = self.relation((oid - FIRST_TABLE_OID) as usize);
+        let column =
+            |it: Attribute| (it.number, TableColumn { name: it.name, ..TableColumn::default() });
+        Table {
+            name,
+            obstacle: None,
+            rows: Some(4.0),
+            columns: columns.into_iter().map(column).collect(),
         }
     }
 
@@ -99,6 +116,33 @@ impl Tables {
             rows.iter().filter(|(of, _)| of == key).map(|(_, row)| row.clone()).collect()
         };
         Ok(keys.iter().map(set).collect())
+    }
+
+    /// The workload has no pages, and its conditions are all comparisons.
+    pub fn load_selections(&self, load: &SelectionLoad) -> Result<Vec<Row>> {
+        fn passes(test: &Test, values: &Key, row: &Row) -> bool {
+            let own = row.value(test.column.into()).as_int();
+            values
+                .values()
+                .any(|value| super::select::compare(own, test.comparison.symbol(), value.as_int()))
+        }
+        fn meets(condition: &Condition, row: &Row) -> bool {
+            match condition {
+                Condition::All(parts) => parts.iter().all(|part| meets(part, row)),
+                Condition::Passes(test, values) => passes(test, values, row),
+                other => panic!("no simulated client's query has {other:?}"),
+            }
+        }
+        let rows = self.rows(self.index_of(&load.schema.name)?, &Edits::new()).into_iter();
+        let is_wanted = |row: &Row| {
+            meets(&load.condition, row)
+                && load.source.iter().all(|(test, values)| passes(test, values, row))
+        };
+        Ok(rows
+            .map(|(row, cells)| self.encode(row, cells))
+            .filter(is_wanted)
+            .take(load.rows_max)
+            .collect())
     }
 
     /// One row of a table, beside each of another's on the same shelf, or else beside NULLs.

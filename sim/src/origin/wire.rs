@@ -15,15 +15,17 @@ use rowhouse_history::{Cells, Edits, READ_COLUMNS, RowId, TABLES};
 use rowhouse_origin::{SessionRules, Wire};
 use rowhouse_runtime::net::Socket;
 use rowhouse_sql::wire::{self, Bind, Frame, Object};
-use rowhouse_sql::{Environment, Tag};
+use rowhouse_sql::{Environment, Sample, Tag};
+use rowhouse_types::objects::{ObjectIds, Objects};
 use rowhouse_types::resolution::{Names, Resolution};
-use rowhouse_types::{Result, TableName};
+use rowhouse_types::selection::SelectionLoad;
+use rowhouse_types::{Result, Row, TableName};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use super::database::Xid;
 use super::select::Select;
 use super::tables::{BIGINT_OID, DEFINITIONS_FINGERPRINT};
-use super::{Line, settings};
+use super::{Line, settings, tree};
 
 pub const DATABASE: &str = "simulated";
 pub const LOGIN: &str = "user=reader dbname=simulated";
@@ -40,6 +42,8 @@ struct Backend {
     /// The id of the transaction, once its tag has asked for it.
     xid: Option<Xid>,
     is_in_block: bool,
+    /// Whether the next statement that is parsed has its tree sent.
+    sends_tree: bool,
     /// The texts of the prepared statements, and of the portals, by their names.
     statements: BTreeMap<Bytes, String>,
     portals: BTreeMap<Bytes, (String, Bind)>,
@@ -54,10 +58,20 @@ impl Wire for Line {
 
     async fn dial(&self) -> io::Result<Box<dyn Socket>> {
         let (ours, theirs) = tokio::io::duplex(1 << 16);
-        let (settings, edits, xid, is_in_block, statements, portals, output) = Default::default();
+        let (settings, edits, xid, is_in_block, sends_tree, statements, portals, output) =
+            Default::default();
         let line = self.clone();
-        let backend =
-            Backend { line, settings, edits, xid, is_in_block, statements, portals, output };
+        let backend = Backend {
+            line,
+            settings,
+            edits,
+            xid,
+            is_in_block,
+            sends_tree,
+            statements,
+            portals,
+            output,
+        };
         tokio::spawn(backend.serve(ours));
         Ok(Box::new(theirs))
     }
@@ -72,6 +86,20 @@ impl Wire for Line {
             Ok(Resolution { definitions: DEFINITIONS_FINGERPRINT, relations, ..Default::default() })
         })
         .await
+    }
+
+    async fn look_up(&self, ids: &ObjectIds) -> Result<Objects> {
+        let ids = ids.clone();
+        self.ask(move |database| Ok(tree::look_up(&ids, &database.tables))).await
+    }
+
+    async fn load_selections(&self, load: &SelectionLoad) -> Result<Vec<Row>> {
+        let load = load.clone();
+        self.ask(move |database| database.tables.load_selections(&load)).await
+    }
+
+    async fn clock(&self) -> Result<i64> {
+        panic!("no simulated client's query reads the clock")
     }
 
     async fn session_rules(&self) -> Result<SessionRules> {
@@ -147,6 +175,12 @@ impl Backend {
             b'P' => {
                 let parse = frame.parse()?;
                 let text = String::from_utf8(parse.text.to_vec())?;
+                if std::mem::take(&mut self.sends_tree) {
+                    let tree = tree::print(&text, &self.line.server.database().tables);
+                    wire::put(&mut self.output, b'N', |out| {
+                        out.extend(format!("D{tree}\0\0").bytes())
+                    });
+                }
                 self.statements.insert(Bytes::copy_from_slice(parse.name), text);
                 wire::put(&mut self.output, b'1', |_| ());
             }
@@ -207,6 +241,10 @@ impl Backend {
                 self.line.ask(|_| Ok(())).await?;
                 let cells = settings::answer(&self.settings).into_iter();
                 put_row(&mut self.output, cells.map(String::into_bytes).collect());
+                "SELECT 1".to_owned()
+            }
+            _ if statement == Sample::PREPARATION => {
+                self.sends_tree = true;
                 "SELECT 1".to_owned()
             }
             _ if statement == Tag::QUERY => format!("SELECT {}", self.tag().await?),

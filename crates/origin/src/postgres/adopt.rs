@@ -23,7 +23,9 @@ use super::Postgres;
 use super::connection::Connection;
 use super::describe::describe;
 use super::fingerprint::{IS_HEAP, PART_HASHES, fingerprint, naming_type};
-use super::install::{FIT, PUBLICATION, PUBLISHES_ALL, PUBLISHES_WHOLE_ROWS, unfit_published};
+use super::install::{
+    FIT, PUBLICATION, PUBLISHES_ALL, PUBLISHES_WHOLE_ROWS, install_guard, unfit_published,
+};
 use crate::statement::join;
 
 /// How long adoption waits for transactions that were writing the table when it was published.
@@ -76,8 +78,10 @@ async fn publish(connection: &mut Connection, table: &TableName) -> Result<Adopt
     if changes.is_empty() {
         return Ok(adoption);
     }
+    connection.script("begin").await?;
+    install_guard(connection).await?;
     let alter = |change| format!("alter publication {PUBLICATION} {change}");
-    let script = format!("begin; {}", join(changes.into_iter().map(alter), "; "));
+    let script = join(changes.into_iter().map(alter), "; ");
     connection.script(&script).await.map_err(|error| match error.kind() {
         ErrorKind::Denied => error!(
             Denied,
@@ -103,7 +107,7 @@ async fn examine(
     connection.script("begin isolation level repeatable read").await?;
     let (oid, schema) = describe(connection, table).await?;
     let (mut parts, mut filtered, mut unpublished) = (Vec::new(), Vec::new(), Vec::new());
-    for part in connection.rows(&parts_sql(), &[&oid]).await? {
+    for part in connection.rows(&parts_sql(), &[&oid, &schema.is_keyless()]).await? {
         let name: &str = part.get("name");
         if let Some(obstacle) = part.get::<_, Option<&str>>("obstacle") {
             let name = name.strip_prefix("public.").unwrap_or(name);
@@ -135,7 +139,7 @@ async fn examine(
     Ok((Adoption { schema: Arc::new(schema), fingerprint, since: 0, parts }, changes))
 }
 
-/// The table in `$1` and all that inherits from it. A partition that is half detached is left out,
+/// The table in `$1`, which has no key if `$2` says so, and all that inherits from it. A partition that is half detached is left out,
 /// as it is from the table's queries. `is_whole` is NULL for a part that is not published.
 fn parts_sql() -> String {
     format!(
@@ -160,6 +164,9 @@ fn parts_sql() -> String {
                      then 'is not logged, so its changes are not streamed'
                      when not ({IS_HEAP})
                      then 'does not use the heap access method, so its changes may not be streamed'
+                     when $2 and c.relreplident <> 'f'
+                     then 'has no primary key; run ALTER TABLE ' || c.oid::regclass::text
+                          || ' REPLICA IDENTITY FULL'
                      when not ({FIT})
                      then 'has no replica identity that streams its key; use REPLICA IDENTITY \
                            DEFAULT, and a key that is neither deferrable nor generated'

@@ -52,7 +52,10 @@ fn columns_sql() -> String {
         join pg_attribute a on a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped
         cross join {BASE_TYPE}
         left join pg_collation co on co.oid = a.attcollation
-        left join pg_index i on i.indrelid = c.oid and i.indisprimary
+        left join lateral (
+            select * from pg_index where indrelid = c.oid
+                and (indisprimary or c.relkind = 'r' and c.relreplident = 'i' and indisreplident)
+            order by indisprimary desc limit 1) i on true
         where n.nspname = $1::text and c.relname = $2::text and c.relkind in ('r', 'p', 'v', 'm', 'f')
         order by a.attnum")
 }
@@ -63,7 +66,7 @@ const SIMILAR: &str = "
     where lower(c.relname) = lower($2) and c.relkind in ('r', 'p') and c.relpersistence <> 't'
     order by lower(n.nspname) = lower($1) desc, 1, 2 limit 1";
 
-/// The table's oid and its shape.
+/// The table's oid and its shape, which may have no key.
 pub(super) async fn describe(
     connection: &mut Connection,
     table: &TableName,
@@ -84,9 +87,6 @@ pub(super) async fn describe(
         .zip(&rows)
         .filter_map(|(index, row)| Some((row.get::<_, Option<i32>>("key_place")?, index)))
         .collect();
-    if key.is_empty() {
-        return Err(Schema::keyless(table));
-    }
     key.sort_unstable();
     let key: Vec<u16> = key.into_iter().map(|(_, index)| index).collect();
     let schema = Schema::new(table.clone(), rows.iter().map(column).collect(), &key);

@@ -46,8 +46,9 @@ fn checks() -> [String; 7] {
             "select format('%s is not cached, because %s', name, problem), 'run ' || remedy
              from pg_class c join pg_namespace n on n.oid = c.relnamespace,
                 format('%I.%I', n.nspname, c.relname) as name, lateral (values
-                (not exists (select from pg_index where indrelid = c.oid and indisprimary), 'it has no primary key',
-                    format('ALTER TABLE %s ADD PRIMARY KEY (...)', name)),
+                (c.relreplident <> 'f' and not exists (select from pg_index
+                    where indrelid = c.oid and (indisprimary or indisreplident)), 'it has no primary key',
+                    format('ALTER TABLE %s REPLICA IDENTITY FULL', name)),
                 (c.relpersistence = 'u', 'it is unlogged', format('ALTER TABLE %s SET LOGGED', name)),
                 (c.relreplident = 'n', 'its key is not streamed', format('ALTER TABLE %s REPLICA IDENTITY DEFAULT', name)),
                 (not pg_has_role(c.relowner, 'usage'), 'only its owner may publish it',

@@ -27,9 +27,16 @@ const NAMING_TYPES: [&str; 12] = [
 
 /// Defines `reached` as every type that is part of a value in the tables whose oids pass a test.
 pub(super) fn reached_types(test: &str) -> String {
+    parts_of_types(&format!(
+        "select atttypid from pg_attribute where attrelid {test} and attnum > 0"
+    ))
+}
+
+/// Defines `reached` as the types that a query selects, and every type that is part of those.
+pub(super) fn parts_of_types(query: &str) -> String {
     format!(
         "with recursive reached(oid) as (
-    select atttypid from pg_attribute where attrelid {test} and attnum > 0
+    {query}
     union
     select part.oid from reached join pg_type t using (oid), lateral (
         values (t.typbasetype), (t.typelem)

@@ -11,16 +11,19 @@ use crate::{Claim, FORMAT, Standing, claimed_by, stored_claim};
 pub(super) const SCHEMA: &str = "_rowhouse";
 pub(super) const PUBLICATION: &str = "rowhouse";
 
-/// Whether the table `c` can be published: its updates and deletes would then still work, and
-/// would be streamed with their primary key.
-pub(super) const FIT: &str = "c.relkind = 'r' and c.relpersistence = 'p' and exists (
-    select from pg_index i
-    where i.indrelid = c.oid and i.indisprimary and i.indimmediate and i.indisvalid
-      and (c.relreplident in ('d', 'f') or c.relreplident = 'i' and i.indisreplident)
-      and not exists (
-          select from pg_attribute a
-          where a.attrelid = c.oid and a.attgenerated <> '' and not a.attisdropped
-            and (c.relreplident = 'f' or a.attnum = any (i.indkey))))";
+/// Whether the table `c` can be published: its updates and deletes would then still work. They would
+/// be streamed with its primary key, or if it has none, with its replica identity.
+pub(super) const FIT: &str = "c.relkind = 'r' and c.relpersistence = 'p' and coalesce(
+    (select i.indimmediate and i.indisvalid
+        and (c.relreplident in ('d', 'f') or c.relreplident = 'i' and i.indisreplident)
+        and not exists (select from pg_attribute a
+            where a.attrelid = c.oid and a.attgenerated <> '' and a.attnum = any (i.indkey))
+     from pg_index i
+     where i.indrelid = c.oid and (i.indisprimary or c.relreplident = 'i' and i.indisreplident)
+     order by i.indisprimary desc limit 1),
+    c.relreplident = 'f') and not (c.relreplident = 'f' and exists (
+        select from pg_attribute a
+        where a.attrelid = c.oid and a.attgenerated <> '' and not a.attisdropped))";
 
 /// Whether the publication `p` streams every kind of change, and under the name of its partition.
 pub(super) const PUBLISHES_ALL: &str =
@@ -189,28 +192,29 @@ async fn install(connection: &mut Connection) -> Result<()> {
              grant select on all tables in schema {SCHEMA} to public;"
         ))
         .await?;
-    let sql = format!(
-        "select exists (select from pg_publication where pubname = '{PUBLICATION}'),
-                exists (select from pg_event_trigger where evtname = 'rowhouse_guard')"
-    );
-    let found = connection.one(&sql, &[]).await?;
-    if !found.get::<_, bool>(0) {
+    let sql = format!("select from pg_publication where pubname = '{PUBLICATION}'");
+    if connection.rows(&sql, &[]).await?.is_empty() {
         connection.script(&format!("create publication {PUBLICATION}")).await?;
     }
-    if !found.get::<_, bool>(1) {
-        install_guard(connection).await?;
-    }
-    Ok(())
+    install_guard(connection).await
 }
 
 /// A published table whose key is dropped refuses updates and deletes. The guard takes it out of
 /// the publication in the same transaction, whether or not any node is running. Only a superuser
 /// may install it; without it, the feed does the same once the table is outdated.
-async fn install_guard(connection: &mut Connection) -> Result<()> {
+///
+/// An earlier release's guard is replaced, since it would unpublish every table with no primary key.
+/// This runs in a transaction.
+pub(super) async fn install_guard(connection: &mut Connection) -> Result<()> {
     let unfit = unfit_published();
+    let current = "select from pg_event_trigger join pg_proc p on p.oid = evtfoid
+        where evtname = 'rowhouse_guard' and strpos(p.prosrc, $1) > 0";
+    if !connection.rows(current, &[&unfit]).await?.is_empty() {
+        return Ok(());
+    }
     let guard = format!(
         "savepoint guard;
-         drop function if exists {SCHEMA}.guard();
+         drop function if exists {SCHEMA}.guard() cascade;
          create function {SCHEMA}.guard() returns event_trigger language plpgsql
          security definer set search_path = pg_catalog, pg_temp as $$
          declare unfit text;

@@ -11,12 +11,14 @@ mod fingerprint;
 pub(crate) mod fuzzing;
 mod install;
 mod messages;
+mod objects;
 mod pgoutput;
 mod query;
 mod reach;
 mod replication;
 mod resolution;
 mod rows;
+mod selections;
 mod settled;
 mod signal;
 mod slot;
@@ -120,7 +122,9 @@ impl Origin for Postgres {
     }
 
     async fn describe(&self, table: &TableName) -> Result<Schema> {
-        self.run(async |connection| Ok(describe::describe(connection, table).await?.1)).await
+        let (_, schema) =
+            self.run(async |connection| describe::describe(connection, table).await).await?;
+        if schema.is_keyless() { Err(Schema::keyless(table)) } else { Ok(schema) }
     }
 
     async fn describe_declared(&self, declared: &Declared) -> Result<Vec<Column>> {

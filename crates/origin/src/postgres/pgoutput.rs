@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 
 use bytes::Buf;
-use rowhouse_types::{Change, Columns, Error, Result, Row, RowBuilder, Schema, error};
+use rowhouse_types::limits::CACHED_ROW_BYTES;
+use rowhouse_types::{Change, Columns, Error, Key, Result, Row, RowBuilder, Schema, error};
 
 use super::rows::push_cell;
 use crate::Followed;
@@ -132,6 +133,9 @@ fn changes(
     old: Option<&[Cell<'_>]>,
     new: Option<&[Cell<'_>]>,
 ) -> Option<Vec<Change>> {
+    if schema.is_keyless() {
+        return keyless_changes(schema, sent, old, new);
+    }
     let old_key = match old {
         Some(old) => Some(schema.key_of(&row(schema, sent, old, &[])?.0)),
         None => None,
@@ -141,6 +145,21 @@ fn changes(
     let moved_from = old_key.filter(|key| *key != schema.key_of(&row));
     let change = Change::partial(schema, row, unknown);
     Some(moved_from.map(Change::Remove).into_iter().chain([change]).collect())
+}
+
+/// The same for a table whose replica identity is the whole row.
+fn keyless_changes(
+    schema: &Schema,
+    sent: &[String],
+    old: Option<&[Cell<'_>]>,
+    new: Option<&[Cell<'_>]>,
+) -> Option<Vec<Change>> {
+    let whole = |tuple| {
+        let (row, unknown) = row(schema, sent, tuple, old.unwrap_or_default())?;
+        (unknown.is_empty() && row.bytes().len() <= CACHED_ROW_BYTES).then_some(row)
+    };
+    let removal = old.map(|old| Some(Change::Remove(Key::trusted(whole(old)?.bytes()))));
+    removal.into_iter().chain(new.map(|new| whole(new).map(Change::Put))).collect()
 }
 
 /// The row, and the columns that the tuple does not give: generated ones, and unchanged ones that

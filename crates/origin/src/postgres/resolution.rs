@@ -13,14 +13,17 @@ use super::adopt;
 use super::connection::Connection;
 use super::dialect::type_name;
 use super::fingerprint::fingerprint;
-use super::install::{FIT, SCHEMA};
+use super::objects::obstacle;
 
 /// A hash of the users' definitions. Tables have their own fingerprints besides, so only their
-/// names count here. Temporary objects are each session's own affair. Every fresh mark pays for this,
-/// so it reads no column of the thousands of functions that are as transaction 1 installed them.
+/// names count here. A view has none, so its options and privileges count too. Temporary objects are
+/// each session's own affair. Every fresh mark pays for this, so it reads no column of the thousands of
+/// functions that are as transaction 1 installed them.
 pub(super) const DEFINITIONS_HASH: &str = "hashtextextended(concat_ws('|',
-    (select sum(hashtext(concat_ws('/', oid, relnamespace, relname, relrowsecurity)))
-        from pg_class where oid >= 16384 and relpersistence <> 't' and relkind not in ('i', 'I', 't')),
+    (select sum(hashtext(concat_ws('/', oid, relnamespace, relname, relrowsecurity, relreplident,
+            case when relkind = 'v' then (select concat(c.xmin, '/', sum(a.xmin::text::bigint))
+                from pg_attribute a where a.attrelid = c.oid) end)))
+        from pg_class c where oid >= 16384 and relpersistence <> 't' and relkind not in ('i', 'I', 't')),
     (select sum(hashtext(concat(oid, '/', xmin))) from (
         select oid, xmin from pg_namespace where nspname not like 'pg\\_%temp\\_%'
         union all select oid, xmin from pg_proc where xmin <> '1'
@@ -37,7 +40,7 @@ pub(super) const DEFINITIONS_HASH: &str = "hashtextextended(concat_ws('|',
         union all select roleid, xmin from pg_auth_members) as objects),
     (select sum(hashtext(concat(xmin, '/', count))) from (
         select xmin, count(*) from pg_ts_config_map group by xmin) as mappings),
-    (select sum(hashtext(concat_ws('/', oid, rolname, rolsuper, rolinherit))) from pg_roles),
+    (select sum(hashtext(concat_ws('/', oid, rolname, rolsuper, rolinherit, rolbypassrls))) from pg_roles),
     (select datdba from pg_database where datname = current_database())), 0)";
 
 /// Whether the function `p` is a user's, in a language that can run SQL. An aggregate counts by
@@ -49,6 +52,12 @@ pub(super) const IS_USER_CODE: &str = "exists (
         array[p.oid]))
     and not (f.provolatile = 'i' and exists (
         select from pg_depend where classid = 'pg_proc'::regclass and objid = f.oid and deptype = 'e')))";
+
+/// Whether an extension's kind of index may answer the operator `o`. Such an index can follow a
+/// setting that no session shows until its first scan has loaded the extension, as with
+/// `hnsw.ef_search`. Comparisons and `LIKE` are taken to be exact.
+pub(super) const MAY_BE_ROUGH: &str = "o.oprname !~ '^([<=>]|<>|[<>]=|!?~~?[*]?)$'
+    and exists (select from pg_amop where amopopr = o.oid and amopmethod >= 16384)";
 
 /// In `$1` is the role, in `$2` the search path, and in `$3` and `$4` the relations' names.
 fn relations_sql() -> String {
@@ -62,14 +71,11 @@ fn relations_sql() -> String {
                 order by place limit 1) as oid
             from unnest($3::text[], $4::text[]) named(schema, name))
         select c.oid, n.nspname::text, c.relname::text,
-            case when c.oid < 16384 or n.nspname like 'pg\\_%' or n.nspname = '{SCHEMA}'
-                    then 'is a system or temporary table'
-                when c.relkind not in ('r', 'p') then 'is not a table'
-                when c.relrowsecurity then 'has row security'
-                when not exists (select from pg_index where indrelid = c.oid and indisprimary)
-                    then 'has no primary key'
-                when c.relkind = 'r' and not ({FIT}) then 'is unlogged, or its key is not streamed'
-            end as obstacle,
+            coalesce({0}, case when c.relrowsecurity then 'has row security'
+                when not exists (select from pg_index
+                    where indrelid = c.oid and (indisprimary or indisreplident))
+                then 'has no primary key' end) as obstacle,
+            c.relkind = 'v' as is_view, {0} is null as is_streamable,
             c.relkind = 'f' or c.oid >= 16384 and (c.relkind = 'v' or c.relrowsecurity) and exists (
                 with recursive used(class, oid) as (
                     select 'pg_class'::regclass::oid, c.oid
@@ -101,8 +107,9 @@ fn relations_sql() -> String {
         from found join pg_class c using (oid)
         join pg_namespace n on n.oid = c.relnamespace
         left join pg_attribute a on a.attrelid = c.oid and a.attnum > 0 and not a.attisdropped
-        left join {} on true
+        left join {1} on true
         order by c.oid, a.attnum",
+        obstacle(),
         super::describe::BASE_TYPE
     )
 }
@@ -125,9 +132,6 @@ fn functions_sql() -> String {
 
 /// In `$1` are the schemas that could be meant, in `$2` the operators, in `$3` the types, and in `$4`
 /// those of them that could be a table's.
-///
-/// An extension's index can follow a setting that no session shows until its first scan has loaded
-/// the extension, as with `hnsw.ef_search`. Comparisons and `LIKE` are taken to be exact.
 fn rest_sql() -> String {
     format!(
         "select {DEFINITIONS_HASH},
@@ -153,8 +157,7 @@ fn rest_sql() -> String {
                 where o.oid >= 16384 and o.oprname = any ($2::text[]::name[])
                     and n.nspname = any ($1::text[]::name[]) and p.provolatile = 's'
                 union all select o.oprname::text from pg_operator o
-                where o.oprname = any ($2::text[]::name[]) and o.oprname !~ '^([<=>]|<>|[<>]=|!?~~?[*]?)$'
-                    and exists (select from pg_amop where amopopr = o.oid and amopmethod >= 16384)
+                where o.oprname = any ($2::text[]::name[]) and {MAY_BE_ROUGH}
                 limit 1),
             exists (select from pg_proc p
                 where p.proname in ('count', 'sum', 'min', 'max', 'avg', 'round') and p.oid >= 16384
@@ -218,17 +221,23 @@ fn relation(rows: &[Row]) -> Relation {
         name: TableName::new(rows[0].get("nspname"), rows[0].get("relname")),
         oid: rows[0].get("oid"),
         obstacle: rows[0].get("obstacle"),
+        is_view: rows[0].get("is_view"),
+        is_streamable: rows[0].get("is_streamable"),
         runs_user_code: rows[0].get("runs_user_code"),
         columns: rows.iter().filter_map(attribute).collect(),
     }
 }
 
 fn function(row: &Row) -> Function {
-    let volatility = match row.get(3) {
+    let (is_built_in, is_native, meets_others) = (row.get(1), row.get(2), row.get(4));
+    let volatility = volatility(row.get(3));
+    Function { name: row.get(0), is_built_in, is_native, volatility, meets_others }
+}
+
+pub(super) fn volatility(provolatile: &str) -> Volatility {
+    match provolatile {
         "i" => Volatility::Immutable,
         "s" => Volatility::Stable,
         _ => Volatility::Volatile,
-    };
-    let (is_built_in, is_native, meets_others) = (row.get(1), row.get(2), row.get(4));
-    Function { name: row.get(0), is_built_in, is_native, volatility, meets_others }
+    }
 }

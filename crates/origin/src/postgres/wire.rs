@@ -4,14 +4,16 @@ use std::io;
 
 use async_trait::async_trait;
 use rowhouse_runtime::net::Socket;
-use rowhouse_types::Result;
+use rowhouse_types::objects::{ObjectIds, Objects};
 use rowhouse_types::resolution::{Names, Resolution};
+use rowhouse_types::selection::SelectionLoad;
+use rowhouse_types::{Result, Row};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_postgres::Config;
 
 use super::connection::{CONNECT_TIMEOUT, KEEP_ALIVE};
-use super::{Postgres, reach, resolution};
+use super::{Postgres, objects, reach, resolution, selections};
 use crate::address::{database, host_and_port};
 use crate::{SessionRules, Wire};
 
@@ -35,6 +37,19 @@ impl Wire for Postgres {
             resolution::resolve_names(connection, role, search_path, names).await
         })
         .await
+    }
+
+    async fn look_up(&self, ids: &ObjectIds) -> Result<Objects> {
+        self.run(async |connection| objects::look_up(connection, ids).await).await
+    }
+
+    async fn load_selections(&self, load: &SelectionLoad) -> Result<Vec<Row>> {
+        self.read(async |connection| selections::load(connection, load).await).await
+    }
+
+    async fn clock(&self) -> Result<i64> {
+        let sql = "select (extract(epoch from clock_timestamp() - '2000-01-01Z') * 1e6)::bigint";
+        Ok(self.run(async |connection| connection.one(sql, &[]).await).await?.get(0))
     }
 
     async fn session_rules(&self) -> Result<SessionRules> {

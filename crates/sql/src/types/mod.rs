@@ -10,7 +10,7 @@ mod input;
 mod loose;
 mod numeric;
 mod output;
-mod time;
+pub(crate) mod time;
 
 use std::cmp::Ordering;
 

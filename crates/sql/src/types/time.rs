@@ -7,7 +7,7 @@ use super::Type;
 
 const EPOCH: NaiveDateTime = NaiveDate::from_ymd_opt(2000, 1, 1).unwrap().and_time(NaiveTime::MIN);
 const SECOND: i64 = 1_000_000;
-const DAY: i64 = 86_400 * SECOND;
+pub(crate) const DAY: i64 = 86_400 * SECOND;
 
 /// Whether a value has a word that PostgreSQL reads as the present time or date.
 pub fn names_the_time(value: &[u8]) -> bool {
@@ -30,7 +30,7 @@ pub(super) fn is_ordinary(text: &str) -> bool {
 }
 
 /// A timestamp with a zone must give its offset, and one without must not.
-pub(super) fn read(of: Type, text: &str) -> Option<i64> {
+pub(crate) fn read(of: Type, text: &str) -> Option<i64> {
     let mut rest = text.as_bytes();
     let count = match of {
         Type::Date => read_date(&mut rest)?,
@@ -51,7 +51,7 @@ pub(super) fn read(of: Type, text: &str) -> Option<i64> {
 }
 
 /// Writes a count of days or microseconds as the text that the store holds for it.
-pub(super) fn spell(of: Type, count: i64) -> Option<String> {
+pub(crate) fn spell(of: Type, count: i64) -> Option<String> {
     let micros = if of == Type::Date { count.checked_mul(DAY)? } else { count };
     let at = EPOCH
         .checked_add_signed(TimeDelta::microseconds(micros))

@@ -135,7 +135,8 @@ impl Bind {
         fits(&self.formats, self.values.len()) && fits(&self.result_formats, columns)
     }
 
-    pub(crate) fn is_binary_value(&self, index: usize) -> bool {
+    /// Whether the parameter with this index is in binary.
+    pub fn is_binary_value(&self, index: usize) -> bool {
         is_binary(&self.formats, index)
     }
 

@@ -94,12 +94,6 @@ impl Holder {
         self.state.read().next_slice(walk)
     }
 
-    /// The memory that the sets take, and the most that they may.
-    pub fn usage(&self) -> (usize, usize) {
-        let state = self.state.read();
-        (state.store.bytes() + state.groups.bytes(), state.budget_bytes)
-    }
-
     /// Whether a table's sets have nearly filled the memory or its `max_rows`.
     pub fn is_full(&self, name: &TableName) -> bool {
         let store = &self.state.read().store;
@@ -111,8 +105,9 @@ impl Holder {
         self.state.write().store.configure(tables);
     }
 
-    /// Drops some of the sets that are idle or have expired, in each table whose sweep is due.
+    /// Drops some of the results and sets that are idle or have expired.
     pub fn sweep(&self) {
+        self.state.write().results.sweep(Time::now());
         let names: Vec<_> = self.state.read().tables.keys().cloned().collect();
         for name in names {
             self.state.write().store.edit(name.as_str(), |table| table.sweep(Time::now()));

@@ -7,7 +7,7 @@ use rowhouse_config::group::Designs;
 use rowhouse_sql::{Layout, Memory, Restriction};
 use rowhouse_store::groups::{Groups, Named, SetId, Staged};
 use rowhouse_types::clock::Time;
-use rowhouse_types::{Change, Position, TableName, error, planted};
+use rowhouse_types::{Change, Position, Schema, TableName, error, planted};
 
 use super::contents::Slice;
 use super::journal::Step;
@@ -52,24 +52,12 @@ impl Holder {
             state.journal.get_mut().push(|| Step::GroupValues(values));
         }
     }
-
-    /// Leaves the store whatever the groups do not take. Returns the memory that they have
-    /// together.
-    pub fn share_memory(&self) -> usize {
-        let state = self.state.read();
-        let (budget, rest) =
-            (state.budget_bytes, state.budget_bytes.saturating_sub(state.groups.bytes()));
-        if state.store.budget() != rest {
-            drop(state);
-            self.state.write().store.set_budget(rest);
-        }
-        budget
-    }
 }
 
 impl State {
     pub(super) fn regroup(&mut self, designs: Arc<Designs>) {
         let table = |name: &TableName| match self.tables.get(name) {
+            Some(table) if table.schema.is_keyless() => Err(Schema::keyless(name)),
             Some(table) => Ok((table.schema.clone(), table.version)),
             None => Err(error!(Unavailable, "{name} is not being cached; see rowhouse status")),
         };

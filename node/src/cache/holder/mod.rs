@@ -1,5 +1,5 @@
-//! The node as a *holder*: the sets that it keeps in memory, and the near caches that it grants
-//! leases to.
+//! The node as a *holder*: the sets and results that it keeps in memory, and the near caches that it
+//! grants leases to.
 //!
 //! One invariant carries the design: what a holder keeps is a subset of the origin as of the last
 //! mark that it applied. It answers from memory only while it has a lease.
@@ -19,14 +19,18 @@ mod grouping;
 mod holdings;
 mod interest;
 mod journal;
+mod memory;
 mod near;
 mod pending;
+mod results;
 mod validity;
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
+use rowhouse_footprint::Results;
 use rowhouse_origin::Lookup;
 use rowhouse_proto::pb;
 use rowhouse_sql::Restriction;
@@ -40,6 +44,7 @@ use tokio::sync::{Notify, watch};
 
 use self::holdings::Holdings;
 use self::journal::Journal;
+use self::memory::Savings;
 use self::near::NearCaches;
 use self::pending::PendingLoads;
 use crate::rpc::marks::{CachedTable, Mark};
@@ -47,8 +52,10 @@ use crate::rpc::marks::{CachedTable, Mark};
 pub(crate) use self::client_stream::ClientStream;
 pub(crate) use self::contents::Walk;
 pub(crate) use self::journal::Step;
+pub(crate) use self::memory::Usage;
 pub(crate) use self::pending::{NearFill, Purpose};
-pub(crate) use self::validity::TableStamp;
+pub(crate) use self::results::{Answer, KeptResult};
+pub(crate) use self::validity::Versions;
 
 pub(crate) struct Holder {
     state: RwLock<State>,
@@ -66,14 +73,14 @@ pub(crate) struct Holder {
 struct State {
     store: Store,
     groups: Groups<Restriction>,
+    results: Results<Answer>,
     dialect: Dialect,
-    /// For the store and the groups together.
+    /// For the store, the groups and the results together.
     budget_bytes: usize,
+    savings: Savings,
     /// The number of the latest feed that has been heard.
     feed: u64,
     tables: BTreeMap<TableName, CachedTable>,
-    /// How many commits to each of them have been applied.
-    commits: BTreeMap<TableName, u64>,
     loads: PendingLoads,
     /// Has a lock of its own, so that the saver needs only the read lock.
     journal: Mutex<Journal>,
@@ -97,16 +104,17 @@ pub(crate) struct LoadGuard<'a> {
 
 impl Holder {
     pub fn new(budget_bytes: usize, dialect: Dialect) -> Self {
-        let (feed, tables, commits, loads, journal, retired_at, near, changed, near_applied) =
+        let (feed, tables, savings, loads, journal, retired_at, near, changed, near_applied) =
             Default::default();
         let state = RwLock::new(State {
             store: Store::new(budget_bytes),
             groups: Groups::default(),
+            results: Results::new(budget_bytes, RandomState::new().hash_one(())),
             dialect,
             budget_bytes,
+            savings,
             feed,
             tables,
-            commits,
             loads,
             journal,
             retired_at,
@@ -227,9 +235,9 @@ impl Holder {
         let changes: Vec<(&TableName, &[Change])> =
             new.map(|c| (&c.table, &c.changes[..])).collect();
         state.advance_groups(before.max(mark.position), &changes);
-        let State { store, groups, commits, loads, journal, .. } = &mut *state;
+        state.advance_results(before.max(mark.position), &changes);
+        let State { store, groups, loads, journal, .. } = &mut *state;
         for (name, changes) in &changes {
-            *commits.entry((*name).clone()).or_default() += 1;
             // The journal may still have sets that have all been evicted since.
             let is_empty = store.table(name.as_str()).is_none_or(|table| table.set_count() == 0)
                 && !groups.has(name);
@@ -257,6 +265,7 @@ impl Holder {
             }
         }
         state.take_in(fills);
+        state.share_memory();
         if state.groups.has_unsettled() {
             self.groups_changed.notify_one();
         }
@@ -309,8 +318,9 @@ impl Holder {
 }
 
 impl State {
+    /// The schema of a table whose sets it may answer from.
     fn usable(&self, name: &TableName) -> Option<&Arc<Schema>> {
-        self.usable_table(name).map(|table| &table.schema)
+        self.usable_table(name).map(|table| &table.schema).filter(|schema| !schema.is_keyless())
     }
 
     fn usable_table(&self, name: &TableName) -> Option<&CachedTable> {
@@ -333,7 +343,7 @@ impl State {
         let dropped: Vec<_> = dropped.map(|table| table.schema.name.clone()).collect();
         for name in &dropped {
             self.store.undefine(name.as_str());
-            self.commits.remove(name);
+            self.results.forget(name);
             self.loads.give_up_table(name);
         }
         let added: Vec<_> = tables.iter().filter(|table| !is_in(table, &old)).collect();

@@ -1,5 +1,4 @@
-//! Tells a query whether the tables that it was planned for, or whose result it kept, are still the
-//! same.
+//! Tells a query whether the tables that it was planned for are still the same.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,38 +7,60 @@ use std::time::Duration;
 use rowhouse_types::clock::Time;
 use rowhouse_types::{Schema, TableName};
 
-use super::Holder;
+use super::{Holder, State};
 use crate::rpc::marks::CachedTable;
 
-/// If a table has the same stamp at two moments, nothing in it has changed in between.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct TableStamp {
-    pub version: u64,
-    /// How many commits to it the holder has applied.
-    commits: u64,
-    pub ttl: Option<Duration>,
+/// Some tables, each with the version that it had at one moment. That is `None` for one that was not
+/// cached.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Versions(pub Vec<(TableName, Option<u64>)>);
+
+impl Versions {
+    pub fn among(
+        tables: &BTreeMap<TableName, CachedTable>,
+        names: impl Iterator<Item = TableName>,
+    ) -> Self {
+        let with_version = |name| {
+            let version = tables.get(&name).map(|table| table.version);
+            (name, version)
+        };
+        Self(names.map(with_version).collect())
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &TableName> {
+        self.0.iter().map(|(name, _)| name)
+    }
+
+    pub fn of(&self, table: &TableName) -> Option<u64> {
+        self.0.iter().find(|(name, _)| name == table)?.1
+    }
+
+    /// The tables that were not cached.
+    pub fn missing(&self) -> impl Iterator<Item = &TableName> {
+        self.0.iter().filter(|(_, version)| version.is_none()).map(|(name, _)| name)
+    }
+}
+
+impl State {
+    pub(super) fn has_all(&self, versions: &Versions) -> bool {
+        let has = |(name, version): &(TableName, _)| {
+            self.usable_table(name).is_some_and(|it| Some(it.version) == *version)
+        };
+        versions.0.iter().all(has)
+    }
 }
 
 impl Holder {
     /// The tables that it may answer for just now.
     pub fn cached_tables(&self) -> BTreeMap<TableName, CachedTable> {
         let state = self.state.read();
-        let usable = state.tables.iter().filter(|(name, _)| state.usable(name).is_some());
+        let usable = state.tables.iter().filter(|(name, _)| state.usable_table(name).is_some());
         usable.map(|(name, table)| (name.clone(), table.clone())).collect()
     }
 
-    /// The tables' stamps at one mark, if it may answer for them all.
-    pub fn stamps(&self, names: &[TableName]) -> Option<Vec<TableStamp>> {
-        let state = self.state.read();
-        let stamp = |name| {
-            let CachedTable { version, ttl, .. } = state.usable_table(name)?;
-            Some(TableStamp {
-                version: *version,
-                commits: state.commits.get(name).copied().unwrap_or_default(),
-                ttl: *ttl,
-            })
-        };
-        names.iter().map(stamp).collect()
+    /// Whether it may answer for just these versions.
+    pub fn has_all(&self, versions: &Versions) -> bool {
+        self.state.read().has_all(versions)
     }
 
     /// The version of a table that it keeps sets of with this schema.

@@ -152,7 +152,8 @@ impl Saver {
                 self.base = Base::Settled;
             }
             Base::Settled
-                if self.bytes > cramped!(2 * self.cache.holder.usage().0 + SLACK_BYTES, 2048) =>
+                if self.bytes
+                    > cramped!(2 * self.cache.holder.usage().sets + SLACK_BYTES, 2048) =>
             {
                 self.begin_base(Start::Base)
             }

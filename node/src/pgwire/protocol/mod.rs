@@ -15,8 +15,10 @@
 //! The caller does the I/O, and decides what is a hit. The scripts in `scripts/` show whole
 //! conversations.
 
+mod custom;
 mod execution;
 mod output;
+mod probes;
 mod recipe;
 mod replies;
 mod statements;
@@ -30,7 +32,7 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use rowhouse_origin::SessionRules;
-use rowhouse_sql::wire::{Bind, CLIENT_TAGS, Description, Frame, Malformed, Object, Parse};
+use rowhouse_sql::wire::{Bind, CLIENT_TAGS, Description, Frame, Malformed, Parse};
 use rowhouse_sql::{Kind, Rows};
 use rowhouse_types::invariant;
 
@@ -46,10 +48,6 @@ pub(super) use self::writes::Wait;
 /// The largest message from a client, before it is authenticated and after.
 const STRANGER_BYTES_MAX: usize = 64 << 10;
 const CLIENT_BYTES_MAX: usize = 256 << 20;
-
-/// The name of the statement and the portal for Rowhouse's own queries. They leave the client's
-/// unnamed ones alone.
-const OWN_NAME: &[u8] = b"rowhouse settings";
 
 /// Sees the replies to one execution that is passed on.
 pub(super) trait Observer {
@@ -156,6 +154,11 @@ impl<O: Observer> Protocol<O> {
     /// Whether the origin has no reply left to send.
     pub fn is_quiet(&self) -> bool {
         self.replies.is_quiet()
+    }
+
+    /// Whether the origin has not begun the transaction that the next statement will be in.
+    pub fn is_idle(&self) -> bool {
+        self.replies.status == b'I' && self.is_quiet() && self.replies.unsynced == Unsynced::Nothing
     }
 
     /// Whether there are replies that are worth waiting for.
@@ -358,33 +361,5 @@ impl<O: Observer> Protocol<O> {
             self.say_ready();
         }
         is_refused
-    }
-
-    /// Sends Rowhouse's own query for the session's settings. The client sees nothing of it.
-    pub fn query_settings(&mut self, text: &str) {
-        let (name, close) = (Bytes::from_static(OWN_NAME), Object::Statement(OWN_NAME).frame(b'C'));
-        let parse = Parse { name: OWN_NAME, text: text.as_bytes(), types: Vec::new() };
-        let bind = Bind { portal: name.clone(), statement: name.clone(), ..Bind::default() };
-        for (frame, expected) in [
-            (close.clone(), Expected::Completion),
-            (parse.frame(), Expected::Parse(name)),
-            (bind.frame(), Expected::Completion),
-            (Frame::execute(OWN_NAME), Expected::Execution(None)),
-            (Object::Portal(OWN_NAME).frame(b'C'), Expected::Completion),
-            (close, Expected::Completion),
-        ] {
-            self.send(&frame, expected, Audience::Rowhouse);
-        }
-        (self.replies.own_reply, self.replies.may_have_changed) = (None, false);
-    }
-
-    /// Notes that the session's settings have been found out without a query.
-    pub fn note_settings_known(&mut self) {
-        self.replies.may_have_changed = false;
-    }
-
-    /// The row, or else the error, that [`Protocol::query_settings`] has been given.
-    pub fn take_settings(&mut self) -> Option<Frame> {
-        self.replies.own_reply.take()
     }
 }

@@ -12,6 +12,8 @@ use rowhouse_sql::Kind;
 use rowhouse_sql::wire::{self, Description, Frame};
 
 use super::Observer;
+use super::custom::Custom;
+use super::probes::SAMPLE_NAME;
 use super::recipe::Recipe;
 use super::statements::{Described, Prepared};
 use super::writes::{Wait, Writes};
@@ -77,10 +79,11 @@ pub(super) struct Replies<O> {
     pub is_lost: bool,
     /// The statements whose `Parse` has failed or been skipped.
     pub unprepared: Vec<Bytes>,
-    /// The row, or else the error, that Rowhouse's own query got.
+    /// The row, the tree or the error that Rowhouse's own question got.
     pub own_reply: Option<Frame>,
     pub reported: Reported,
     pub recipe: Recipe,
+    pub custom: Custom,
     /// The observers whose executions have succeeded.
     pub finished: Vec<O>,
     /// The end of a simple query's statement, which PostgreSQL would send only after the commit.
@@ -141,6 +144,7 @@ impl<O: Observer> Replies<O> {
             own_reply: None,
             reported: Reported::default(),
             recipe,
+            custom: Custom::default(),
             finished: Vec::new(),
             completion: None,
             is_in_block: false,
@@ -185,6 +189,9 @@ impl<O: Observer> Replies<O> {
         }
         if kind == Kind::Write || kind == Kind::End && self.has_set {
             self.recipe.give_up();
+        }
+        if kind == Kind::End {
+            self.custom.note_end();
         }
         self.has_set |= matches!(kind, Kind::Write | Kind::Setting);
         self.may_have_changed |=
@@ -245,6 +252,11 @@ impl<O: Observer> Replies<O> {
             }
             (b'1' | b'2' | b'3' | b't' | b'n', _) => self.is_lost = true,
             (b'D', Some(Expected::Tag)) => self.writes.note_tag_row(frame),
+            (b'N', Some(Expected::Parse(name)))
+                if audience == Audience::Rowhouse && name == SAMPLE_NAME =>
+            {
+                self.own_reply = Some(frame.clone())
+            }
             (b'D', _) if audience == Audience::Rowhouse => self.own_reply = Some(frame.clone()),
             (_, Some(Expected::Execution(Some(observer)) | Expected::Query(Some(observer)))) => {
                 observer.see(frame)
@@ -289,6 +301,7 @@ impl<O: Observer> Replies<O> {
         if self.has_set {
             self.recipe.give_up();
         }
+        self.custom.forget();
         // A duplicate key tells of another's commit, and a procedure may commit before it fails.
         self.writes.void_tag();
         self.wait_for_writes();
@@ -340,6 +353,7 @@ impl<O: Observer> Replies<O> {
         }
         if !self.is_in_block && self.is_quiet() {
             self.may_have_changed |= self.has_set;
+            self.custom.note_idle();
             (self.writes, self.has_set) = Default::default();
         }
     }

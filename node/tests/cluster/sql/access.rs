@@ -72,8 +72,7 @@ async fn a_role_gets_only_its_columns_and_its_rows() {
     scene.writer.run("alter table item enable row level security; create policy odd on item using (id = current_setting('my.id')::int)");
     for (id, answer) in [(1, "item 1"), (2, "")] {
         scene.both(&format!("set my.id = {id}"));
-        scene.passed_on(allowed, "has row security");
-        assert_eq!(scene.both(allowed), answer);
+        assert_eq!(scene.cached(allowed), answer);
     }
     scene.writer.run("alter table item disable row level security");
     scene.cached(allowed);

@@ -89,7 +89,7 @@ async fn a_result_is_kept_on_reuse_and_dropped_with_any_table_that_it_read() {
 async fn whatever_could_differ_is_passed_on_and_says_why() {
     let setup = format!(
         "{TABLES} create table heap (v int); create unlogged table loose (id int primary key);
-         create view cheap as select * from item; create sequence ticket;
+         create materialized view cheap as select * from item; create sequence ticket;
          create table dated (id int primary key, version int, date date, due text); insert into dated values (1, 1, '2020-01-01', 'now');
          create function liar(int) returns int immutable language sql as 'select count(*)::int from heap';
          create operator ### (function = liar, rightarg = int);
@@ -106,18 +106,21 @@ async fn whatever_could_differ_is_passed_on_and_says_why() {
     for (sql, reason) in [
         ("select random() from item where id = 1", "it calls random"),
         ("select nextval('ticket') from item where id = 1", "it calls nextval"),
-        ("select * from item where id = 1 and at < now()", "it calls now"),
-        ("select current_timestamp from item", "it uses current_timestamp"),
+        ("select now() - at from item where id = 1", "it uses the time otherwise than"),
+        ("select current_timestamp from item", "it uses the time otherwise than"),
         ("select count(*) from item where at < 'Today'", "could mean the present time"),
-        ("select due::timestamp from dated", "may convert text to timestamp"),
+        ("select due::timestamp from dated", "converts text to timestamp"),
         ("select at::past from item", "converts a value to past"),
-        ("select xmin from item where id = 1", "it uses xmin"),
+        ("select xmin from item where id = 1", "it uses a system column"),
         ("select * from item tablesample system (50)", "it calls system"),
         ("select * from item where id = 1 for share", "it locks rows"),
         ("select liar(id) from item where id = 1", "it calls liar, which may write"),
         ("select ### id from item", "the operator public.###(NONE,integer)"),
-        ("select id from item where name % 'item'", "an extension's operator %"),
-        ("select * from heap", "public.heap has no primary key"),
+        ("select id from item where name % 'item'", "operator %, which may follow a setting"),
+        (
+            "select * from heap",
+            "public.heap has no primary key; run ALTER TABLE public.heap REPLICA IDENTITY FULL",
+        ),
         ("select * from loose", "public.loose is unlogged"),
         ("select * from cheap where id = 1", "public.cheap is not a table"),
         ("select count(*) from pg_class", "is a system or temporary table"),

@@ -62,7 +62,7 @@ async fn text_that_may_be_read_as_the_time_is_never_kept() {
         ("timezone('Europe/Oslo', clock) from due", "depends on today's"),
         (
             "x.t from due, xmltable('/a' passing xmlelement(name a, v) columns t timestamptz path '.') x",
-            "xmltable",
+            "TABLEFUNC",
         ),
         (r"'{n\ow}'::timestamptz[] from due", "present time"),
         ("array['due']::_regclass from due", "converts a value to _regclass"),
@@ -108,7 +108,7 @@ async fn an_acknowledged_schema_change_is_seen_where_nothing_is_cached() {
     }
 
     // A query that has only read until now must wait as a write from its first run as one.
-    scene.passed_on("select * from total", "is not a table");
+    scene.cached("select * from total");
     scene.writer.run(
         "create function bump() returns int language sql as 'update item set v = v + 1 returning v';
          create or replace view total as select bump() as n",

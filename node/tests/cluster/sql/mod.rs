@@ -3,6 +3,7 @@
 mod access;
 mod caching;
 mod connections;
+mod footprints;
 mod freshness;
 mod meaning;
 mod protocol;
@@ -22,12 +23,13 @@ const JOIN: &str = "select label, count(*), sum(price) from item join shelf s on
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_queries_get_postgresqls_bytes_and_are_mostly_hits() {
-    let summary = differential::run(1, 4000).await;
+    let summary = differential::run(1, 8000).await;
     // A busy machine is slower to adopt tables and to keep results. The long run asks for half.
     assert!(
         3 * summary.hits > summary.queries
             && summary.rows > 2000
-            && 4 * summary.grouped_hits > summary.grouped,
+            && 4 * summary.grouped_hits > summary.grouped
+            && 3 * summary.traced_hits > summary.traced,
         "{summary}"
     );
 }

@@ -63,7 +63,7 @@ struct Session<'a, P> {
     kind: Kind,
     protocol: Protocol,
     client: Client,
-    /// By their texts, of which the workload has at most 12.
+    /// By their texts, of which the workload has a few dozen at most.
     prepared: BTreeMap<String, tokio_postgres::Statement>,
 }
 

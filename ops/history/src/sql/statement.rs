@@ -19,15 +19,23 @@ pub(super) enum Statement {
     /// The rows of two tables that are on this shelf or a later one. Rowhouse evaluates no `UNION`,
     /// so it can only keep the result.
     Union { tables: [usize; 2], shelf_min: i64 },
+    /// A row, and the rows of another table that are on its shelf. This too is kept as a result, whose
+    /// footprint leads from the one to the others.
+    Neighbours { row: RowId, table: usize },
 }
 
 impl Statement {
     /// A random one that may show this row.
     pub fn about(workload: &Workload, RowId { table, id }: RowId) -> Self {
-        match random_range(0..6) {
+        match random_range(0..7) {
             0 => Self::Rows { table, ids: vec![id] },
             1 => Self::Rows { table, ids: vec![id, workload.any_row().id] },
             2 => Self::Shelf { table, shelf: random_range(0..SHELVES) },
+            3 => Self::Neighbours {
+                row: RowId { table, id },
+                table: (table + 1) % workload.mix.tables,
+            },
+            4 => Self::Neighbours { row: workload.any_row(), table },
             _ => {
                 let tables = [table, (table + 1) % workload.mix.tables];
                 Self::Union { tables, shelf_min: random_ratio(1, 4).into() }
@@ -41,11 +49,16 @@ impl Statement {
             Self::Rows { table, ids } => *table == row.table && ids.contains(&row.id),
             Self::Shelf { table, .. } => *table == row.table,
             Self::Union { tables, .. } => tables.contains(&row.table),
+            Self::Neighbours { row: own, table } => *own == row || *table == row.table,
         }
     }
 
     pub fn route_of_a_hit(&self) -> Route {
-        if matches!(self, Self::Union { .. }) { Route::KeptResult } else { Route::Sets }
+        if matches!(self, Self::Union { .. } | Self::Neighbours { .. }) {
+            Route::KeptResult
+        } else {
+            Route::Sets
+        }
     }
 
     /// Its text and its values. One that names sets also gets a condition that every row meets, with
@@ -71,6 +84,14 @@ impl Statement {
                 };
                 (format!("{} union all {}", part(0), part(1)), vec![*shelf_min])
             }
+            Self::Neighbours { row, table } => {
+                let (own, table) = (format!("{} where id = $1", TABLES[row.table]), TABLES[*table]);
+                let others = format!("{table} where shelf in (select shelf from {own})");
+                let text = format!(
+                    "select 0::bigint, {READ_COLUMNS} {own} union all select 1::bigint, {READ_COLUMNS} {others}"
+                );
+                (text, vec![row.id])
+            }
         }
     }
 
@@ -85,11 +106,15 @@ impl Statement {
                 (Self::Union { tables, .. }, &[part @ (0 | 1), id, shelf, stamp]) => {
                     (part as usize, tables[part as usize], id, shelf, stamp)
                 }
+                (Self::Neighbours { row, table }, &[part @ (0 | 1), id, shelf, stamp]) => {
+                    (part as usize, [row.table, *table][part as usize], id, shelf, stamp)
+                }
                 _ => panic!("a row came with other columns than were asked for: {row:?}"),
             };
             let earlier = parts[part].insert(RowId { table, id }, Cells { shelf, stamp });
             assert!(earlier.is_none(), "an answer came with a row twice: {answer:?}");
         }
+        let own = if let Self::Neighbours { row, .. } = self { parts[0].remove(row) } else { None };
         let mut take_shelf = |part: usize, table, shelf| {
             let rows = parts[part].extract_if(.., |_, cells| cells.shelf == shelf).collect();
             Seen::Shelf { table, shelf, rows }
@@ -106,6 +131,10 @@ impl Statement {
                 .flat_map(|part| (*shelf_min..SHELVES).map(move |shelf| (part, shelf)))
                 .map(|(part, shelf)| take_shelf(part, tables[part], shelf))
                 .collect(),
+            Self::Neighbours { row, table } => {
+                let shelf = own.map(|cells| take_shelf(1, *table, cells.shelf));
+                shelf.into_iter().chain([Seen::Row(*row, own)]).collect()
+            }
         };
         assert!(parts.iter().all(BTreeMap::is_empty), "rows came unasked for: {parts:?}");
         seen

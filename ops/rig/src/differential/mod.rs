@@ -1,6 +1,7 @@
 //! Compares the SQL port with PostgreSQL, byte for byte, on random schemas, settings, queries and
 //! writes. A seed decides what is sent. Timing decides which queries are hits.
 
+mod footprints;
 mod joins;
 mod queries;
 mod tables;
@@ -13,6 +14,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rowhouse_sql::wire::Frame;
 
+use self::footprints::{Schema, Template};
 use self::joins::Group;
 use self::queries::Query;
 use self::tables::Table;
@@ -26,6 +28,10 @@ const POOL: usize = 10;
 const REPLACE_ONE_IN: u32 = 12;
 /// A group needs no repetition.
 const JOIN_REPLACE_ONE_IN: u32 = 4;
+
+/// The same for a round that tries footprints, whose queries each have several results.
+const FOOTPRINT_QUERIES: u64 = 4000;
+const TEMPLATE_REPLACE_ONE_IN: u32 = 80;
 
 const SETTINGS: &[&str] = &[
     "reset all",
@@ -60,6 +66,9 @@ pub struct Summary {
     /// How many of the queries, and of the hits, were of tables in a cache group.
     pub grouped: u64,
     pub grouped_hits: u64,
+    /// The same for the rounds that try footprints.
+    pub traced: u64,
+    pub traced_hits: u64,
 }
 
 struct Run {
@@ -70,10 +79,13 @@ struct Run {
     is_in_transaction: bool,
     /// The tables' cache group, in a round that has one.
     group: Option<Group>,
+    /// What has made the schema of a round that tries footprints.
+    statements: Vec<String>,
 }
 
 pub async fn run(seed: u64, queries: u64) -> Summary {
-    let (rng, scene) = (StdRng::seed_from_u64(seed), Scene::start(types::SETUP).await);
+    let setup = [types::SETUP, footprints::ROLES].concat();
+    let (rng, scene) = (StdRng::seed_from_u64(seed), Scene::start(&setup).await);
     let mut run = Run {
         rng,
         scene,
@@ -81,10 +93,17 @@ pub async fn run(seed: u64, queries: u64) -> Summary {
         summary: Summary::default(),
         is_in_transaction: false,
         group: None,
+        statements: Vec::new(),
     };
     while run.summary.queries < queries {
-        run.make_tables().await;
-        run.round(ROUND_QUERIES.min(queries - run.summary.queries));
+        let left = queries - run.summary.queries;
+        run.summary.schemas += 1;
+        if run.summary.schemas.is_multiple_of(3) {
+            run.footprint_round(FOOTPRINT_QUERIES.min(left));
+        } else {
+            run.make_tables().await;
+            run.round(ROUND_QUERIES.min(left));
+        }
     }
     run.summary
 }
@@ -105,28 +124,103 @@ impl Run {
             finished += u64::from(self.compare(&pool[chosen]));
             other_reads += self.disturb();
         }
+        let hits = self.end_round(queries, finished, other_reads);
+        if self.group.is_some() {
+            self.summary.grouped += queries;
+            self.summary.grouped_hits += hits;
+        }
+    }
+
+    /// Returns the round's hits.
+    fn end_round(&mut self, queries: u64, finished: u64, other_reads: u64) -> u64 {
         self.end_transaction();
         let Summary { queries: all, hits, unfinished, .. } = &mut self.summary;
         (*all, *unfinished) = (*all + queries, *unfinished + queries - finished);
         // PostgreSQL counts a suspended query too, so this can only be too low.
         let round_hits = (finished + other_reads).saturating_sub(self.scene.origin_reads());
         *hits += round_hits;
-        if self.group.is_some() {
-            self.summary.grouped += queries;
-            self.summary.grouped_hits += round_hits;
+        round_hits
+    }
+
+    fn footprint_round(&mut self, queries: u64) {
+        let schema = Schema::random(&mut self.rng);
+        self.scene.both("discard all");
+        self.scene.writer.run(&schema.statements.join(";"));
+        (self.tables, self.group, self.statements) = (Vec::new(), None, schema.statements.clone());
+        self.scene.reader.run("set role reader");
+        self.scene.direct.run("set role judge");
+        self.scene.both("set app.tenant = 1");
+        self.scene.outside.run("select pg_stat_statements_reset()");
+        let mut pool: Vec<_> =
+            (0..POOL).map(|_| Template::random(&mut self.rng, &schema)).collect();
+        let mut finished = 0;
+        for _ in 0..queries {
+            let chosen = self.rng.random_range(0..POOL);
+            let query = pool[chosen].execution(&mut self.rng);
+            let is_finished = self.compare(&query);
+            finished += u64::from(is_finished);
+            if !is_finished || self.rng.random_ratio(1, TEMPLATE_REPLACE_ONE_IN) {
+                pool[chosen] = Template::random(&mut self.rng, &schema);
+            }
+            self.disturb_footprints();
+        }
+        self.summary.traced += queries;
+        self.summary.traced_hits += self.end_round(queries, finished, 0);
+    }
+
+    fn disturb_footprints(&mut self) {
+        let tenant = self.rng.random_range(1..3);
+        match self.rng.random_range(0..1000) {
+            // A truncation would wait for the readers' transactions.
+            choice @ 0..40 => {
+                let write = Schema::write(&mut self.rng);
+                if write.contains("truncate") {
+                    self.end_transaction();
+                }
+                self.write(&write, choice < 8);
+            }
+            40..100 if self.is_in_transaction => self.end_transaction(),
+            40..42 => drop(self.scene.both(&format!("set app.tenant = {tenant}"))),
+            42..48 => {
+                let by_call = format!(
+                    "select pg_catalog.set_config('app.tenant', '{tenant}', {})",
+                    self.rng.random::<bool>()
+                );
+                self.scene.both("begin");
+                self.scene.both(&pick(
+                    &mut self.rng,
+                    &[by_call, format!("set local app.tenant = {tenant}")],
+                ));
+                self.is_in_transaction = true;
+            }
+            48 => drop(self.scene.both(pick(
+                &mut self.rng,
+                &["set time zone 'UTC'", "set time zone 'Asia/Kolkata'"],
+            ))),
+            _ => {}
         }
     }
 
+    fn write(&mut self, sql: &str, is_outside: bool) {
+        if is_outside {
+            self.scene.outside.text(sql);
+            // An acknowledgement covers every commit before it.
+            self.scene.writer.run("do $$ begin end $$");
+        } else {
+            self.scene.writer.text(sql);
+        }
+        self.summary.writes += 1;
+    }
+
     /// The names come again in each round, and a second schema has tables of the same names.
-    /// Every other round has a cache group.
+    /// Every other such round has a cache group.
     async fn make_tables(&mut self) {
-        self.summary.schemas += 1;
+        self.statements.clear();
         self.scene.both("discard all");
         self.scene.writer.run(
             "drop table if exists t0, t1, t2; drop schema if exists other cascade; create schema other",
         );
-        let link =
-            self.summary.schemas.is_multiple_of(2).then(|| pick(&mut self.rng, &types::LINK_TYPES));
+        let link = (self.summary.schemas % 3 == 2).then(|| pick(&mut self.rng, &types::LINK_TYPES));
         let names = &["t0", "t1", "t2"][..if link.is_some() { 3 } else { 2 }];
         self.tables = names
             .iter()
@@ -177,7 +271,8 @@ impl Run {
             rows.for_each(|rows| rows.sort_by(|a, b| a.bytes().cmp(b.bytes())));
         }
         if got != right {
-            let tables: Vec<_> = self.tables.iter().map(Table::create).collect();
+            let tables: Vec<_> =
+                self.tables.iter().map(Table::create).chain(self.statements.clone()).collect();
             self.end_transaction();
             let settings = self
                 .scene
@@ -201,15 +296,9 @@ impl Run {
     fn disturb(&mut self) -> u64 {
         let table = self.rng.random_range(0..self.tables.len());
         match self.rng.random_range(0..1000) {
-            0..10 => {
-                self.scene.writer.text(&self.tables[table].write(&mut self.rng));
-                self.summary.writes += 1;
-            }
-            10..13 => {
-                self.scene.outside.text(&self.tables[table].write(&mut self.rng));
-                // An acknowledgement covers every commit before it.
-                self.scene.writer.run("do $$ begin end $$");
-                self.summary.writes += 1;
+            choice @ 0..13 => {
+                let write = self.tables[table].write(&mut self.rng);
+                self.write(&write, choice >= 10);
             }
             13..17 => {
                 let setting = pick(&mut self.rng, SETTINGS);
@@ -247,11 +336,23 @@ fn pick<T: Clone>(rng: &mut StdRng, choices: &[T]) -> T {
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { queries, hits, unfinished, rows, writes, schemas, grouped, grouped_hits } = self;
+        let Self {
+            queries,
+            hits,
+            unfinished,
+            rows,
+            writes,
+            schemas,
+            grouped,
+            grouped_hits,
+            traced,
+            traced_hits,
+        } = self;
         write!(
             f,
             "{queries} queries with no difference: {hits} hits, {unfinished} errors or suspended; \
-             {rows} rows, {writes} writes, {schemas} schemas; {grouped} queries of groups, {grouped_hits} hits"
+             {rows} rows, {writes} writes, {schemas} schemas; {grouped} queries of groups, {grouped_hits} hits; \
+             {traced} queries of footprints, {traced_hits} hits"
         )
     }
 }

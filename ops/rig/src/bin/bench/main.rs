@@ -3,10 +3,12 @@
 mod callers;
 mod drive;
 mod etcd;
+mod forum;
 mod growth;
 mod library;
 mod peers;
 mod report;
+mod results;
 mod sql;
 mod sql_writes;
 mod upkeep;
@@ -51,6 +53,8 @@ enum Part {
     Writes,
     Sql,
     SqlWrites,
+    Forum,
+    Results,
     Memory,
     Lag,
     Failover,
@@ -81,6 +85,8 @@ async fn main() {
             Part::Writes => library::writes(&run, &mut report).await,
             Part::Sql => sql::statements(&run, &mut report).await,
             Part::SqlWrites => sql_writes::writes(&run, &mut report).await,
+            Part::Forum => forum::forum(&mut report).await,
+            Part::Results => results::writes_among_results(&run, &mut report).await,
             Part::Memory => upkeep::memory(&mut report).await,
             Part::Lag => growth::lag(&run, &mut report).await,
             Part::Failover => upkeep::failover(&run, &mut report).await,

@@ -85,7 +85,7 @@ impl Report {
     pub fn at_most(&mut self, what: &str, found: f64, most: f64) {
         self.ceilings
             .push(format!("| {what} | {found:.1} | {most:.1}, {} |", verdict(found <= most)));
-        self.floors.push((what.to_owned(), most / found));
+        self.floors.push((what.to_owned(), most / found.max(f64::MIN_POSITIVE)));
     }
 
     pub fn append(&mut self, table: String) {
@@ -105,7 +105,7 @@ impl Report {
         println!("\n```\n{:width$} {:>21}", "", "the aim |");
         for (name, share) in self.floors {
             let bar = "█".repeat((share.min(2.0) * FULL).round() as usize);
-            println!("{name:width$} {bar} {:.0}%", 100.0 * share);
+            println!("{name:width$} {bar} {:.0}%", 100.0 * share.min(99.99));
         }
         println!("```");
     }

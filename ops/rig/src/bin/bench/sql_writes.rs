@@ -17,7 +17,7 @@ const PASSED_ON: &str = "select name, random() from track where track_id = :id";
 
 const ADDITIONS: &str = "
     create table journal (id bigserial primary key, track_id int);
-    create function twice(n int) returns int language sql as 'select 2 * n'";
+    create function twice(n int) returns int language plpgsql as 'begin return 2 * n; end'";
 
 /// The large database has this many more tables and functions, and this many of its tables cached.
 const OBJECTS: usize = 2000;
@@ -91,7 +91,7 @@ fn script(statement: &str) -> String {
     format!("\\set id random(1, 3503)\n{statement};\n")
 }
 
-fn compare(run: &Arguments, clients: u8, sides: &[Side]) -> Rounds {
+pub fn compare(run: &Arguments, clients: u8, sides: &[Side]) -> Rounds {
     let mut rounds = Rounds::default();
     for round in 0..=run.rounds {
         for (side, port, statement) in run.sides(sides) {
