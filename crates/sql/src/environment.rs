@@ -1,16 +1,28 @@
 //! All that shapes a session's answers, besides its statements and the data.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use crate::settings::{UNDERSTOOD, is_unknown};
 use crate::types::array_elements;
 
-/// The settings that a session has from elsewhere than the server's configuration, as `name=value`.
-/// The rest are the same for all sessions, and a reload of them outdates the definitions.
-const OWN_SETTINGS: &str = "array(select pg_catalog.concat(name, '=', setting) \
-    from pg_catalog.pg_settings where source operator(pg_catalog.<>) all (\
-    '{default,environment variable,configuration file,command line,override}'))";
+/// The settings that a session has from elsewhere than the server's configuration, as `name=value`, and
+/// the bare names of the others that it could set. A reload of the configuration outdates the
+/// definitions.
+const OWN_SETTINGS: &str = "array(select case when source operator(pg_catalog.<>) all (\
+    '{default,environment variable,configuration file,command line,override}') \
+    then pg_catalog.concat(name, '=', setting) \
+    when context operator(pg_catalog.=) any ('{user,superuser}') then name end from pg_catalog.pg_settings)";
+
+/// The settings that make up a session's [`Preferences`].
+const PREFERENCES: [&str; 6] = [
+    "transaction_isolation",
+    "default_transaction_isolation",
+    "idle_session_timeout",
+    "idle_in_transaction_session_timeout",
+    "rowhouse.cache",
+    "rowhouse.max_staleness",
+];
 
 /// How one session resolves names and spells values. Sessions with equal ones share results.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -37,14 +49,29 @@ pub struct Preferences {
     pub idle_timeout: Option<Duration>,
     /// Its temporary tables and types, which hide others of the same names.
     pub temporary_names: Vec<String>,
+    /// The names of all its settings that matter, for [`Environment::DIGEST_QUERY`].
+    pub watched: Arc<str>,
 }
 
 impl Environment {
+    /// Gives a text that is the same for two sessions only if their environments and preferences are. It
+    /// takes a small part of the time of [`Environment::query`], which has PostgreSQL describe all of its
+    /// hundreds of settings.
+    ///
+    /// Its parameters are a role, and [`Preferences::watched`] of a session with that role. It gives NULL
+    /// for another role, which may not be allowed to read those, and if there may be temporary objects.
+    pub const DIGEST_QUERY: &str = "select case when pg_catalog.nameeq(current_user, $1) \
+        and pg_catalog.oideq(pg_catalog.pg_my_temp_schema(), '0') \
+        then pg_catalog.concat(pg_catalog.current_schemas(true), array(\
+        select pg_catalog.current_setting(pg_catalog.string_to_table($2, ','), true))) end";
+
     /// The query that [`Environment::read`] takes the row of. Every name in it has its schema, so
     /// that a session cannot forge the answer by its search path.
     pub fn query() -> &'static str {
         static SQL: LazyLock<String> = LazyLock::new(|| {
-            let settings = UNDERSTOOD.map(|name| format!("pg_catalog.current_setting('{name}')"));
+            let names = PREFERENCES.iter().chain(&UNDERSTOOD);
+            let settings: Vec<_> =
+                names.map(|name| format!("pg_catalog.current_setting('{name}', true)")).collect();
             format!(
                 "select current_user, pg_catalog.current_schemas(true), \
                  case when pg_catalog.oidne(pg_catalog.pg_my_temp_schema(), '0') then array(\
@@ -52,12 +79,7 @@ impl Environment {
                  where pg_catalog.oideq(relnamespace, pg_catalog.pg_my_temp_schema()) \
                  union all select typname from pg_catalog.pg_type \
                  where pg_catalog.oideq(typnamespace, pg_catalog.pg_my_temp_schema())) else '{{}}' end, \
-                 pg_catalog.current_setting('transaction_isolation'), \
-                 pg_catalog.current_setting('default_transaction_isolation'), \
-                 pg_catalog.current_setting('idle_session_timeout'), \
-                 pg_catalog.current_setting('idle_in_transaction_session_timeout'), \
-                 pg_catalog.current_setting('rowhouse.cache', true), \
-                 pg_catalog.current_setting('rowhouse.max_staleness', true), {}, {OWN_SETTINGS}",
+                 {}, {OWN_SETTINGS}",
                 settings.join(", ")
             )
         });
@@ -76,8 +98,13 @@ impl Environment {
         search_path.retain(|schema| !schema.starts_with("pg_temp_"));
         let settings = Some(settings).filter(|settings| settings.len() == UNDERSTOOD.len())?;
         let settings = settings.iter().map(|setting| (*setting).to_owned()).collect();
-        let mut unknown_settings = names(own_settings)?;
+        let mut unknown_settings: Vec<_> =
+            array_elements(own_settings)?.into_iter().flatten().collect();
         unknown_settings.retain(|it| it.split('=').next().is_none_or(is_unknown));
+        let unknown_names = unknown_settings.iter().filter_map(|it| it.split('=').next());
+        let watched =
+            Vec::from_iter(unknown_names.chain(PREFERENCES).chain(UNDERSTOOD)).join(",").into();
+        unknown_settings.retain(|it| it.contains('='));
         let environment =
             Self { role: (*role).to_owned(), search_path, settings, unknown_settings };
         let (is_on, max_staleness) = (read_switch(cache), read_duration(staleness));
@@ -99,7 +126,10 @@ impl Environment {
         let (max_staleness, temporary_names) = (max_staleness.flatten(), names(temporary)?);
         let idle_timeout =
             timeouts.iter().filter_map(|it| read_duration(it)?).filter(|it| !it.is_zero()).min();
-        Some((environment, Preferences { objection, max_staleness, idle_timeout, temporary_names }))
+        Some((
+            environment,
+            Preferences { objection, max_staleness, idle_timeout, temporary_names, watched },
+        ))
     }
 
     /// What is wrong with `SET rowhouse.NAME = VALUE`, if anything.

@@ -52,7 +52,7 @@ use self::keeping::Sightings;
 use self::readings::Readings;
 use self::rules::KnownRules;
 pub(crate) use self::sets::SetLoads;
-use self::settings::SettingsByRecipe;
+use self::settings::SharedSettings;
 use self::startup::AccessRules;
 use crate::api::Options;
 use crate::cache::Cache;
@@ -91,7 +91,7 @@ struct Port {
     sightings: Sightings,
     clock: OriginClock,
     rules: KnownRules,
-    settings: SettingsByRecipe,
+    settings: SharedSettings,
 }
 
 /// The parts of the node that the port uses.
@@ -151,7 +151,7 @@ impl Listener {
             sightings: Sightings::default(),
             clock: OriginClock::default(),
             rules: KnownRules::default(),
-            settings: SettingsByRecipe::default(),
+            settings: SharedSettings::default(),
         });
         while let Some(accepted) = incoming.next().await {
             // A client that finds no room is told so, unless too many are being told already.

@@ -15,6 +15,10 @@
 //!
 //! So a session takes only an answer from before its login. That may be a little out of date, as
 //! any hit may be. No result of the session's is served until a mark has shown that it was not.
+//!
+//! Even a plain write can change a setting, through a trigger. Asking again after each would cost more
+//! than the writes do. So the session is first asked for a cheap *digest* of its settings, and the answer
+//! is shared between sessions with the same digest too.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +35,7 @@ use crate::rpc::marks::ASKING_VERSION;
 
 const QUERY_CANCELED: &[u8] = b"57014";
 const RECIPES_MAX: usize = 1000;
+const DIGEST_BYTES_MAX: usize = 8192;
 
 /// What is known of a session's role, search path and settings.
 pub(super) enum KnownSettings {
@@ -51,7 +56,13 @@ pub(super) struct Settings {
     since: Time,
 }
 
-pub(super) struct SettingsByRecipe(Cache<Vec<u8>, Arc<Settings>>);
+pub(super) struct SharedSettings {
+    by_recipe: Cache<Vec<u8>, Arc<Settings>>,
+    by_digest: Cache<Digest, Arc<Settings>>,
+}
+
+/// The definitions' version, a role, the names of its settings, and the origin's row with their values.
+type Digest = (u64, String, Arc<str>, Vec<u8>);
 
 /// The moment just before a session was opened.
 #[derive(Clone, Copy)]
@@ -60,9 +71,9 @@ pub(super) struct Login {
     pub definitions: Option<u64>,
 }
 
-impl Default for SettingsByRecipe {
+impl Default for SharedSettings {
     fn default() -> Self {
-        Self(Cache::new(RECIPES_MAX))
+        Self { by_recipe: Cache::new(RECIPES_MAX), by_digest: Cache::new(RECIPES_MAX) }
     }
 }
 
@@ -149,15 +160,45 @@ impl Session {
     }
 
     fn shared_settings(&self) -> Option<Arc<Settings>> {
-        let shared = self.port.settings.0.get(self.recipe()?)?;
+        let shared = self.port.settings.by_recipe.get(self.recipe()?)?;
         let is_fit = shared.definitions == self.login.definitions && shared.since < self.login.time;
         let own =
             is_fit.then(|| Settings { since: self.login.time, ..Settings::clone(&shared) })?;
         self.is_recent(&own).then(|| Arc::new(own))
     }
 
+    async fn query_digest(&mut self) -> Result<Option<Digest>, Failure> {
+        let KnownSettings::Known(last) = &self.settings else { return Ok(None) };
+        let (role, watched) = (last.environment.role.clone(), last.preferences.watched.clone());
+        // A change of definitions may have taken away the right to read some settings.
+        let definitions = last.definitions.filter(|_| last.definitions == self.port.definitions());
+        let Some(definitions) = definitions.filter(|_| self.protocol.query_digest(&role, &watched))
+        else {
+            return Ok(None);
+        };
+        self.drain_replies().await?;
+        let row = self.protocol.take_own_reply().filter(|reply| reply.tag() == b'D');
+        let digest = row.as_ref().and_then(|row| *wire::cells(row).ok()?.first()?);
+        Ok(digest
+            .filter(|it| it.len() <= DIGEST_BYTES_MAX)
+            .map(|it| (definitions, role, watched, it.to_vec())))
+    }
+
     async fn query_settings(&mut self) -> Result<(), Failure> {
         let (definitions, since) = (self.port.definitions(), Time::now());
+        let digest = self.query_digest().await?;
+        if let Some(shared) =
+            digest.as_ref().and_then(|digest| self.port.settings.by_digest.get(digest))
+        {
+            self.protocol.note_settings_known();
+            self.settings =
+                KnownSettings::Known(Arc::new(Settings { since, ..Settings::clone(&shared) }));
+            return Ok(());
+        }
+        if !self.protocol.is_fit_for_query() {
+            self.settings = KnownSettings::Unknown;
+            return Ok(());
+        }
         self.protocol.query_settings(Environment::query());
         self.drain_replies().await?;
         let reply = self.protocol.take_own_reply();
@@ -171,6 +212,11 @@ impl Session {
         };
         let id = self.port.analyses.id_of(&environment);
         let settings = Arc::new(Settings { environment, id, preferences, definitions, since });
+        if let Some(digest) =
+            digest.filter(|it| Some(it.0) == definitions && it.2 == settings.preferences.watched)
+        {
+            self.port.settings.by_digest.insert(digest, settings.clone());
+        }
         self.share(&settings).await;
         self.settings = KnownSettings::Known(settings);
         Ok(())
@@ -182,11 +228,14 @@ impl Session {
         let (port, Some(recipe)) = (self.port.clone(), self.recipe().map(<[u8]>::to_vec)) else {
             return;
         };
-        let is_known =
-            port.settings.0.peek(&recipe).is_some_and(|it| it.definitions == settings.definitions);
+        let is_known = port
+            .settings
+            .by_recipe
+            .peek(&recipe)
+            .is_some_and(|it| it.definitions == settings.definitions);
         let is_upgraded = port.cluster.catalog().state().wire_version() >= ASKING_VERSION;
         if !is_known && is_upgraded && port.session_rules().await.starts_alike {
-            port.settings.0.insert(recipe, settings.clone());
+            port.settings.by_recipe.insert(recipe, settings.clone());
         }
     }
 }

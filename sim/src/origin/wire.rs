@@ -95,7 +95,12 @@ impl Wire for Line {
 
     async fn load_selections(&self, load: &SelectionLoad) -> Result<Vec<Row>> {
         let load = load.clone();
-        self.ask(move |database| database.tables.load_selections(&load)).await
+        let rows = self.ask(move |database| database.tables.load_selections(&load)).await;
+        // A large load takes a while to arrive, so that writes overtake it.
+        if rand::random_ratio(1, 2) {
+            tokio::time::sleep(Duration::from_millis(rand::random_range(0..400))).await;
+        }
+        rows
     }
 
     async fn clock(&self) -> Result<i64> {
@@ -241,6 +246,11 @@ impl Backend {
                 self.line.ask(|_| Ok(())).await?;
                 let cells = settings::answer(&self.settings).into_iter();
                 put_row(&mut self.output, cells.map(String::into_bytes).collect());
+                "SELECT 1".to_owned()
+            }
+            _ if statement == Environment::DIGEST_QUERY => {
+                self.line.ask(|_| Ok(())).await?;
+                put_row(&mut self.output, vec![settings::answer(&self.settings).join("|").into()]);
                 "SELECT 1".to_owned()
             }
             _ if statement == Sample::PREPARATION => {

@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use rowhouse_sql::wire::{Bind, Frame, Object, Parse};
-use rowhouse_sql::{Assignment, Sample};
+use rowhouse_sql::{Assignment, Environment, Sample};
 
 use super::replies::{Audience, Expected};
 use super::{Observer, Protocol};
@@ -20,9 +20,22 @@ impl<O: Observer> Protocol<O> {
         self.note_settings_known();
     }
 
+    /// Asks for a digest of the settings that it had when they were last found out, unless it may have
+    /// others by now. Says whether it has asked.
+    pub fn query_digest(&mut self, role: &str, watched: &str) -> bool {
+        let may_ask = !self.replies.may_have_new_settings;
+        if may_ask {
+            self.run_own(
+                Environment::DIGEST_QUERY,
+                [role, watched].map(|it| Some(it.to_owned().into())).into(),
+            );
+        }
+        may_ask
+    }
+
     /// Notes that the session's settings have been found out.
     pub fn note_settings_known(&mut self) {
-        self.replies.may_have_changed = false;
+        (self.replies.may_have_changed, self.replies.may_have_new_settings) = (false, false);
         self.replies.custom.forget();
     }
 

@@ -66,6 +66,8 @@ pub(super) struct Replies<O> {
     pub has_set: bool,
     /// Set when the session's role, search path or settings may have changed.
     pub may_have_changed: bool,
+    /// Set when it may have settings that it had not before, as it has once it loads an extension.
+    pub may_have_new_settings: bool,
     /// Set when the client must hear nothing more until every holder has caught up.
     pub wait: Option<Wait>,
     /// Whether all since the last `Sync` is one implicit transaction of plain statements, and all
@@ -135,6 +137,7 @@ impl<O: Observer> Replies<O> {
             writes: Writes::default(),
             has_set: false,
             may_have_changed: false,
+            may_have_new_settings: false,
             wait: None,
             is_plain_batch: false,
             errors: 0,
@@ -190,6 +193,9 @@ impl<O: Observer> Replies<O> {
         if kind == Kind::Write || kind == Kind::End && self.has_set {
             self.recipe.give_up();
         }
+        let is_ordinary =
+            known.is_some_and(|it| it.shape.is_plain && !it.shape.mentions("set_config"));
+        self.may_have_new_settings |= matches!(kind, Kind::Write | Kind::Setting) && !is_ordinary;
         if kind == Kind::End {
             self.custom.note_end();
         }

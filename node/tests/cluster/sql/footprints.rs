@@ -238,3 +238,34 @@ async fn a_table_with_no_key_is_cached_once_it_has_a_replica_identity() {
     let error = scene.cluster.table("link").await.get(1).await.unwrap_err();
     assert!(error.message().contains("has no primary key"), "{error}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_setting_that_a_trigger_changes_is_noticed_and_other_writes_need_no_full_query() {
+    let trigger = "
+        create function note() returns trigger language plpgsql as
+            $$ begin perform set_config(split_part(new.label, '=', 1), split_part(new.label, '=', 2), false); return null; end $$;
+        create trigger note after update on shelf for each row execute function note()";
+    let mut scene = with_policy().await;
+    scene.writer.run(&format!("{trigger}; grant update on item, shelf to member"));
+    let sql = "select max(at) from item";
+    scene.both("set app.shelf = 1");
+    let full_queries =
+        "select sum(calls) from pg_stat_statements where query ~ '^select current_user'";
+    let needs_none = async || {
+        scene.cached(sql);
+        let before = scene.outside.text(full_queries);
+        scene.reader.run("update item set price = 1");
+        still_cached(&mut scene, sql);
+        scene.outside.text(full_queries) == before
+    };
+    until("a digest is enough", EVENTUALLY, needs_none).await;
+    for (setting, answer) in [
+        ("timezone=Asia/Tokyo", "2024-05-01 19:00:00+09"),
+        ("app.shelf=7", "NULL"),
+        ("row_security=off", "!42501"),
+    ] {
+        scene.cached(sql);
+        scene.both(&format!("update shelf set label = '{setting}' where id = 0"));
+        assert_eq!(scene.both(sql), answer);
+    }
+}
