@@ -3,7 +3,7 @@
 //! A value that cannot be read for certain is no error. The test that has it counts as met.
 
 use rowhouse_sql::wire::Bind;
-use rowhouse_sql::{Slot, Source, scalar};
+use rowhouse_sql::{Slot, Source, names_the_time, scalar};
 use rowhouse_types::selection::{Comparison, Condition, Scalar, Test};
 use rowhouse_types::{Key, Value};
 
@@ -77,9 +77,19 @@ impl Reading {
         })
     }
 
-    /// Whether [`Reading::fits`] can be false.
-    pub fn has_fixed_literals(&self) -> bool {
-        !self.fixed.is_empty()
+    /// Whether one of an execution's values could be read as the present time, as `'now'` can.
+    pub fn may_name_the_time(
+        &self,
+        Execution { slots, literals, bind, .. }: &Execution<'_>,
+    ) -> bool {
+        let others = (0..slots.len()).filter(|slot| !self.text_slots.contains(slot));
+        others.flat_map(|slot| &slots[slot].sources).any(|source| match *source {
+            Source::Literal(at) => names_the_time(literals[at].as_bytes()),
+            Source::Parameter(at) => {
+                bind.values.get(at).into_iter().flatten().any(|it| names_the_time(it))
+            }
+            Source::Escaped(_) => true,
+        })
     }
 
     /// The footprint of an execution that it fits.

@@ -67,8 +67,8 @@ pub struct Slot {
     pub location: usize,
     /// The offset of a minus sign just before it, which PostgreSQL may take into a number.
     pub sign_location: Option<usize>,
-    /// Whether it is a literal whose value is in the text.
-    pub is_shown: bool,
+    /// Whether it is a literal whose value could shape the tree, as that of `ORDER BY 1` does.
+    pub may_shape_tree: bool,
     /// The values that it stands for. The second element of a list stands for all but the first.
     pub sources: Vec<Source>,
 }
@@ -89,12 +89,17 @@ impl Sample {
 
 impl Template {
     pub(crate) fn new(tokens: &[Token<'_>]) -> Self {
-        let mut literals = 0..;
+        // PostgreSQL turns `IS DISTINCT FROM NULL` into another test altogether.
+        let is_null_test = |three: &[Token<'_>]| {
+            three[0].is_any(&["is", "not"]) && three[1].is("distinct") && three[2].is("from")
+        };
+        let (mut literals, may_hide) = (0.., !tokens.windows(3).any(is_null_test));
         let mut part = |(at, token): (usize, &Token<'_>)| match token {
             Token::Literal(literal) => {
                 let is_string =
                     literal.class == Class::String || literal.text.starts_with(['e', 'E']);
-                let is_hidden = is_string && may_be_null(&tokens[..at], &tokens[at + 1..]);
+                let is_hidden =
+                    is_string && may_hide && may_be_null(&tokens[..at], &tokens[at + 1..]);
                 Part::Literal(literals.next().unwrap_or_default(), literal.class, is_hidden)
             }
             Token::Parameter(index) => Part::Parameter(*index),
@@ -142,10 +147,12 @@ impl Template {
             let last = rest_of_list.take_if(|(second, _)| *second == at).map_or(at, |it| it.1);
             if part.source().is_some() {
                 let is_signed = at > 0 && self.0[at - 1].is("-");
+                let is_number = matches!(part, Part::Literal(_, Class::Integer | Class::Number, _));
+                let is_operand = at > 0 && self.0[at - 1].takes_operand() || self.begins_list(at);
                 sample.slots.push(Slot {
                     location,
                     sign_location: is_signed.then(|| location - "- ".len()),
-                    is_shown: form.is_some() && text != "null",
+                    may_shape_tree: form.is_some() && text != "null" && !(is_number && is_operand),
                     sources: self.0[at..=last].iter().filter_map(Part::source).collect(),
                 });
             }
@@ -160,6 +167,15 @@ impl Template {
             at = last + 1;
         }
         sample
+    }
+
+    /// Whether the part at `at` is one of the first two elements of an `IN` list.
+    fn begins_list(&self, at: usize) -> bool {
+        match &self.0[..at] {
+            [.., word, open] if word.is("in") && open.is("(") => true,
+            [.., word, open, _, comma] => word.is("in") && open.is("(") && comma.is(","),
+            _ => false,
+        }
     }
 
     /// The place of the last element of the list after the `IN` at `at`, if it has several and all
@@ -190,6 +206,13 @@ impl Template {
 impl Part {
     fn is(&self, text: &str) -> bool {
         matches!(self, Self::Text(own) if own == text)
+    }
+
+    /// Whether a number after it can only be a value.
+    fn takes_operand(&self) -> bool {
+        ["=", "<>", "!=", "<", "<=", ">", ">=", "+", "*", "/", "when", "then", "else"]
+            .iter()
+            .any(|it| self.is(it))
     }
 
     fn source(&self) -> Option<Source> {

@@ -80,6 +80,8 @@ pub struct Body {
     pub result: u32,
     /// The search path under which `text` is to be read, if that is not its caller's.
     pub search_path: Option<String>,
+    /// Whether the functions that it calls run under another search path than its caller's.
+    pub sets_path: bool,
 }
 
 /// An operator.

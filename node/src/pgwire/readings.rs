@@ -94,7 +94,7 @@ struct Size;
 
 impl Weighter<FormKey, Arc<Mutex<Form>>> for Size {
     fn weight(&self, (_, _, form, _): &FormKey, _: &Arc<Mutex<Form>>) -> u64 {
-        2048 + 4 * form.len() as u64
+        8192 + 32 * form.len() as u64
     }
 }
 

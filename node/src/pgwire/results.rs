@@ -30,6 +30,8 @@ struct Lookup<'a> {
     variant: &'a Arc<Variant>,
     /// Why sets will not do.
     unsure: Unsure,
+    /// Whether one of its values has a word such as `now`.
+    may_name_the_time: bool,
 }
 
 impl Session {
@@ -47,11 +49,8 @@ impl Session {
         {
             return Err(Miss::for_good("its arguments come to over 1 MiB"));
         }
-        if prepared.literals.may_name_the_time || values().any(|value| names_the_time(value)) {
-            return Err(Miss::for_good(
-                "one of its values could mean the present time, as 'now' and 'today' do",
-            ));
-        }
+        let may_name_the_time =
+            prepared.literals.may_name_the_time || values().any(|it| names_the_time(it));
         let literals = prepared.literals.values();
         let variant = self.port.variant(
             analysis,
@@ -59,9 +58,13 @@ impl Session {
             &literals,
             own.map_or(&prepared.declared, |it| &it.types),
         );
-        let lookup = Lookup { read, own, literals: &literals, variant: &variant, unsure };
-        let is_usable =
-            |known: &Arc<KnownReading>| !known.has_bodies || !self.has_temporary_names();
+        let lookup =
+            Lookup { read, own, literals: &literals, variant: &variant, unsure, may_name_the_time };
+        // A plan may have the value that an immutable function had under earlier settings.
+        let is_as_parsed = prepared.parsed_under == self.protocol.setting_changes();
+        let is_usable = |known: &Arc<KnownReading>| {
+            !known.has_bodies || is_as_parsed && !self.has_temporary_names()
+        };
         let known = variant.reading(&literals);
         if let Some(found) =
             known.clone().filter(is_usable).and_then(|known| self.look_under(&lookup, known))
@@ -98,7 +101,9 @@ impl Session {
         let (port, reading, holder) = (&self.port, &known.reading, &self.port.cache.holder);
         let lack = |lack| holder.has_all(&known.tables).then(|| Err(Miss::lacking(lack)));
         let settings = reading.settings().iter().map(|name| self.protocol.custom(name));
-        let Some(settings) = settings.collect::<Option<Vec<_>>>() else {
+        // An assignment that is still on its way may yet be undone by an error.
+        let are_certain = |settings: &Vec<_>| settings.is_empty() || self.protocol.is_quiet();
+        let Some(settings) = settings.collect::<Option<Vec<_>>>().filter(are_certain) else {
             return lack(Lack::Settings(known.clone()));
         };
         if reading.has_now() && !port.has_origin_time() {
@@ -106,6 +111,10 @@ impl Session {
         }
         let now = reading.has_now().then(|| port.origin_time(self.idle_at)).flatten();
         let execution = self.execution(lookup.read, lookup.variant, lookup.literals, &settings);
+        if lookup.may_name_the_time && reading.may_name_the_time(&execution) {
+            let reason = "one of its values could mean the present time, as 'now' and 'today' do";
+            return Some(Err(Miss::for_good(reason)));
+        }
         // Before the result is looked for, so that the holder is then at that mark or a later one.
         let (answered, mut misses) = (port.cache.marks.answered(), Vec::new());
         for is_blind in [false, true].into_iter().take(1 + usize::from(reading.may_be_blind())) {

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use rowhouse_sql::scalar;
 use rowhouse_types::Value;
 
+use super::calls::Call;
 use super::inventory::table_of;
 use super::query::{Block, Expr, Given, Item, ItemId, Limit, Member, Qual, Query, Sort};
 use super::tree::{Node, unreadable};
@@ -19,8 +20,8 @@ pub(super) struct Lowering<'a> {
     pub needs: Needs,
     /// The queries that enclose the place being read, from the outermost.
     pub scopes: Vec<Scope<'a>>,
-    /// Inside the body of a SQL function, its arguments.
-    pub arguments: Option<Vec<Expr>>,
+    /// Set inside the body of a SQL function.
+    pub call: Option<Call<'a>>,
     /// Inside the test of a subquery, that subquery.
     pub tested: Option<ItemId>,
     /// Set where the sample's literals may not be those of an execution. See [`Lowering::blindly`].
@@ -48,8 +49,8 @@ pub(super) struct Scope<'a> {
 
 impl<'a> Lowering<'a> {
     pub fn new(evidence: &'a Evidence<'a>) -> Self {
-        let (query, needs, scopes, arguments, tested, is_blind, steps, depth) = Default::default();
-        Self { evidence, query, needs, scopes, arguments, tested, is_blind, steps, depth }
+        let (query, needs, scopes, call, tested, is_blind, steps, depth) = Default::default();
+        Self { evidence, query, needs, scopes, call, tested, is_blind, steps, depth }
     }
 
     /// Adds the item for a `QUERY` node.
@@ -211,6 +212,7 @@ impl<'a> Lowering<'a> {
         let entry = self.entry(number)?.0;
         let item = match entry.word("rtekind") {
             "0" => {
+                self.may_change()?;
                 let oid = table_of(entry).ok_or_else(unreadable)?;
                 let table = self.evidence.objects.tables.get(&oid).ok_or_else(unreadable)?;
                 let schema = self.evidence.schemas.iter().find(|it| it.name == table.name);

@@ -5,9 +5,9 @@ use rowhouse_types::Value;
 use rowhouse_types::selection::Comparison;
 
 use super::Refusal;
-use super::blocks::{Lowering, Scope};
+use super::blocks::Lowering;
 use super::constants::{self, *};
-use super::query::{Column, Compare, Expr, Given, Item, ItemId, Quantifier, Shift};
+use super::query::{Column, Compare, Expr, Given, Item, Quantifier, Shift};
 use super::tree::{Node, Part, unreadable};
 
 /// The most nodes that are read, and how deep, once `WITH` queries and functions are written out.
@@ -39,6 +39,13 @@ impl<'a> Lowering<'a> {
 
     fn read_expr(&mut self, node: &'a Node) -> Result<Expr, Refusal> {
         let negate = |expr, is_negated| if is_negated { Expr::Not(Box::new(expr)) } else { expr };
+        let function = node.number("funcid").unwrap_or_default();
+        if node.tag == "SQLVALUEFUNCTION"
+            || NOW_FUNCTIONS.contains(&function)
+            || SETTING_FUNCTIONS.contains(&function)
+        {
+            self.may_change()?;
+        }
         Ok(match &*node.tag {
             "VAR" => self.above(node.number("varlevelsup")?, |this| this.variable(node))?,
             "CONST" => self.constant(node)?,
@@ -64,6 +71,13 @@ impl<'a> Lowering<'a> {
             "ARRAYEXPR" | "ARRAY" if !node.is("multidims") => {
                 Expr::Array(self.exprs(node.nodes("elements"))?)
             }
+            "COERCEVIAIO"
+                if self.call.is_some()
+                    && node.node("arg")?.tag == "PARAM"
+                    && self.evidence.objects.types[&node.number("resulttype")?].has_time =>
+            {
+                return Err("it converts a function's argument to a time, and text such as 'now' depends on the time".into());
+            }
             "COERCEVIAIO" => converted(self.expr(node.node("arg")?)?, node.number("resulttype")?),
             "SQLVALUEFUNCTION" => match node.word("op") {
                 "0" => self.today(),
@@ -72,6 +86,10 @@ impl<'a> Lowering<'a> {
                 "9" | "10" | "11" | "13" | "14" => Expr::Other(Vec::new()),
                 _ => return Err("it uses the local time or the session's user".into()),
             },
+            // An aggregate has arguments and sort keys of its own.
+            "TARGETENTRY" => self.blindly(node.word("ressortgroupref") != "0", |this| {
+                this.expr(node.node("expr")?)
+            })?,
             "QUERY" => return Err(unreadable()),
             _ => Expr::Other(self.exprs(node.children())?),
         })
@@ -113,7 +131,7 @@ impl<'a> Lowering<'a> {
 
     /// The slot that a constant or a parameter stands in, and whether a minus sign is part of it.
     fn slot(&self, node: &Node) -> Option<(usize, bool)> {
-        let location = node.number("location").ok().filter(|_| self.arguments.is_none())?;
+        let location = node.number("location").ok().filter(|_| self.call.is_none())?;
         let slots = &self.evidence.sample.slots;
         let slot = slots.partition_point(|slot| slot.location < location);
         let is_negated = slots.get(slot)?.sign_location == Some(location);
@@ -141,12 +159,12 @@ impl<'a> Lowering<'a> {
 
     fn parameter(&mut self, node: &Node) -> Result<Expr, Refusal> {
         let index = node.number::<u16>("paramid")?.wrapping_sub(1);
-        match (node.word("paramkind"), &self.arguments, self.tested) {
+        match (node.word("paramkind"), &self.call, self.tested) {
             ("0", None, _) => {
                 Ok(self.given(self.slot(node).ok_or_else(unreadable)?, node.number("paramtype")?))
             }
-            ("0", Some(arguments), _) => {
-                let argument = arguments.get(usize::from(index)).ok_or_else(unreadable)?;
+            ("0", Some(call), _) => {
+                let argument = call.arguments.get(usize::from(index)).ok_or_else(unreadable)?;
                 self.steps += argument.size();
                 Ok(argument.clone())
             }
@@ -193,49 +211,6 @@ impl<'a> Lowering<'a> {
                 Expr::Fold(case, node.number("inputcollid")?, Box::new(arguments.remove(0)))
             }
             _ => Expr::Other(arguments),
-        })
-    }
-
-    /// Writes out the body of a SQL function, as a subquery with the arguments put in.
-    fn sql_call(&mut self, oid: u32, call: &Node, arguments: Vec<Expr>) -> Result<Expr, Refusal> {
-        let function = self.evidence.objects.functions.get(&oid).ok_or_else(unreadable)?;
-        let body = function.body.as_ref().ok_or_else(unreadable)?;
-        let is_named = call.nodes("args").iter().any(|it| it.tag == "NAMEDARGEXPR");
-        // The body's text was read under the default collation, and a call lends it another.
-        if is_named
-            || arguments.len() != body.arguments.len()
-            || !matches!(call.word("inputcollid"), "0" | "100")
-        {
-            let name = &function.name;
-            return Err(format!("it calls {name} with named, default or collated arguments").into());
-        }
-        // An argument may be put in many places, so nothing must be concluded from its place.
-        let shield = |argument| match argument {
-            Expr::Column(_) | Expr::Given(_) | Expr::Now(_) => argument,
-            other => Expr::Other(vec![other]),
-        };
-        let arguments: Vec<_> = arguments.into_iter().map(shield).collect();
-        let wrapper = &self.evidence.bodies[&oid].0;
-        let entries = wrapper.nodes("rtable");
-        let [names, inner] = entries[..] else { return Err(unreadable()) };
-        let scope = Scope { query: wrapper, entries: vec![(names, None)] };
-        let outer_scopes = std::mem::replace(&mut self.scopes, vec![scope]);
-        let outer_arguments = self.arguments.replace(arguments.clone());
-        self.entry(1)?.1 = Some(self.block(names.node("subquery")?)?);
-        let item: ItemId = self.block(inner.node("subquery")?)?;
-        (self.scopes, self.arguments) = (outer_scopes, outer_arguments);
-
-        let Item::Block(block) = &mut self.query.items[item] else { return Err(unreadable()) };
-        // A strict function looks at every argument. The time is never NULL.
-        block.always.extend(arguments.into_iter().filter(|it| !matches!(it, Expr::Now(_))));
-        let first = inner.node("subquery")?.nodes("targetList").into_iter().next();
-        let first = first.ok_or_else(unreadable)?.node("expr")?;
-        let keeps_type = ["vartype", "resulttype", "paramtype"]
-            .iter()
-            .any(|field| first.number(field) == Ok(body.result));
-        Ok(match keeps_type && block.outputs.len() == 1 && !call.is("funcretset") {
-            true => Expr::Column(Column { item, index: 0 }),
-            false => Expr::Other(vec![Expr::WholeRow(item)]),
         })
     }
 

@@ -1,11 +1,12 @@
 //! Derives a [`Reading`] from PostgreSQL's tree of a query. This is done once for each shape.
 //!
 //! 1. `tree` reads the text, and `inventory` checks that the query only reads.
-//! 2. `blocks` and `expressions` turn the tree into a `query`.
+//! 2. `blocks`, `expressions` and `calls` turn the tree into a `query`.
 //! 3. `demand` finds the columns that matter, and `filter` the rows.
 //! 4. `order` decides how to find those rows, with `page` for an `ORDER BY ... LIMIT`.
 
 mod blocks;
+mod calls;
 mod constants;
 mod demand;
 mod expressions;
@@ -25,12 +26,14 @@ use rowhouse_types::Schema;
 use rowhouse_types::objects::Objects;
 
 use self::blocks::{Lowering, Needs};
+use self::constants::{TEXT, VARCHAR};
 use self::demand::Demand;
 pub(crate) use self::demand::{Clock, Moment};
 pub(crate) use self::filter::{Atom, Filter, Operand};
 pub use self::inventory::body_query;
 pub(crate) use self::order::{Arm, Use};
 pub(crate) use self::query::{Column, Given, ItemId, Quantifier, Shift};
+use self::tree::Node;
 pub use self::tree::Tree;
 
 /// Why a query's result cannot be kept.
@@ -59,6 +62,8 @@ pub struct Reading {
     pub(crate) clocks: Vec<Clock>,
     /// The slots that are only ever compared with a column's time.
     pub(crate) clock_slots: BTreeSet<usize>,
+    /// The slots whose values stay text, and so cannot mean the present time.
+    pub(crate) text_slots: BTreeSet<usize>,
     /// The slots whose literals must be just these.
     pub(crate) fixed: Vec<(usize, String)>,
     pub(crate) settings: Vec<String>,
@@ -81,8 +86,9 @@ impl Reading {
         let slots = &evidence.sample.slots;
         fixed.extend((0..slots.len()).filter(|at| {
             let own = [Some(slots[*at].location), slots[*at].sign_location];
-            slots[*at].is_shown && !own.iter().flatten().any(|it| locations.contains(it))
+            slots[*at].may_shape_tree && !own.iter().flatten().any(|it| locations.contains(it))
         }));
+        let text_slots = text_slots(evidence);
         let literal = |slot: usize| match slots[slot].sources[0] {
             Source::Literal(at) | Source::Escaped(at) => {
                 Some((slot, evidence.literals[at].to_owned()))
@@ -101,7 +107,7 @@ impl Reading {
 
         let (uses, fixed) =
             (order::uses(&query, &demand), fixed.into_iter().filter_map(literal).collect());
-        Ok(Self { uses, clocks: demand.clocks, clock_slots, fixed, settings, has_date })
+        Ok(Self { uses, clocks: demand.clocks, clock_slots, text_slots, fixed, settings, has_date })
     }
 
     /// The reading of a query that depends on all of these tables, and on nothing else.
@@ -122,4 +128,23 @@ impl Reading {
     pub fn has_now(&self) -> bool {
         self.has_date || self.clocks.iter().any(|clock| matches!(clock.time, Moment::Now(_)))
     }
+}
+
+fn text_slots(Evidence { tree, sample, .. }: &Evidence<'_>) -> BTreeSet<usize> {
+    let location = |node: &Node| node.number::<usize>("location").ok();
+    let is_text = |node: &&Node| {
+        ["consttype", "paramtype"].iter().any(|it| matches!(node.number(it), Ok(TEXT | VARCHAR)))
+    };
+    let mut locations: BTreeSet<_> =
+        tree.0.descendants().filter(is_text).filter_map(location).collect();
+    for conversion in tree.0.descendants().filter(|node| node.tag == "COERCEVIAIO") {
+        conversion
+            .children()
+            .into_iter()
+            .filter_map(location)
+            .for_each(|it| _ = locations.remove(&it));
+    }
+    (0..sample.slots.len())
+        .filter(|slot| locations.contains(&sample.slots[*slot].location))
+        .collect()
 }

@@ -23,8 +23,9 @@ const PAGE_ROWS: f64 = 25.0;
 /// Rows that no equality leads to may take a scan to find, and must be tested at every write.
 const SCAN_PENALTY: f64 = 20.0;
 
-/// An `OR` with more equalities than this is not split up.
+/// An `OR` is not split up into more arms than this, or into arms that have more tests in all.
 const ARMS_MAX: usize = 32;
+const TESTS_MAX: usize = 256;
 
 /// One use of a table. Its footprint is the rows of all its arms.
 #[derive(Debug)]
@@ -144,7 +145,7 @@ impl Planner<'_> {
                     atom.link().is_none_or(|it| self.placed.contains_key(&it.item)).then_some(())?;
                     vec![Arm { source: Some(atom.clone()), filter: Filter::Unknown }]
                 }
-                Filter::Any(branches) => {
+                Filter::Any(branches) if branches.len() <= ARMS_MAX => {
                     let rows = |arms: &Vec<Arm>| {
                         arms.iter().map(|it| self.rows(item, it, false)).sum::<f64>()
                     };
@@ -158,10 +159,12 @@ impl Planner<'_> {
                 _ => return None,
             };
             let others = Filter::all([&parts[..at], &parts[at + 1..]].concat()).without_links();
+            let is_small = arms.len() == 1 || arms.len() * others.leaves().len() <= TESTS_MAX;
+            (is_small && (1..=ARMS_MAX).contains(&arms.len())).then_some(())?;
             for arm in &mut arms {
                 arm.filter = Filter::all(vec![arm.filter.clone(), others.clone()]);
             }
-            Some(arms).filter(|arms| (1..=ARMS_MAX).contains(&arms.len()))
+            Some(arms)
         };
         parts.iter().enumerate().take(ARMS_MAX).filter_map(by_part).collect()
     }

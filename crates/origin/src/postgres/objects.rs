@@ -52,7 +52,8 @@ fn tables_sql() -> String {
 }
 
 /// `to_json` and its like convert a user's type by that type's own cast, if it has one. A body that
-/// is stored as a tree is spelled here for a search path with only `pg_catalog`.
+/// is stored as a tree is spelled here for a search path with only `pg_catalog`. No body is given
+/// whose meaning depends on its arguments' types, or whose result a user's cast could convert unseen.
 fn functions_sql() -> String {
     format!(
         "select p.oid, p.proname::text, p.provolatile::text,
@@ -62,9 +63,14 @@ fn functions_sql() -> String {
                     and {IS_USER_CODE})) as is_native,
             case when p.oid >= 16384 and l.lanname = 'sql' and p.prokind = 'f' and not p.prosecdef
                 and 'search_path=' = all (select left(line, 12) from unnest(p.proconfig) as line)
+                and not exists (select from pg_type where oid = any (p.proargtypes) and typtype = 'p')
+                and not exists (select from pg_cast k, pg_type t
+                    where k.oid >= 16384 and k.castcontext <> 'e' and t.oid = p.prorettype
+                        and (k.casttarget = t.oid or t.typtype in ('c', 'p'))
+                        and exists (select from pg_proc p where p.oid = k.castfunc and {IS_USER_CODE}))
             then coalesce(pg_get_function_sqlbody(p.oid), p.prosrc) end as body,
             case when p.prosqlbody is not null then 'pg_catalog'
-                else substr(p.proconfig[1], 13) end as search_path,
+                else substr(p.proconfig[1], 13) end as search_path, p.proconfig is not null as sets_path,
             array(select unnest(p.proargtypes)) as types, p.prorettype,
             array(select coalesce(name, '') from unnest(p.proargnames, p.proargmodes) as argument(name, mode)
                 where coalesce(mode in ('i', 'b', 'v'), true)) as names
@@ -149,6 +155,7 @@ fn function(row: &Row) -> Function {
         arguments: row.get::<_, Vec<u32>>("types").into_iter().zip(names).collect(),
         result: row.get("prorettype"),
         search_path: row.get("search_path"),
+        sets_path: row.get("sets_path"),
     });
     Function {
         name: row.get("proname"),

@@ -269,3 +269,50 @@ async fn a_setting_that_a_trigger_changes_is_noticed_and_other_writes_need_no_fu
         assert_eq!(scene.both(sql), answer);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_tenant_that_a_pipelines_error_undoes_is_given_no_other_tenants_rows() {
+    let mut scene = with_policy().await;
+    let run = |sql: &str| [&[parse("", sql, &[])][..], &portal(&bind("", &[]))].concat();
+    let own_items = [run(OWN_ITEMS), vec![bare(b'S')]].concat();
+    let failing = "select 1 / (id - id) from shelf";
+    scene.both("set app.shelf = 1");
+    scene.hit(&own_items);
+    for _ in 0..5 {
+        scene.both("select pg_catalog.set_config('app.shelf', '1', false)");
+        scene.same(
+            &[run("set app.shelf = 2"), run(failing), vec![bare(b'S')], own_items.clone()].concat(),
+        );
+    }
+    scene.both("set app.shelf = 2");
+    assert_eq!(summary(&scene.hit(&own_items)), "2 5 8");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_orms_write_is_a_hit_whatever_its_values() {
+    let mut scene = Scene::start(TABLES).await;
+    assert_eq!(scene.cached("select count(*) from item where name like '%buy-now%'"), "0");
+    for ids in ["1, 2, 3", "4, 5, 6, 7"] {
+        let rank = format!("case when id in ({ids}) then 0 else 1 end");
+        let sql = format!(
+            "select {rank}, count(*) from item where shelf = 1 group by {rank} order by {rank}"
+        );
+        scene.cached(&sql);
+        assert!(scene.explain(&sql).ends_with("where shelf = 1"), "{}", scene.explain(&sql));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn long_lists_of_alternatives_take_little_memory() {
+    let mut scene = Scene::start(TABLES).await;
+    let any = |column| (0..2000).map(|n| format!("{column}={n}")).collect::<Vec<_>>().join(" or ");
+    scene.cached("select md5(name) from item");
+    let peak = |scene: &Scene| scene.cluster.nodes[1].running().memory("VmHWM");
+    let before = peak(&scene);
+    scene.cached(&format!(
+        "select md5(name) from item where ({}) and ({})",
+        any("id"),
+        any("shelf")
+    ));
+    assert!(peak(&scene) - before < 100 << 20, "it has grown from {before} to {}", peak(&scene));
+}
