@@ -37,7 +37,6 @@ fn known_catch(bug: Bug) -> (&'static str, u64) {
         Bug::SkipResultCheck => ("kept-results", 0),
         Bug::SkipFootprintColumn => ("calm", 0),
         Bug::SkipJoinPartner => ("kept-results", 0),
-        Bug::SkipFootprintReplay => ("kept-results", 0),
         Bug::SkipFootprintRace => ("calm", 0),
         Bug::SkipBatchedWrite => ("write-batches", 0),
         Bug::SkipSnapshotCheck => ("calm", 0),

@@ -126,7 +126,7 @@ fn is_like(text: &str, steps: &[Step]) -> bool {
         let takes = |step: &Step| {
             characters.next().is_some_and(|it| [Step::One, Step::Is(it)].contains(step))
         };
-        run.iter().all(takes).then(|| characters.as_str().len())
+        run.iter().all(takes).then_some(characters.as_str().len())
     };
     let mut runs = steps.split(|step| *step == Step::Many);
     let Some(mut left) = after(runs.next().unwrap_or_default(), text) else { return false };

@@ -43,6 +43,8 @@ enum Command {
     Query(String),
     /// Commits a write, says what has become of the result, and keeps it again.
     Write(String),
+    /// Has a write committed just after the next load has read its rows.
+    DuringLoad(String),
     /// Says whether the result is served when `now()` is this time.
     At(String),
 }
@@ -62,6 +64,7 @@ struct League {
     stream: Box<dyn ChangeStream>,
     tables: Followed,
     results: Results<Vec<String>>,
+    racing_write: Option<String>,
     /// The last query.
     query: (String, Sample, Reading),
 }
@@ -85,6 +88,9 @@ impl goldenscript::Runner for Script {
                     Err(refusal) => format!("passed on: {refusal}\n"),
                 },
                 Command::Write(sql) => format!("{}: {sql}\n", league.write(sql).await),
+                Command::DuringLoad(sql) => {
+                    league.racing_write.replace(sql.clone()).unwrap_or_default()
+                }
                 Command::At(time) => {
                     format!("{} at {time}\n", league.kept(time).map_or("not served", |_| "served"))
                 }
@@ -114,7 +120,7 @@ impl League {
         origin.claim(claim, false).await.unwrap();
         let stream = origin.stream(claim.cluster, None).await.unwrap().stream;
         let (writer, wire) = (postgres.connect().await, origin.clone().wire().unwrap());
-        let (results, (tables, query)) = (Results::new(0, 0), Default::default());
+        let (results, (tables, racing_write, query)) = (Results::new(0, 0), Default::default());
         Self {
             _postgres: postgres,
             reader,
@@ -125,6 +131,7 @@ impl League {
             stream,
             tables,
             results,
+            racing_write,
             query,
         }
     }
@@ -196,6 +203,10 @@ impl League {
                     assert!(!loads.is_empty(), "the result cannot be kept");
                     for (id, load) in loads {
                         let rows = self.wire.load_selections(&load).await.unwrap();
+                        if let Some(sql) = self.racing_write.take() {
+                            self.writer.batch_execute(&sql).await.unwrap();
+                            follow(&mut *self.stream, &self.tables, &mut self.results).await;
+                        }
                         self.results.finish_load(id, Some(&rows), Time::now());
                         count += 1;
                     }
@@ -216,9 +227,7 @@ impl League {
     async fn write(&mut self, sql: &str) -> String {
         let before = self.kept(START).expect("a result is kept");
         self.writer.batch_execute(sql).await.unwrap();
-        for commit in self.stream.read(&self.tables, Coverage::All).await.unwrap().changes {
-            self.results.apply(&commit.table, &commit.changes, Time::now());
-        }
+        follow(&mut *self.stream, &self.tables, &mut self.results).await;
         let has_changed = self.answer().await != before;
         if self.kept(START).is_some() {
             assert!(!has_changed, "a stale result has outlived: {sql}");
@@ -251,6 +260,16 @@ impl League {
             self.reader.simple_query(&query).await.unwrap().into_iter().filter_map(text).collect();
         rows.sort();
         rows
+    }
+}
+
+async fn follow(
+    stream: &mut dyn ChangeStream,
+    tables: &Followed,
+    results: &mut Results<Vec<String>>,
+) {
+    for commit in stream.read(tables, Coverage::All).await.unwrap().changes {
+        results.apply(&commit.table, &commit.changes, Time::now());
     }
 }
 

@@ -62,6 +62,8 @@ pub struct Shape {
     /// Whether it is one query, insert, update, delete or merge. Such a statement cannot end its
     /// transaction, and does not mind what else is in that.
     pub is_plain: bool,
+    /// Whether it declares a cursor or fetches from one, and does nothing else.
+    pub is_cursor: bool,
     /// Whether it is a `COMMIT` of the session's own transaction.
     pub is_commit: bool,
     /// Whether it may meet another's commit, as a duplicate key or a lock, and so tell of that even
@@ -132,6 +134,10 @@ impl Shape {
         Self {
             kind,
             is_plain,
+            is_cursor: tokens
+                .first()
+                .is_some_and(|first| first.is_any(&["declare", "fetch", "move"]))
+                && !tokens.iter().any(|token| token.is_any(&[";", "set_config"])),
             is_commit: kind == Kind::End && tokens[0].is_any(&["commit", "end"]),
             meets_others: kind != Kind::Query || words.iter().any(|it| it.contains("advisory")),
             objection: objection.map(str::to_owned).or_else(|| changing_word(query)),

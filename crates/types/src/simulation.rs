@@ -104,8 +104,6 @@ described! {
         SkipFootprintColumn,
         /// A result's footprint lacks the rows that its query joins to others.
         SkipJoinPartner,
-        /// A footprint is loaded without replaying the changes since its load began.
-        SkipFootprintReplay,
         /// A result is kept, though its footprint was touched while its query ran.
         SkipFootprintRace,
         /// The last write of a write batch is acknowledged without being sent to the origin.

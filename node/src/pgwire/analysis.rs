@@ -93,6 +93,7 @@ pub(super) struct Analysis {
     /// Set once the plan has needed a large set, or could not answer from sets that were held. No more
     /// sets are then loaded for it, unless it is of a cache group.
     pub prefers_results: Arc<AtomicBool>,
+    pub set_misses: AtomicU64,
     pub variants: Mutex<Vec<Arc<Variant>>>,
     /// If it is cacheable, the reading to use while there is no finer one.
     pub whole: Option<Arc<KnownReading>>,
@@ -284,6 +285,7 @@ impl Port {
             is_utf8: environment.is_utf8(),
             plan,
             prefers_results: Arc::default(),
+            set_misses: AtomicU64::new(0),
             variants: Mutex::default(),
             whole,
             is_grouped,

@@ -93,7 +93,7 @@ impl Session {
             | Err(Miss { on_miss: OnMiss::Keep(_, unsure), .. }) => {
                 return self.explain_result(read, unsure).await;
             }
-            Err(_) => "they are loaded once it has been run twice",
+            Err(_) => "they are loaded as it is run",
         };
         Ok(("sets", format!("it names sets of {}; {state}", read.analysis.tables.0[1].0)))
     }

@@ -20,6 +20,10 @@ use super::session::Session;
 use crate::cache_groups::{Attempt, Found};
 use crate::rpc::BoundQuery;
 
+/// This many of a shape's first misses of sets load them at once, which is all that a small table needs.
+/// After that, sets are loaded only when they are missed again.
+const EAGER_LOADS: u64 = 256;
+
 /// One execution of a statement that is cacheable, or may turn out to be.
 pub(super) struct Read<'a> {
     pub prepared: &'a Arc<Prepared>,
@@ -148,7 +152,12 @@ impl Session {
     ) -> Option<Recording> {
         match on_miss {
             OnMiss::Load(lookup, version)
-                if self.port.sightings.is_repeated(&(version, &lookup.columns, &lookup.keys)) =>
+                if read.analysis.set_misses.fetch_add(1, Relaxed) < EAGER_LOADS
+                    || self.port.sightings.is_repeated(&(
+                        version,
+                        &lookup.columns,
+                        &lookup.keys,
+                    )) =>
             {
                 self.port.set_loads.start(lookup, version, read.analysis.prefers_results.clone());
                 None

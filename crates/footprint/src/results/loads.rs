@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rowhouse_types::clock::Time;
 use rowhouse_types::selection::SelectionLoad;
-use rowhouse_types::{Change, Key, Row, TableName, cramped, planted};
+use rowhouse_types::{Change, Key, Row, TableName, cramped};
 
 use super::rows::Rows;
 use super::selections::{ROWS_MAX, SelectionId, Selections, State};
@@ -128,8 +128,6 @@ impl Loads {
             selections.set(id, held.map_or(State::Unfit(until), State::Held));
         }
         ids.sort_unstable();
-        if !planted!(SkipFootprintReplay) {
-            selections.apply(&table, &changes, &|id| ids.binary_search(&id).is_ok());
-        }
+        selections.apply(&table, &changes, &|id| ids.binary_search(&id).is_ok());
     }
 }

@@ -193,8 +193,9 @@ impl<O: Observer> Replies<O> {
         if kind == Kind::Write || kind == Kind::End && self.has_set {
             self.recipe.give_up();
         }
-        let is_ordinary =
-            known.is_some_and(|it| it.shape.is_plain && !it.shape.mentions("set_config"));
+        let is_ordinary = known.is_some_and(|it| {
+            it.shape.is_cursor || it.shape.is_plain && !it.shape.mentions("set_config")
+        });
         self.may_have_new_settings |= matches!(kind, Kind::Write | Kind::Setting) && !is_ordinary;
         if kind == Kind::End {
             self.custom.note_end();
