@@ -34,7 +34,7 @@ pub struct Options {
     pub config: Option<Config>,
     /// Tables whose rows come from this program, by name.
     pub loaders: BTreeMap<String, Arc<dyn Loader>>,
-    /// The most memory for cached rows. 1 GiB by default.
+    /// The most memory for cached rows and SQL results. 1 GiB by default.
     pub memory_bytes: usize,
     /// Where to serve HTTP. By default an embedded node serves none.
     pub http_listen: Option<SocketAddr>,

@@ -37,7 +37,7 @@ pub struct Arguments {
     /// A TOML file of settings for the whole cluster
     #[arg(long, env = "ROWHOUSE_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The most memory for cached rows
+    /// The most memory for cached rows and SQL results
     #[arg(long, env = "ROWHOUSE_MEMORY", default_value = "1GiB", value_name = "SIZE")]
     memory: ByteSize,
     /// Where to serve PostgreSQL's wire protocol [default: one port above --listen]
