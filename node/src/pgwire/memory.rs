@@ -82,6 +82,7 @@ pub(super) struct Observation {
     prepared: Arc<Prepared>,
     analysis: Arc<Analysis>,
     described: Described,
+    portal: Described,
     has_text: bool,
     started: Instant,
     recording: Option<Recording>,
@@ -234,12 +235,23 @@ impl Port {
 
     /// Takes in an execution that has succeeded.
     pub(super) fn learn(&self, observation: Observation) {
-        let Observation { prepared, analysis, described, has_text, started, recording, has_notice } =
-            observation;
+        let Observation {
+            prepared,
+            analysis,
+            described,
+            portal,
+            has_text,
+            started,
+            recording,
+            has_notice,
+        } = observation;
         let cost = started.elapsed();
         prepared.known.count_time(cost);
         self.metrics.origin_seconds.observe(cost.as_secs_f64());
         let Some(description) = described.get().filter(|_| !has_notice) else { return };
+        // A portal is described by its plan, which for some values has other type modifiers.
+        let recording =
+            recording.filter(|_| portal.get().is_none_or(|it| it.fields == description.fields));
         // Types that were inferred long ago say nothing of what the same text would get now.
         let description = analysis
             .note_run(if has_text { &prepared.declared } else { &description.types }, description);
@@ -256,6 +268,7 @@ impl Observation {
             prepared,
             analysis,
             described,
+            portal: Described::default(),
             has_text,
             started: Instant::now(),
             recording,
@@ -265,6 +278,10 @@ impl Observation {
 }
 
 impl Observer for Box<Observation> {
+    fn portal(&self) -> Option<Described> {
+        self.recording.as_ref().map(|_| self.portal.clone())
+    }
+
     fn see(&mut self, frame: &Frame) {
         match frame.tag() {
             b'T' => {

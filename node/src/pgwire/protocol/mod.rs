@@ -52,6 +52,11 @@ const CLIENT_BYTES_MAX: usize = 256 << 20;
 /// Sees the replies to one execution that is passed on.
 pub(super) trait Observer {
     fn see(&mut self, frame: &Frame);
+
+    /// Where the description of its portal is to go, if the client asks for one.
+    fn portal(&self) -> Option<Described> {
+        None
+    }
 }
 
 pub(super) struct Protocol<O> {

@@ -117,12 +117,13 @@ impl<O: Observer> Protocol<O> {
                 self.send_unsent(statement);
                 Expected::Completion
             }
-            b'D' => {
-                if let Object::Statement(name) = frame.object()? {
+            b'D' => match frame.object()? {
+                Object::Statement(name) => {
                     self.send_unsent(name);
+                    Expected::Description(None)
                 }
-                Expected::Description(None)
-            }
+                Object::Portal(_) => Expected::Description(observer.as_ref().and_then(O::portal)),
+            },
             b'C' => {
                 match frame.object()? {
                     Object::Statement(name) => _ = self.statements.remove(name),

@@ -79,7 +79,7 @@ struct Run {
     is_in_transaction: bool,
     /// The tables' cache group, in a round that has one.
     group: Option<Group>,
-    /// What has made the schema of a round that tries footprints.
+    /// What has defined the schema of a round that tries footprints.
     statements: Vec<String>,
 }
 
@@ -146,7 +146,8 @@ impl Run {
         let schema = Schema::random(&mut self.rng);
         self.scene.both("discard all");
         self.scene.writer.run(&schema.statements.join(";"));
-        (self.tables, self.group, self.statements) = (Vec::new(), None, schema.statements.clone());
+        let definitions = schema.statements.iter().filter(|it| !it.starts_with("insert")).cloned();
+        (self.tables, self.group, self.statements) = (Vec::new(), None, definitions.collect());
         self.scene.reader.run("set role reader");
         self.scene.direct.run("set role judge");
         self.scene.both("set app.tenant = 1");
