@@ -107,7 +107,8 @@ impl Session {
             None => None,
         };
         let observe = |protocol: &mut Protocol<_>| {
-            let read = read?;
+            // In a failed transaction, the error must be that of the client's own message.
+            let read = read.filter(|_| protocol.is_fit_for_query())?;
             // A simple query's replies have its description anyway.
             let described = match execution.is_simple {
                 true => Described::default(),

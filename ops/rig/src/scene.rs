@@ -23,7 +23,7 @@ impl Scene {
     /// counts. It and the judge are superusers until they set a role.
     pub async fn start(sql: &str) -> Self {
         let server = Postgres::start_with(
-            "-c shared_preload_libraries=pg_stat_statements -c autovacuum=off",
+            "-c shared_preload_libraries=pg_stat_statements -c autovacuum=off -c jit=off",
         );
         let (port, client) = (server.port(), server.connect().await);
         let sql =

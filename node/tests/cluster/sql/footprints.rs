@@ -289,6 +289,20 @@ async fn a_tenant_that_a_pipelines_error_undoes_is_given_no_other_tenants_rows()
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn in_a_failed_transaction_a_statement_gets_the_error_of_its_own_message() {
+    let mut scene = Scene::start(TABLES).await;
+    scene.same(&[parse("early", "select name from item where id = $1", &[]), bare(b'S')]);
+    // The statement's description is outdated by this, and would have to be asked for again.
+    scene.writer.run("create table other (id int primary key)");
+    scene.cached("select name from item where id = 1");
+    for sql in ["begin", "select 1 / 0"] {
+        scene.both(sql);
+    }
+    let replies = scene.same(&[&portal(&bind("early", &["1"]))[..], &[bare(b'S')]].concat());
+    assert_eq!(summary(&replies), "!25P02");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn what_orms_write_is_a_hit_whatever_its_values() {
     let mut scene = Scene::start(TABLES).await;
     assert_eq!(scene.cached("select count(*) from item where name like '%buy-now%'"), "0");
