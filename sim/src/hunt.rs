@@ -11,7 +11,8 @@ use crate::batch::{in_parallel, progress_bar, run_child};
 use crate::plan::name;
 
 /// Any change to the code can change what a seed does. So this many are tried, from the known one on.
-const SEEDS_TRIED: u64 = 48;
+/// The rarest catch, that of `skip-fsync`, comes with about one seed in thirty.
+const SEEDS_TRIED: u64 = 160;
 
 const HEADLINE_CHARACTERS_MAX: usize = 100;
 

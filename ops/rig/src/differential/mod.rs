@@ -1,6 +1,7 @@
 //! Compares the SQL port with PostgreSQL, byte for byte, on random schemas, settings, queries and
 //! writes. A seed decides what is sent. Timing decides which queries are hits.
 
+mod choices;
 mod footprints;
 mod joins;
 mod queries;
@@ -60,6 +61,8 @@ pub struct Summary {
     pub hits: u64,
     /// Those that both refused alike, or left suspended. Neither is a hit.
     pub unfinished: u64,
+    /// Those whose answers had another of two equal numerics, where SQL allows either.
+    pub respelled: u64,
     pub rows: u64,
     pub writes: u64,
     pub schemas: u64,
@@ -271,7 +274,10 @@ impl Run {
             let rows = replies.chunk_by_mut(|a, b| a.tag() == b'D' && b.tag() == b'D');
             rows.for_each(|rows| rows.sort_by(|a, b| a.bytes().cmp(b.bytes())));
         }
-        if got != right {
+        let messages = [&query.preparation[..], &query.frames].concat();
+        if got != right && choices::are_alike(&messages, &got, &right, query.is_ordered) {
+            self.summary.respelled += 1;
+        } else if got != right {
             let tables: Vec<_> =
                 self.tables.iter().map(Table::create).chain(self.statements.clone()).collect();
             self.end_transaction();
@@ -341,6 +347,7 @@ impl fmt::Display for Summary {
             queries,
             hits,
             unfinished,
+            respelled,
             rows,
             writes,
             schemas,
@@ -351,7 +358,8 @@ impl fmt::Display for Summary {
         } = self;
         write!(
             f,
-            "{queries} queries with no difference: {hits} hits, {unfinished} errors or suspended; \
+            "{queries} queries with no difference: {hits} hits, {unfinished} errors or suspended, \
+             {respelled} with another of two equal numerics; \
              {rows} rows, {writes} writes, {schemas} schemas; {grouped} queries of groups, {grouped_hits} hits; \
              {traced} queries of footprints, {traced_hits} hits"
         )
