@@ -20,6 +20,9 @@ const LISTED_MAX: usize = 100;
 pub struct Finding {
     /// False for a warning: Rowhouse works, but not as well or as safely as it could.
     pub is_fault: bool,
+    /// True if nothing is wrong, and this only tells of something that the database does not allow
+    /// while Rowhouse is attached.
+    pub is_note: bool,
     /// What is wrong.
     pub problem: String,
     /// What to do.
@@ -89,7 +92,7 @@ impl Client {
 impl Finding {
     /// This is not part of the stable interface.
     #[doc(hidden)]
-    pub fn from_report(pb::Finding { is_fault, problem, remedy }: pb::Finding) -> Self {
-        Self { is_fault, problem, remedy }
+    pub fn from_report(pb::Finding { is_fault, is_note, problem, remedy }: pb::Finding) -> Self {
+        Self { is_fault, is_note, problem, remedy }
     }
 }

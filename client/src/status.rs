@@ -13,6 +13,9 @@ pub struct Status {
     pub tables: Vec<TableStatus>,
     /// The node that reads the origin's change stream. `None` during an election.
     pub feed: Option<String>,
+    /// Why that node cannot read the stream, with the remedy. Every read then goes to the origin.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub feed_error: Option<String>,
 }
 
 /// One member.
@@ -65,6 +68,7 @@ impl Status {
             nodes: reply.nodes.into_iter().map(node).collect(),
             tables: reply.tables.into_iter().map(table).collect(),
             feed: given(reply.feed),
+            feed_error: given(reply.feed_error),
         }
     }
 }

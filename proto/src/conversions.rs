@@ -94,12 +94,17 @@ impl TryFrom<pb::Action> for Action {
 impl pb::Finding {
     /// A problem that stops Rowhouse, or a part of it, from working.
     pub fn fault(problem: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { is_fault: true, problem: problem.into(), remedy: remedy.into() }
+        Self { is_fault: true, is_note: false, problem: problem.into(), remedy: remedy.into() }
     }
 
     /// A problem that does not.
     pub fn warning(problem: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self { is_fault: false, ..Self::fault(problem, remedy) }
+    }
+
+    /// Something that cannot be helped, with the way round it.
+    pub fn note(problem: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { is_note: true, ..Self::warning(problem, remedy) }
     }
 }
 

@@ -8,6 +8,7 @@ use rowhouse_config::TokenConfig;
 use rowhouse_config::file as config_file;
 use rowhouse_config::group::Designs;
 use rowhouse_config::{Config, LoaderConfig, TableConfig};
+use rowhouse_types::scope::Scope;
 use rowhouse_types::{NodeId, Schema, TableName};
 use serde::{Deserialize, Serialize};
 
@@ -34,6 +35,8 @@ pub struct Configured {
     pub tokens: BTreeMap<String, TokenConfig>,
     /// The same as [`Config::replace_after`].
     pub replace_after: Option<Duration>,
+    /// Which tables may be cached. A cluster at wire version 1 cannot read one that leaves any out.
+    pub scope: Scope,
 }
 
 /// A table whose loader is in the program that embeds a node.
@@ -54,6 +57,8 @@ pub struct Source {
     pub loader: Option<LoaderConfig>,
     /// How long a set may be served after its load began.
     pub ttl: Option<Duration>,
+    /// Whether the config lets it be cached.
+    pub is_admitted: bool,
 }
 
 impl Settings {
@@ -68,7 +73,12 @@ impl Settings {
         let code = self.provided.values().flatten().find(|table| table.schema.name == *name);
         let TableConfig { loader, ttl, .. } = self.table(name);
         let ttl = ttl.or(code.map(|table| table.ttl));
-        Source { code: code.map(|table| table.schema.clone()), loader: loader.clone(), ttl }
+        Source {
+            code: code.map(|table| table.schema.clone()),
+            loader: loader.clone(),
+            ttl,
+            is_admitted: self.configured.scope.admits(name),
+        }
     }
 
     /// Every table that some node has a loader for.
@@ -85,6 +95,7 @@ impl Configured {
             groups: config_file::groups(config)?.into(),
             tokens: config.tokens.clone(),
             replace_after: config.replace_after,
+            scope: config_file::scope(config)?,
         })
     }
 
@@ -92,6 +103,10 @@ impl Configured {
     pub fn to_config(&self) -> Config {
         let mut config = Config::default();
         config.replace_after = self.replace_after;
+        let spell =
+            |names: &Vec<TableName>| names.iter().map(|it| it.as_str().to_owned()).collect();
+        (config.only, config.exclude) =
+            (self.scope.only.as_ref().map(spell), spell(&self.scope.exclude));
         config.tokens.clone_from(&self.tokens);
         config.groups = self
             .groups

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::TokenConfig;
 use crate::group::GroupConfig;
+use rowhouse_types::scope::Scope;
 use rowhouse_types::{Declared, DeclaredRows, TableName};
 
 const MAX_STALENESS_RANGE: RangeInclusive<Duration> =
@@ -18,6 +19,7 @@ const MAX_STALENESS_RANGE: RangeInclusive<Duration> =
 pub const INDEXES_MAX: usize = 16;
 
 const TOKENS_MAX: usize = 256;
+const PATTERNS_MAX: usize = 1024;
 
 /// The settings of a whole cluster. `docs/configuration.md` describes each.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -31,6 +33,12 @@ pub struct Config {
     /// How long a node must stay dead before others take its place as a voter: 1 min unless set.
     #[serde(with = "humantime_serde")]
     pub replace_after: Option<Duration>,
+    /// If this is set, only these tables are cached. In a name, `*` stands for any characters, as in
+    /// `sales.*`.
+    pub only: Option<Vec<String>>,
+    /// The tables that are never cached or published, even if `only` has them. They are named alike.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub exclude: Vec<String>,
     /// Each table's settings, under `table` or `schema.table`. A table that is not here has the
     /// defaults.
     pub tables: BTreeMap<String, TableConfig>,
@@ -201,6 +209,7 @@ pub(crate) fn check(config: &Config) -> Result<BTreeMap<TableName, TableConfig>,
         return Err((vec!["replace_after".into()], "it must be at least 1s".into()));
     }
     check_tokens(&config.tokens)?;
+    scope(config)?;
     let mut tables = BTreeMap::new();
     for (written, table) in &config.tables {
         let fault = |keys: &[&str], problem: String| {
@@ -213,6 +222,23 @@ pub(crate) fn check(config: &Config) -> Result<BTreeMap<TableName, TableConfig>,
         }
     }
     Ok(tables)
+}
+
+pub(crate) fn scope(config: &Config) -> Result<Scope, Fault> {
+    let patterns = |key: &str, written: &[String]| {
+        let fault = |problem: String| (vec![key.to_owned()], problem);
+        if written.len() > PATTERNS_MAX {
+            return Err(fault(format!(
+                "give {PATTERNS_MAX} names at most; a * can stand for many"
+            )));
+        }
+        written
+            .iter()
+            .map(|it| TableName::parse(it).map_err(|error| fault(error.to_string())))
+            .collect()
+    };
+    let only = config.only.as_deref().map(|only| patterns("only", only)).transpose()?;
+    Ok(Scope { only, exclude: patterns("exclude", &config.exclude)? })
 }
 
 fn check_tokens(tokens: &BTreeMap<String, TokenConfig>) -> Result<(), Fault> {

@@ -9,6 +9,7 @@ use crate::config;
 use crate::config::{Config, Fault, TableConfig};
 use crate::group::{self, Designs};
 use crate::toml_file::{self, line_at};
+use rowhouse_types::scope::Scope;
 use rowhouse_types::{Error, Result, TableName, error};
 
 impl Config {
@@ -39,6 +40,11 @@ pub fn parse(file: &str, text: &str) -> Result<Config> {
 /// Checks a config, and returns its tables under the one spelling of their names.
 pub fn tables(config: &Config) -> Result<BTreeMap<TableName, TableConfig>> {
     config::check(config).map_err(|fault| blame(config, fault))
+}
+
+/// Which tables a config lets be cached.
+pub fn scope(config: &Config) -> Result<Scope> {
+    config::scope(config).map_err(|fault| blame(config, fault))
 }
 
 /// Checks a config, and returns its cache groups.
@@ -128,6 +134,7 @@ mod tests {
                 "[tables.a.eviction]\nbuckets = 0",
                 "line 2, at tables.a.eviction.buckets: it must be from 2",
             ),
+            ("\nexclude = ['a.b.c']", "line 2, at exclude: \"a.b.c\" is not a table name"),
             ("\nmax_staleness = '1ms'", "line 2, at max_staleness: it must be from 250ms"),
             ("[tables.'s.t']\n\nttl = '0s'", "line 3, at tables.\"s.t\".ttl: it must be more"),
             (

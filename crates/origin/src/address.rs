@@ -1,11 +1,11 @@
-//! The `--origin` URL.
+//! What `--origin` names.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rowhouse_pgconn::{Config, Environment, is_conninfo};
 use rowhouse_types::{Result, error};
-use tokio_postgres::config::Host;
 
 use crate::Origin;
 use crate::postgres::Postgres;
@@ -20,24 +20,24 @@ pub struct Address {
 
 #[derive(Clone)]
 enum Kind {
-    Postgres(Box<tokio_postgres::Config>),
+    Postgres(Box<Config>),
     Sqlite(PathBuf),
 }
 
 impl Address {
-    /// Reads `postgres://...`, `postgresql://...` or `sqlite:PATH`.
+    /// Reads `sqlite:PATH`, or whatever libpq takes: a URL, or keys and values.
     pub fn parse(url: &str) -> Result<Self> {
         if let Some(path) = url.strip_prefix("sqlite:") {
             return Self::sqlite(Path::new(path.strip_prefix("//").unwrap_or(path)));
         }
-        if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
+        if !is_conninfo(url) {
             return Err(error!(
                 Invalid,
-                "the origin is not a URL that Rowhouse knows; write \
-                 postgres://USER@HOST:PORT/DATABASE or sqlite:PATH"
+                "the origin is in no form that Rowhouse knows; write \
+                 postgres://USER@HOST:PORT/DATABASE, key=value pairs, or sqlite:PATH"
             ));
         }
-        let config = crate::postgres::parse_url(url)?;
+        let config = Config::parse(url, &Environment::current())?;
         Ok(Self { url: url.to_owned(), kind: Kind::Postgres(Box::new(config)) })
     }
 
@@ -56,7 +56,7 @@ impl Address {
     /// The URL, if it holds no password and so may be stored and told to other nodes.
     pub fn shareable(&self) -> Option<&str> {
         match &self.kind {
-            Kind::Postgres(config) if config.get_password().is_some() => None,
+            Kind::Postgres(config) if config.spells_password() => None,
             _ => Some(&self.url),
         }
     }
@@ -73,7 +73,7 @@ impl Address {
     /// is made if `create` is set.
     pub fn open(&self, create: bool) -> Result<Arc<dyn Origin>> {
         Ok(match &self.kind {
-            Kind::Postgres(config) => Arc::new(Postgres::new(config, self.to_string())),
+            Kind::Postgres(config) => Arc::new(Postgres::new(Config::clone(config))),
             Kind::Sqlite(path) => Arc::new(Sqlite::new(path, create)?),
         })
     }
@@ -81,10 +81,10 @@ impl Address {
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Kind::Postgres(config) = &self.kind else { return f.write_str(&self.url) };
-        let (host, port) = host_and_port(config);
-        let user = config.get_user().unwrap_or_default();
-        write!(f, "postgres://{user}@{host}:{port}/{}", database(config))
+        match &self.kind {
+            Kind::Postgres(config) => config.fmt(f),
+            Kind::Sqlite(_) => f.write_str(&self.url),
+        }
     }
 }
 
@@ -94,27 +94,17 @@ impl fmt::Debug for Address {
     }
 }
 
-pub(crate) fn database(config: &tokio_postgres::Config) -> &str {
-    config.get_dbname().or(config.get_user()).unwrap_or_default()
-}
-
-/// A host name, or the folder of a Unix socket.
-pub(crate) fn host_and_port(config: &tokio_postgres::Config) -> (String, u16) {
-    let host = match config.get_hosts().first() {
-        Some(Host::Tcp(name)) => name.clone(),
-        Some(Host::Unix(folder)) => folder.display().to_string(),
-        None => String::new(),
-    };
-    (host, config.get_ports().first().copied().unwrap_or(5432))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn a_password_is_never_shown_or_shared() {
-        for url in ["postgres://app:s3cret@db/shop", "postgresql://app@db/shop?password=s3cret"] {
+        for url in [
+            "postgres://app:s3cret@db:5432/shop",
+            "postgresql://app@db:5432/shop?password=s3cret",
+            "user=app password=s3cret host=db port=5432 dbname=shop",
+        ] {
             let address = Address::parse(url).unwrap();
             assert_eq!(format!("{address:?}"), "postgres://app@db:5432/shop");
             assert_eq!(address.shareable(), None);
@@ -130,7 +120,7 @@ mod tests {
 
     #[test]
     fn an_origin_that_nodes_could_not_share_is_refused() {
-        for url in ["sqlite:", "sqlite::memory:", "postgres://a@one,two/db", "postgres://db/shop"] {
+        for url in ["sqlite:", "sqlite::memory:"] {
             assert!(Address::parse(url).is_err(), "{url}");
         }
     }

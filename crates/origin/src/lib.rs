@@ -24,10 +24,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use rowhouse_pgconn::Handshake;
 use rowhouse_proto::pb::Finding;
-use rowhouse_runtime::net::Socket;
 use rowhouse_types::objects::{ObjectIds, Objects};
 use rowhouse_types::resolution::{Names, Resolution};
+use rowhouse_types::scope::Scope;
 use rowhouse_types::selection::SelectionLoad;
 use rowhouse_types::{
     Adoption, ClusterId, Column, ColumnName, Columns, CommitId, ConnectionId, Cursor, Declared,
@@ -45,9 +46,6 @@ pub use statement::placeholders;
 pub use stream::{Batch, ChangeStream, Coverage, Followed, Opened, Writers};
 pub use visibility::is_visible;
 
-/// The version of the tables and triggers that Rowhouse puts in an origin.
-const FORMAT: i32 = 1;
-
 /// How long a commit's receipt is kept. A client resolves a commit well within this.
 const RECEIPT_LIFE: Duration = Duration::from_secs(600);
 
@@ -60,11 +58,17 @@ const SCAN_PAGE_BYTES: usize = 512 << 10;
 /// A database that Rowhouse caches.
 #[async_trait]
 pub trait Origin: Send + Sync + 'static {
+    /// Opens a new connection. The error is `Unavailable` only if waiting could mend it.
+    async fn reach(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Checks that the database can serve as an origin, and says who caches it.
     async fn inspect(&self) -> Result<Standing>;
 
-    /// Every problem that can be seen from the database, each with its remedy.
-    async fn examine(&self) -> Result<Vec<Finding>> {
+    /// Every problem that can be seen from the database, each with its remedy. Tables outside the scope
+    /// have none.
+    async fn examine(&self, _: &Scope) -> Result<Vec<Finding>> {
         Ok(self.inspect().await.err().into_iter().map(Into::into).collect())
     }
 
@@ -76,6 +80,11 @@ pub trait Origin: Send + Sync + 'static {
     /// Installs what Rowhouse needs and records the claim, unless another cluster has one and
     /// `take_over` is false. Returns the claim that was there before.
     async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>>;
+
+    /// Brings what an earlier release has installed up to date. That release can then no longer use it.
+    async fn upgrade(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// Whether anything of Rowhouse's is in the database.
     async fn is_installed(&self) -> Result<bool>;
@@ -144,7 +153,8 @@ pub trait Origin: Send + Sync + 'static {
     async fn end_every_writer(&self) -> Result<()>;
 
     /// Decides a commit for good: returns the rows that it removed if it was applied, and
-    /// otherwise makes sure that it never will be.
+    /// otherwise makes sure that it never will be. The error is `OutcomeUnknown` if it never will be,
+    /// but may have been.
     async fn resolve(&self, commit: CommitId) -> Result<Option<u64>>;
 
     /// Deletes the receipts of commits that are too old to be resolved.
@@ -155,6 +165,16 @@ pub trait Origin: Send + Sync + 'static {
 
     /// Starts streaming a table's changes, or says why it cannot be cached.
     async fn adopt(&self, table: &TableName) -> Result<Adoption>;
+
+    /// Fails if adopting a table would stream rows that the scope excludes under another name.
+    async fn check_relatives(&self, _: &TableName, _: &Scope) -> Result<()> {
+        Ok(())
+    }
+
+    /// Stops streaming the tables that the scope leaves out.
+    async fn withdraw(&self, _: &Scope) -> Result<()> {
+        Ok(())
+    }
 
     /// Adopts a table that has a loader. Only its invalidations are streamed.
     async fn adopt_unstreamed(&self, schema: Schema) -> Result<Adoption>;
@@ -174,8 +194,12 @@ pub trait Wire: Send + Sync + 'static {
     /// The name of the database that is cached.
     fn database(&self) -> &str;
 
-    /// A new connection to the server, on which nothing has been said.
-    async fn dial(&self) -> std::io::Result<Box<dyn Socket>>;
+    /// Sends a client's whole startup message on a new connection, and waits for the answer. The node's
+    /// own certificate is offered only if `may_identify`.
+    async fn dial(&self, startup: &[u8], may_identify: bool) -> Result<Handshake>;
+
+    /// Passes on a client's whole cancel request.
+    async fn cancel(&self, request: &[u8]) -> Result<()>;
 
     /// Whether it can adopt the definitions, and so resolve names.
     fn has_definitions(&self) -> bool {
@@ -275,6 +299,8 @@ pub struct SessionRules {
     pub starts_alike: bool,
     /// Whether no function is seen to deallocate prepared statements.
     pub keeps_statements: bool,
+    /// Whether some role may not run `DO`.
+    pub lacks_plpgsql: bool,
 }
 
 /// What [`Origin::inspect`] found.
@@ -415,13 +441,13 @@ pub fn claimed_by(other: ClusterId) -> Error {
     )
 }
 
-/// Reads the claim as both real origins store it.
-fn stored_claim(format: i32, cluster: i64, max_staleness_ms: i64) -> Result<Claim> {
-    if format != FORMAT {
+/// Reads the claim as both real origins store it. `newest` is the last format that is known.
+fn stored_claim(format: i32, newest: i32, cluster: i64, max_staleness_ms: i64) -> Result<Claim> {
+    if !(1..=newest).contains(&format) {
         return Err(error!(
             Invalid,
-            "the origin holds Rowhouse's tables in format {format}, but this release reads format \
-             {FORMAT}; run a newer release"
+            "the origin holds Rowhouse's tables in format {format}, but this release reads up to \
+             format {newest}; run a newer release"
         ));
     }
     let max_staleness = Duration::from_millis(max_staleness_ms as u64);

@@ -75,4 +75,6 @@ pub struct Batch {
     pub fresh: bool,
     /// The tables that are no longer as they were adopted. Their changes cannot be trusted.
     pub outdated: Vec<TableName>,
+    /// The new fingerprint of the definitions, if its changes redefine some names.
+    pub redefined: Option<u64>,
 }

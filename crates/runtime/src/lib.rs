@@ -7,6 +7,7 @@
 mod connection_task;
 pub mod net;
 pub mod outbox;
+mod rewound;
 pub mod tasks;
 pub mod tls;
 pub mod token;

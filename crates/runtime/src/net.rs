@@ -13,6 +13,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tonic::transport::{Channel, Endpoint};
 
 use crate::connection_task::ConnectionTask;
+pub use crate::rewound::Rewound;
 use crate::token::Token;
 use rowhouse_types::{Result, error, root_cause};
 

@@ -29,6 +29,10 @@ pub const AUTHORITY: &str = "ca.crt";
 pub const CERTIFICATE: &str = "tls.crt";
 /// The file with that certificate's private key.
 pub const KEY: &str = "tls.key";
+/// The name by which TLS knows PostgreSQL's wire protocol.
+pub const POSTGRES_PROTOCOL: &[u8] = b"postgresql";
+/// The first byte of a TLS handshake.
+pub const HANDSHAKE_START: u8 = 22;
 /// How long a caller is given to finish its handshake.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The most handshakes at once. Further callers wait to be accepted.
@@ -119,8 +123,9 @@ pub fn server(
     Ok(Arc::new(config).into())
 }
 
+/// The cryptography that every connection uses.
 #[allow(deprecated, reason = "it has no post-quantum key exchange, but needs only a C compiler")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     crypto::ring::default_provider().into()
 }
 
@@ -132,15 +137,16 @@ fn authorities(folder: &Path) -> Result<RootCertStore> {
     Ok(roots)
 }
 
-fn chain(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+/// The certificates in a PEM file, of which there must be at least one.
+pub fn chain(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     CertificateDer::pem_slice_iter(&read(path)?)
         .collect::<Result<Vec<_>, _>>()
         .and_then(|chain| if chain.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(chain) })
         .map_err(|cause| unreadable(path, cause))
 }
 
-/// The parser's own words are left out, since they can quote the file.
-fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+/// The key in a PEM file. The parser's own words are left out of an error, since they can quote it.
+pub fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
     PrivateKeyDer::from_pem_slice(&read(path)?)
         .map_err(|_| unreadable(path, "it holds no private key"))
 }
@@ -149,7 +155,8 @@ fn read(path: &Path) -> Result<Vec<u8>> {
     rowhouse_config::toml_file::read(path).map(String::into_bytes)
 }
 
-fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Error {
+/// The error for a PEM file that cannot be used.
+pub fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Error {
     error!(
         Invalid,
         "cannot read {}: {cause}; give a PEM file that is not encrypted",

@@ -15,6 +15,7 @@ mod assignment;
 mod environment;
 mod judge;
 mod lexer;
+pub mod migration;
 mod names;
 mod place;
 pub mod scalar;
@@ -35,7 +36,7 @@ pub use select::{
     Unplanned, Unsure,
 };
 pub use shape::{Deallocation, Kind, Shape};
-pub use statement::{Literals, Statement};
+pub use statement::{Literals, Statement, quote};
 pub use tag::Tag;
 pub use template::{Sample, Slot, Source, Template};
 pub use types::names_the_time;

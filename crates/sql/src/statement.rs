@@ -102,6 +102,11 @@ impl<'a> Statement<'a> {
         Some(words.join(" "))
     }
 
+    /// Its words and its quoted names.
+    pub fn words(&self) -> impl Iterator<Item = &str> {
+        self.tokens.iter().filter_map(Token::name)
+    }
+
     /// Its literals.
     pub fn literals(&self) -> Literals {
         let mut literals = Literals::default();
@@ -146,6 +151,16 @@ impl<'a> Statement<'a> {
         };
         is_ours.then_some((name.name()?, value.to_owned()))
     }
+}
+
+/// A literal that means the same under any settings and in any client encoding.
+pub fn quote(text: &str) -> String {
+    let spell = |character: char| match character {
+        '\'' => "''".to_owned(),
+        ' '..='~' if !matches!(character, '\\' | '$') => character.to_string(),
+        _ => format!("\\U{:08x}", u32::from(character)),
+    };
+    format!("e'{}'", text.chars().map(spell).collect::<String>())
 }
 
 /// One token, as a shape has it.

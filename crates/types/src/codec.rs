@@ -30,7 +30,7 @@ pub const DISK: Format = Format { subject: "a record on disk", oldest: 1, newest
 ///
 /// | Version | Adds |
 /// |---|---|
-/// | 2 | The catalog records the agreed version, and fences a table that comes back. A node tells the feed what it needs and holds, and the feed can recall leases. |
+/// | 2 | The catalog records the agreed version, and fences a table that comes back. A node tells the feed what it needs and holds, and the feed can recall leases and say why it fails. The config can leave tables out. |
 pub const WIRE: Format = Format { subject: "a message between nodes", oldest: 1, newest: 2 };
 
 /// What nodes write into the origin's change stream.

@@ -27,6 +27,7 @@ pub mod resolution;
 pub mod routing;
 mod row;
 mod schema;
+pub mod scope;
 pub mod selection;
 #[cfg(feature = "simulation")]
 pub mod simulation;

@@ -1,10 +1,45 @@
 //! What the names in a SQL statement stand for, as PostgreSQL's system catalogs tell it.
 
-use crate::TableName;
+use xxhash_rust::xxh3::Xxh3;
+
+use crate::{Change, Key, RowBuilder, TableName, ValueRef};
 
 /// The pseudo-table that stands for all that names can mean: schemas, relations, functions, types
-/// and roles. It has no rows, and is adopted anew whenever any of them changes.
+/// and roles. It holds no rows. A change to one of its keys says that the names with that [`NameHash`]
+/// may mean something else, and it is adopted anew when any name may.
 pub const DEFINITIONS: &str = "_rowhouse.definitions";
+
+/// The first key of the advisory lock that a session holds on a table which it is migrating. The second
+/// is the table's oid.
+pub const MIGRATION_LOCK: i32 = 1_919_907_689;
+
+/// Stands for a name among the [`DEFINITIONS`]. Names that share one only drop each other's results.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NameHash(u16);
+
+impl NameHash {
+    /// Only the ASCII bytes count, since those are the same in every encoding. An array type's name is
+    /// its element's with underscores in front, so those do not count either.
+    pub fn of(name: &[u8]) -> Self {
+        let mut hasher = Xxh3::new();
+        let counted = name.iter().skip_while(|byte| **byte == b'_').filter(|byte| byte.is_ascii());
+        counted.for_each(|byte| hasher.update(&[*byte]));
+        Self(hasher.digest() as u16)
+    }
+
+    /// The change that says that it has been redefined.
+    pub fn redefinition(self) -> Change {
+        let mut key = RowBuilder::default();
+        key.push(ValueRef::Int(self.0.into()));
+        Change::Remove(Key::trusted(key.as_bytes()))
+    }
+
+    /// What a change to the definitions is about. `None` if it may be about any name.
+    pub fn redefined_by(change: &Change) -> Option<Self> {
+        let Change::Remove(key) = change else { return None };
+        key.values().next()?.as_int()?.try_into().ok().map(Self)
+    }
+}
 
 /// The names that a statement may use. There may be more than it does use, but never fewer.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]

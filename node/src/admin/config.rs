@@ -10,8 +10,8 @@ use rowhouse_proto::pb;
 use rowhouse_raft::Disk;
 use rowhouse_raft::catalog::Command;
 use rowhouse_raft::settings::Configured;
-use rowhouse_types::{Result, TableName};
-use tokio::time::{Instant, sleep};
+use rowhouse_types::{ErrorKind, Result, TableName, error};
+use tokio::time::{Instant, sleep, timeout};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::config_check::check;
@@ -19,6 +19,7 @@ use crate::cache::{Cache, Told};
 use crate::cache_groups::{self, CacheGroups};
 use crate::cluster::joining::check_staleness;
 use crate::cluster::{Cluster, Identity};
+use crate::rpc::marks::ASKING_VERSION;
 use crate::source::Source;
 
 /// The shortest `sweep_interval`.
@@ -67,11 +68,17 @@ impl Configurator {
                 format!("set replace_after = {wait:?}")
             }));
         }
+        let (before, after) = (old.to_config(), new.to_config());
+        if before.only != after.only {
+            changes.push(
+                after.only.map_or("unset only".into(), |only| format!("set only = {only:?}")),
+            );
+        }
+        if before.exclude != after.exclude {
+            changes.push(format!("set exclude = {:?}", after.exclude));
+        }
         if !request.dry_run && !changes.is_empty() {
-            self.cluster
-                .raft
-                .propose(Command::Configure(new), Instant::now() + PROPOSE_WAIT)
-                .await?;
+            self.configure(new).await?;
             self.groups.await_tables().await;
             // The feed drops the rows of any table whose loader has changed, at its next mark.
             self.cache.wait_for_holders(Told::Anything).await;
@@ -83,6 +90,22 @@ impl Configurator {
         let mut config = self.current().await?.configured.to_config();
         config.max_staleness = Some(self.cluster.max_staleness());
         Ok(pb::ConfigReply { toml: config.to_toml() })
+    }
+
+    async fn configure(&self, configured: Configured) -> Result<()> {
+        let (catalog, deadline) = (self.cluster.catalog(), Instant::now() + PROPOSE_WAIT);
+        if !configured.scope.is_everything() {
+            // A new cluster takes a moment to agree on its version.
+            let mut state = catalog.subscribe();
+            let agreed = state.wait_for(|it| it.wire_version() >= ASKING_VERSION);
+            if timeout(PROPOSE_WAIT / 2, agreed).await.is_err() {
+                return Err(error!(
+                    Invalid,
+                    "some nodes run a release that knows neither `only` nor `exclude`; upgrade them first"
+                ));
+            }
+        }
+        self.cluster.raft.propose(Command::Configure(configured), deadline).await
     }
 
     /// The settings, once this node has everything that was committed before the call.
@@ -111,7 +134,7 @@ impl Configurator {
                     .await?;
             }
             if let Some(configured) = configured.clone().transpose()? {
-                self.cluster.raft.propose(Command::Configure(configured), deadline).await?;
+                self.configure(configured).await?;
                 Identity {
                     config_hash: hash.or(self.cluster.identity.config_hash),
                     recovered_config: None,
@@ -130,7 +153,10 @@ impl Configurator {
                 .await,
         );
         while let Err(error) = give().await {
-            tracing::debug!(%error, "the config will be given again");
+            match error.kind() {
+                ErrorKind::Invalid => tracing::warn!(%error, "the config will be given again"),
+                _ => tracing::debug!(%error, "the config will be given again"),
+            }
             sleep(Duration::from_millis(100)).await;
         }
         self.groups.await_tables().await;

@@ -14,6 +14,15 @@ pub(crate) async fn check(
     code: &[CodeTable],
 ) -> Result<Vec<String>> {
     let mut warnings = check_tables(config, origin, code).await?;
+    let scope = config_file::scope(config)?;
+    let listed = scope.only.iter().flatten().chain(&scope.exclude);
+    for name in listed.filter(|name| !name.as_str().contains('*')) {
+        if origin.describe(name).await.is_err_and(|error| error.kind() == ErrorKind::UnknownTable) {
+            let short = name.short();
+            warnings
+                .push(format!("the origin has no table {name}; for a schema, write \"{short}.*\""));
+        }
+    }
     for (name, design) in config_file::groups(config)? {
         match cache_groups::check(&design, origin, code).await {
             Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),

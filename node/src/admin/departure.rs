@@ -1,8 +1,8 @@
 //! Stopping without holding anyone up, and leaving the cluster for good.
 //!
 //! A node that simply vanished would delay every write until its lease ran out, and cost an
-//! election for each Raft group that it led. So a node that stops *drains* first: it hands over
-//! what it leads, lets its commits finish, and gives up its lease.
+//! election for each Raft group that it led. So a node that stops *drains* first: it lets its SQL
+//! sessions end, hands over what it leads, lets its commits finish, and gives up its lease.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,8 +15,9 @@ use rowhouse_types::{Result, error};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::cache::Cache;
-use crate::cluster::{Cluster, Owners};
+use crate::cluster::{Cluster, Owners, TRANSACTIONS_WAIT};
 use crate::read::Copies;
+use crate::rpc::NodeRequest;
 use crate::write::Locks;
 
 /// Clients hear that a node is draining at their next renewal, which is within this.
@@ -79,9 +80,21 @@ impl Departure {
         self.cluster.lifecycle.has_left.send_replace(true);
     }
 
+    /// Whether no other node goes on serving. Gossip would be slow to tell of one that has just stopped.
+    pub async fn is_last(&self) -> bool {
+        !self
+            .cluster
+            .gather(&NodeRequest::CanLead, || false)
+            .await
+            .into_values()
+            .any(|serves| serves)
+    }
+
     /// Makes the cluster stop depending on this node, so that its going delays no write.
     pub async fn drain(&self) {
         self.cluster.lifecycle.is_draining.send_replace(true);
+        let sessions = self.cluster.lifecycle.sql_sessions.closed();
+        drop(timeout(TRANSACTIONS_WAIT + STEP_WAIT, sessions).await);
         if self.cluster.members().alive.iter().any(|node| *node != self.cluster.me()) {
             let hand_over = self.cluster.step_down_everywhere();
             drop(tokio::join!(timeout(STEP_WAIT, hand_over), sleep(REROUTE_WAIT)));

@@ -5,16 +5,19 @@ use std::sync::Arc;
 use rowhouse_membership::placement::VOTERS;
 use rowhouse_origin::Origin;
 use rowhouse_proto::pb::{self, Finding};
+use rowhouse_types::TableName;
 
 use super::status;
 use crate::cache::Cache;
 use crate::cache_groups::CacheGroups;
 use crate::cluster::{Cluster, upgrade};
+use crate::feed::Feed;
 
 pub(crate) struct Doctor {
     pub cluster: Arc<Cluster>,
     pub cache: Arc<Cache>,
     pub groups: Arc<CacheGroups>,
+    pub feed: Arc<Feed>,
     pub origin: Arc<dyn Origin>,
     /// Whether a port is open beyond loopback with no token or no TLS.
     pub is_exposed: bool,
@@ -22,9 +25,10 @@ pub(crate) struct Doctor {
 
 impl Doctor {
     pub async fn examine(&self) -> pb::DoctorReply {
+        let scope = self.cluster.catalog().state().settings.configured.scope.clone();
         let (origin, status, groups) = tokio::join!(
-            self.origin.examine(),
-            status::report(&self.cluster, &self.cache.holder),
+            self.origin.examine(&scope),
+            status::report(&self.cluster, &self.cache.holder, &self.feed),
             self.groups.report()
         );
         let mut findings = origin.unwrap_or_else(|error| vec![error.into()]);
@@ -42,6 +46,8 @@ impl Doctor {
                 "the cluster has no quorum, so nothing is cached and the library cannot write",
                 remedy,
             ));
+        } else if let Some((problem, remedy)) = status.feed_error.split_once("; ") {
+            findings.push(Finding::fault(format!("the change stream is down: {problem}"), remedy));
         } else if !self.cache.holder.is_leased() {
             let problem =
                 format!("{} has no lease, so its reads go to the origin", self.cluster.address);
@@ -80,6 +86,7 @@ impl Doctor {
             }
             let subject = format!("{} is not cached", table.name);
             if !table.uncached.is_empty()
+                && TableName::parse(&table.name).is_ok_and(|name| scope.admits(&name))
                 && !findings.iter().any(|known| known.problem.starts_with(&subject))
             {
                 findings.push(explained(

@@ -11,8 +11,10 @@ use rowhouse_types::resolution::DEFINITIONS;
 use serde::{Deserialize, Serialize};
 
 use crate::cache::holder::Holder;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, GATHER_TIMEOUT};
+use crate::feed::Feed;
 use crate::rpc::NodeRequest;
+use crate::rpc::marks::ASKING_VERSION;
 
 /// A log that has just been made or handed over has a leader within this many short pauses.
 const LEADER_PAUSES: usize = 10;
@@ -34,7 +36,7 @@ impl Report {
     }
 }
 
-pub(crate) async fn report(cluster: &Cluster, holder: &Holder) -> pb::StatusReply {
+pub(crate) async fn report(cluster: &Cluster, holder: &Holder, own_feed: &Feed) -> pb::StatusReply {
     let mut catalog = cluster.catalog().state().clone();
     catalog.tables.remove(DEFINITIONS);
     let ask_all = || cluster.gather(&NodeRequest::Report, || Report::of(cluster, holder));
@@ -72,8 +74,15 @@ pub(crate) async fn report(cluster: &Cluster, holder: &Holder) -> pb::StatusRepl
         }
     });
     let feed = cluster.catalog().leader().filter(|node| alive.contains_key(node));
+    let (nodes, tables) = (nodes.collect(), tables.collect());
+    let feed_error = match feed.filter(|feed| *feed != cluster.me()) {
+        Some(feed) if catalog.wire_version() >= ASKING_VERSION => {
+            cluster.call(feed, &NodeRequest::FeedError, GATHER_TIMEOUT).await.unwrap_or_default()
+        }
+        _ => own_feed.error(),
+    };
     let feed = feed.as_ref().and_then(address).unwrap_or_default();
-    pb::StatusReply { nodes: nodes.collect(), tables: tables.collect(), feed }
+    pb::StatusReply { nodes, tables, feed, feed_error: feed_error.unwrap_or_default() }
 }
 
 /// Where two nodes claim a log, the later term is right.

@@ -25,9 +25,13 @@ pub struct Options {
     /// Nodes of the cluster to join, as `HOST:PORT`. With none, and no saved state, the node
     /// founds a cluster.
     pub join: Vec<String>,
-    /// `postgres://...` or `sqlite:PATH`. By default it is the one that the node or its cluster
-    /// already has, or else a new SQLite file in the data directory.
+    /// Any connection string of libpq's, such as `postgres://...`, or `sqlite:PATH`. By default it is
+    /// the one that the node or its cluster already has, or else a new SQLite file in the data
+    /// directory.
     pub origin: Option<String>,
+    /// Whether to wait for a database that is down, as `rowhouse node` does. By default an embedded
+    /// node fails to start.
+    pub wait_for_origin: bool,
     /// Where the node keeps its state. `rowhouse-data/PORT` by default.
     pub data_dir: Option<PathBuf>,
     /// Replaces the config of the whole cluster, unless it is the one that this node last gave.
@@ -66,6 +70,7 @@ impl Default for Options {
             advertise: None,
             join: Vec::new(),
             origin: None,
+            wait_for_origin: false,
             data_dir: None,
             config: None,
             loaders: BTreeMap::new(),

@@ -3,6 +3,7 @@
 use rowhouse_client::{Client, Finding, Result, Verified};
 use rowhouse_origin::Address;
 use rowhouse_proto::pb;
+use rowhouse_types::scope::Scope;
 
 use super::Connection;
 use super::command::Outcome;
@@ -21,7 +22,8 @@ pub async fn doctor(Doctor { origin, connection }: &Doctor) -> Result<Outcome> {
     let (mut findings, mut is_unused) = (Vec::new(), false);
     if let Some(url) = origin {
         let origin = Address::parse(url)?.open(false)?;
-        findings = origin.examine().await.unwrap_or_else(|error| vec![error.into()]);
+        findings =
+            origin.examine(&Scope::default()).await.unwrap_or_else(|error| vec![error.into()]);
         is_unused = !origin.is_installed().await.unwrap_or_default();
     }
     let mut findings: Vec<_> = findings.into_iter().map(Finding::from_report).collect();
@@ -29,12 +31,17 @@ pub async fn doctor(Doctor { origin, connection }: &Doctor) -> Result<Outcome> {
         async { connection.open(Client::builder().near_cache_bytes(0)).await?.doctor().await };
     // A database that no cluster caches yet has none to check.
     if !is_unused {
-        let more = of_cluster
-            .await
-            .unwrap_or_else(|error| vec![Finding::from_report(pb::Finding::from(error))]);
+        let more = match of_cluster.await {
+            // The node has the same warnings, but for those of the tables that its config leaves out.
+            Ok(more) => {
+                findings.retain(|finding| finding.is_fault);
+                more
+            }
+            Err(error) => vec![Finding::from_report(pb::Finding::from(error))],
+        };
         findings.extend(more.into_iter().filter(|it| !findings.contains(it)).collect::<Vec<_>>());
     }
-    findings.sort_by_key(|finding| !finding.is_fault);
+    findings.sort_by_key(|finding| (!finding.is_fault, finding.is_note));
     Ok(Outcome::Findings(findings))
 }
 
@@ -48,10 +55,14 @@ pub async fn verify(connection: &Connection) -> Result<Outcome> {
 }
 
 pub fn show_findings(findings: &[Finding]) -> String {
-    let show = |Finding { is_fault, problem, remedy, .. }: &Finding| {
+    let show = |Finding { is_fault, is_note, problem, remedy, .. }: &Finding| {
         format!(
             "{:>7}: {}\n remedy: {}\n\n",
-            if *is_fault { "fault" } else { "warning" },
+            match (is_fault, is_note) {
+                (true, _) => "fault",
+                (_, true) => "note",
+                _ => "warning",
+            },
             printable(problem),
             printable(remedy)
         )
@@ -60,7 +71,7 @@ pub fn show_findings(findings: &[Finding]) -> String {
     format!(
         "{}faults: {faults}, warnings: {}",
         findings.iter().map(show).collect::<String>(),
-        findings.len() - faults
+        findings.iter().filter(|it| !it.is_fault && !it.is_note).count()
     )
 }
 

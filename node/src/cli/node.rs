@@ -28,7 +28,7 @@ pub struct Arguments {
     /// Nodes of the cluster to join, with commas between them
     #[arg(long, env = "ROWHOUSE_JOIN", value_name = "ADDR", value_delimiter = ',')]
     join: Vec<String>,
-    /// postgres://USER@HOST/DATABASE or sqlite:PATH [default: the cluster's, or a new SQLite file]
+    /// postgres://USER@HOST/DATABASE, libpq's key=value pairs, or sqlite:PATH [default: the cluster's, or a new SQLite file]
     #[arg(long, env = "ROWHOUSE_ORIGIN", hide_env_values = true, value_name = "URL")]
     origin: Option<String>,
     /// Where to keep this node's state [default: rowhouse-data/PORT]
@@ -165,7 +165,7 @@ fn options(arguments: Arguments) -> anyhow::Result<Options> {
         .map(|seed| seed.trim().to_owned())
         .filter(|seed| !seed.is_empty())
         .collect();
-    options.origin = arguments.origin;
+    (options.origin, options.wait_for_origin) = (arguments.origin, true);
     options.data_dir = arguments.data_dir;
     options.config = arguments.config.as_deref().map(Config::read).transpose()?;
     options.memory_bytes = usize::try_from(arguments.memory.as_u64()).unwrap_or(usize::MAX);

@@ -130,6 +130,13 @@ fn status(status: &Status) -> String {
         ]
     });
     let nodes = table(["node", "state", "sets", "memory"], nodes);
+    let trouble = status.feed_error.iter().map(|error| {
+        format!(
+            "\nthe change stream is down, so every read goes to the origin: {}",
+            printable(error)
+        )
+    });
+    let nodes = format!("{nodes}{}", trouble.collect::<String>());
     if status.tables.is_empty() {
         return format!("{nodes}\nno table has been used yet");
     }

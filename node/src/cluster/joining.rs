@@ -13,6 +13,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use rowhouse_config::{Config, file as config_file};
 use rowhouse_origin::{Address, Origin, claimed_by};
+use rowhouse_pgconn::UNREACHABLE;
 use rowhouse_proto::peer::Frame;
 use rowhouse_proto::peer::peer_client::PeerClient;
 use rowhouse_runtime::net::{self, Dialer};
@@ -20,7 +21,7 @@ use rowhouse_types::{ClusterId, Error, ErrorKind, NodeId, Result, codec, error};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Cluster, Identity};
+use super::{Cluster, Identity, waiting};
 use crate::api::Options;
 
 /// How long a new node keeps trying its seeds, which may be starting at the same time.
@@ -72,6 +73,11 @@ pub(crate) struct Joining<'a> {
 
 impl Joining<'_> {
     pub async fn identify(&self, saved: Option<Identity>) -> Result<(Identity, Arc<dyn Origin>)> {
+        let url =
+            self.options.origin.as_ref().or(saved.as_ref().and_then(|it| it.origin_url.as_ref()));
+        if let Some(url) = url.filter(|_| self.options.wait_for_origin) {
+            waiting::until_up(&Address::parse(url)?).await?;
+        }
         let (identity, origin) = match saved {
             Some(saved) => self.rejoin(saved).await?,
             None if self.options.join.is_empty() => self.found().await?,
@@ -107,7 +113,17 @@ impl Joining<'_> {
     }
 
     async fn join(&self) -> Result<(Identity, Arc<dyn Origin>)> {
-        let cluster = self.greet_until(Instant::now() + SEED_WAIT).await?;
+        let cluster = loop {
+            // A seed cannot introduce its cluster while the origin is down.
+            match self.greet_until(Instant::now() + SEED_WAIT).await {
+                Err(error)
+                    if self.options.wait_for_origin && error.message().contains(UNREACHABLE) =>
+                {
+                    tracing::warn!(%error, "waiting for the origin");
+                }
+                greeted => break greeted?,
+            }
+        };
         let address = self.address(cluster.origin_url.as_deref(), &cluster.origin_shown)?;
         let origin = self.open(&address, false)?;
         let found = origin.inspect().await?;

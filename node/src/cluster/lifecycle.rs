@@ -1,8 +1,13 @@
 //! How far a node has come, from its start to its leaving. Each flag is set once, and never
 //! cleared.
 
+use std::time::Duration;
+
 use tokio::sync::watch;
 use tokio::time::Instant;
+
+/// How long a node that is stopping lets its SQL clients' transactions go on.
+pub(crate) const TRANSACTIONS_WAIT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Lifecycle {
     pub started: Instant,
@@ -14,12 +19,21 @@ pub(crate) struct Lifecycle {
     pub is_draining: watch::Sender<bool>,
     /// The node is no longer a member.
     pub has_left: watch::Sender<bool>,
+    /// Each SQL session has a receiver of this, so it is closed while there is none.
+    pub sql_sessions: watch::Sender<()>,
 }
 
 impl Lifecycle {
     pub fn start() -> Self {
-        let (is_configured, is_ready, is_draining, has_left) = Default::default();
-        Self { started: Instant::now(), is_configured, is_ready, is_draining, has_left }
+        let (is_configured, is_ready, is_draining, has_left, sql_sessions) = Default::default();
+        Self {
+            started: Instant::now(),
+            is_configured,
+            is_ready,
+            is_draining,
+            has_left,
+            sql_sessions,
+        }
     }
 
     /// What `/ready` reports.

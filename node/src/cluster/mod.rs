@@ -12,6 +12,7 @@ mod leadership;
 mod lifecycle;
 pub(crate) mod placement;
 pub(crate) mod upgrade;
+mod waiting;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -28,11 +29,11 @@ use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout_at};
 
 pub(crate) use self::identity::Identity;
-pub(crate) use self::lifecycle::Lifecycle;
+pub(crate) use self::lifecycle::{Lifecycle, TRANSACTIONS_WAIT};
 use crate::rpc::NodeRequest;
 
 /// How long each node is given for its part of a report.
-const GATHER_TIMEOUT: Duration = Duration::from_millis(500);
+pub(crate) const GATHER_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(crate) struct Cluster {
     pub identity: Identity,

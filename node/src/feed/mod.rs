@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::BoxStream;
+use parking_lot::Mutex;
 use rowhouse_proto::peer::Frame;
 use rowhouse_raft::catalog::Command;
 use rowhouse_runtime::outbox::Batches;
@@ -41,15 +42,21 @@ pub(crate) struct Feed {
     tasks: Tasks,
     /// Set while this node is the feed.
     links: watch::Sender<Option<Arc<Links>>>,
+    error: Arc<Mutex<Option<String>>>,
 }
 
 impl Feed {
     pub fn new(cluster: Arc<Cluster>, source: Arc<Source>, tasks: Tasks) -> Self {
-        Self { cluster, source, tasks, links: watch::Sender::default() }
+        Self { cluster, source, tasks, links: watch::Sender::default(), error: Arc::default() }
     }
 
     pub fn is_here(&self) -> bool {
         self.links.borrow().is_some()
+    }
+
+    /// Why the change stream cannot be read, with the remedy, if this node is the feed.
+    pub fn error(&self) -> Option<String> {
+        self.error.lock().clone().filter(|_| self.is_here())
     }
 
     /// Runs the feed whenever this node leads the catalog.
@@ -93,9 +100,20 @@ impl Feed {
         point!(FeedStarted);
         let max_staleness = self.cluster.max_staleness();
         let links = Arc::new(Links::new(number, raft_term, max_staleness, &catalog.state()));
+        self.error.lock().take();
         self.links.send_replace(Some(links.clone()));
         let (cluster, source, tasks) =
             (self.cluster.clone(), self.source.clone(), self.tasks.clone());
-        match (FeedRun { cluster, source, tasks, links, raft_term, number }).run().await {}
+        match (FeedRun {
+            cluster,
+            source,
+            tasks,
+            links,
+            raft_term,
+            number,
+            error: self.error.clone(),
+        })
+        .run()
+        .await {}
     }
 }

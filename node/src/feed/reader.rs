@@ -23,11 +23,12 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rowhouse_origin::{Batch, ChangeStream, Coverage, Followed, Opened};
 use rowhouse_raft::catalog::{Caching, FeedCommand, Table};
+use rowhouse_types::resolution::DEFINITIONS;
 use rowhouse_types::{
     Adoption, Cursor, ErrorKind, Position, Result, TableName, invariant, planted, point,
 };
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::leases::{Input, News, Requests};
 use super::log_writer::LogWriter;
@@ -46,12 +47,19 @@ const READ_PERIOD_MIN: Duration = Duration::from_millis(1);
 /// A stream that fails this often at one place is given up for a new epoch.
 const OPENINGS_MAX: u32 = 8;
 
+/// An opening that takes longer than this is reported, with what is nearly always the cause.
+const OPENING_PATIENCE: Duration = Duration::from_secs(3);
+const SLOW_OPENING: &str = "the origin has not opened the stream yet, and makes a replication slot only \
+    once the transactions that were then writing have ended; let those finish, or end them";
+
 struct Reader<'a> {
     feed: &'a FeedRun,
     log_writer: &'a LogWriter,
     stream: Box<dyn ChangeStream>,
     position: Position,
     followed: Followed,
+    /// The fingerprint of the definitions, if names have been redefined since they were adopted.
+    redefined: Option<u64>,
     /// The version of the catalog's settings that `followed` reflects.
     settings: u64,
     /// The tables whose adoption is under way, and the tasks that carry it out.
@@ -85,8 +93,12 @@ pub(super) async fn read(feed: &FeedRun, openings: &mut Openings) -> Result<Infa
     let resume = catalog.state().cursor.clone();
     let resume =
         resume.filter(|cursor| *cursor != openings.cursor || openings.count < OPENINGS_MAX);
-    let Opened { stream, cursor } =
-        feed.source.origin.stream(cluster.identity.cluster, resume.as_ref()).await?;
+    let mut opening = feed.source.origin.stream(cluster.identity.cluster, resume.as_ref());
+    let opened = timeout(OPENING_PATIENCE, &mut opening).await;
+    if opened.is_err() && feed.error.lock().is_none() {
+        feed.report(SLOW_OPENING);
+    }
+    let Opened { stream, cursor } = if let Ok(opened) = opened { opened? } else { opening.await? };
     point!(FeedOpened);
     feed.confirm_leadership().await?;
     if resume.as_ref() != Some(&cursor) && !(resume.is_some() && planted!(SkipEpoch)) {
@@ -111,6 +123,7 @@ pub(super) async fn read(feed: &FeedRun, openings: &mut Openings) -> Result<Infa
         stream,
         position,
         followed,
+        redefined: None,
         settings: 0,
         adopting,
         adoptions,
@@ -193,14 +206,17 @@ impl Reader<'_> {
 
     /// Moves past a batch, and returns what its mark is to say.
     async fn take_in(&mut self, batch: Batch, is_adopted: bool) -> Result<News> {
-        let Batch { mut changes, mut xids, cursor, outdated, .. } = batch;
+        let Batch { mut changes, mut xids, cursor, outdated, redefined, .. } = batch;
+        self.feed.report_recovery();
+        self.redefined = redefined.or(self.redefined);
         point!(FeedRead);
         invariant!(cursor.offset >= self.position.offset, "the stream has gone backwards");
         let outdated =
             if rowhouse_types::switched_off!(DefinitionCheck) { vec![] } else { outdated };
 
         let is_reconfigured = self.feed.cluster.catalog().state().settings.version != self.settings;
-        let tables_changed = is_adopted || is_reconfigured || !outdated.is_empty();
+        let tables_changed =
+            is_adopted || is_reconfigured || !outdated.is_empty() || redefined.is_some();
         for name in outdated {
             tracing::info!(table = %name, "its definition has changed; dropping its rows");
             self.feed.record(FeedCommand::Suspend(name.clone(), None)).await?;
@@ -227,8 +243,9 @@ impl Reader<'_> {
             if let Caching::Adopted { adoption, version, last } = &table.caching {
                 let last = self.log_writer.follow(&adoption.schema, *version, *last);
                 let (schema, version, since) = (adoption.schema.clone(), *version, adoption.since);
+                let redefined = self.redefined.filter(|_| name.as_str() == DEFINITIONS);
                 cached.push(CachedTable {
-                    fingerprint: adoption.fingerprint,
+                    fingerprint: redefined.unwrap_or(adoption.fingerprint),
                     schema,
                     version,
                     since,
@@ -290,6 +307,7 @@ impl Reader<'_> {
             _ if is_outdated => self.start_adopting(name),
             Ok(mut adoption) if known.is_some() => {
                 point!(FeedAdopting);
+                self.redefined.take_if(|_| name.as_str() == DEFINITIONS);
                 // The table's changes up to here were dropped as they were read, so no earlier load
                 // may be kept.
                 adoption.since = adoption.since.max(self.position.offset);

@@ -6,10 +6,10 @@
 //!
 //! Names can come to mean something else, as when a table is created earlier in the search path. So
 //! the feed follows the *definitions*, a hash of all that names can mean, as if they were a table
-//! with no rows. An analysis is *current* while the holder has the same versions of the definitions
-//! and of its tables as when it was made, and nothing is answered from memory otherwise. That is
-//! how leases and acknowledgements come to cover schema changes and privileges, just as they do
-//! rows.
+//! whose rows are names. An analysis is *current* while the holder has the same versions of the
+//! definitions and of its tables as when it was made, and none of its names has been redefined.
+//! Nothing is answered from memory otherwise. That is how leases and acknowledgements come to cover
+//! schema changes and privileges, just as they do rows.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,15 +22,16 @@ use rowhouse_config::group::Designs;
 use rowhouse_footprint::Reading;
 use rowhouse_raft::catalog::Caching;
 use rowhouse_sql::wire::Description;
-use rowhouse_sql::{Environment, Plan, Unsure, Verdict, is_worth_parsing, judge};
+use rowhouse_sql::{Environment, Plan, Shape, Unsure, Verdict, is_worth_parsing, judge};
 use rowhouse_types::clock::Time;
-use rowhouse_types::resolution::{DEFINITIONS, Names, Resolution};
+use rowhouse_types::resolution::{DEFINITIONS, NameHash, Names, Resolution};
+use rowhouse_types::scope::Scope;
 use rowhouse_types::{Loading, TableName};
 use tokio::sync::Semaphore;
 
 use super::Port;
 use super::readings::{KnownReading, Variant};
-use crate::cache::holder::Versions;
+use crate::cache::holder::{Reliance, Versions};
 use crate::query::KnownShape;
 use crate::rpc::marks::CachedTable;
 
@@ -58,12 +59,20 @@ pub(super) fn new_id() -> u64 {
     LAST.fetch_add(1, Relaxed)
 }
 
+/// The names that a statement's meaning rests on: its own words, its role, and the schemas that are
+/// searched.
+pub(super) fn names_of(shape: &Shape, environment: &Environment) -> Box<[NameHash]> {
+    let names = shape.words.iter().chain(&environment.search_path).chain([&environment.role]);
+    names.map(|name| NameHash::of(name.as_bytes())).collect()
+}
+
 pub(super) struct Analyses {
     environments: Cache<Environment, u64>,
     /// By the ids of the shape and of the environment.
     all: Cache<(u64, u64), Arc<Analysis>>,
-    /// What some names have meant in an environment, under some versions. Many shapes have the same.
-    resolved: Cache<(Names, u64), (Arc<Resolution>, Versions)>,
+    /// What some names have meant in an environment, under some generation of the definitions and
+    /// some versions. Many shapes have the same.
+    resolved: Cache<(Names, u64, u64), (Arc<Resolution>, Versions)>,
     resolutions: Semaphore,
     pub definitions: TableName,
 }
@@ -85,6 +94,8 @@ pub(super) struct Analysis {
     pub is_worth_parsing: bool,
     /// The definitions, and then the tables that it names.
     pub tables: Versions,
+    /// The last generation of the definitions that had redefined any of its names.
+    pub redefined: u64,
     /// The id of its environment, and how that reads values.
     pub environment: u64,
     pub is_utc: bool,
@@ -167,17 +178,24 @@ impl Port {
         }
     }
 
-    async fn resolve(&self, names: &Names, environment: &Environment, id: u64) -> Option<Resolved> {
+    async fn resolve(&self, shape: &Shape, environment: &Environment, id: u64) -> Option<Resolved> {
         // Taken first, so that the resolution is of these versions or of later ones, which will
         // outdate it.
-        let (before, key) = (self.cache.holder.cached_tables(), (names.clone(), id));
+        let (generation, before) =
+            (self.cache.holder.generation(), self.cache.holder.cached_tables());
+        let (names, key) = (&shape.names, (shape.names.clone(), id, generation));
         let versions = |resolution: &Resolution| {
             let tables =
                 resolution.relations.iter().filter(|it| !it.is_view).map(|it| it.name.clone());
-            Versions::among(&before, [self.analyses.definitions.clone()].into_iter().chain(tables))
+            let reliance = Reliance::new(Some(names_of(shape, environment)), generation);
+            Versions::among(
+                &before,
+                [self.analyses.definitions.clone()].into_iter().chain(tables),
+                reliance,
+            )
         };
         let resolution = match self.analyses.resolved.get(&key) {
-            Some((resolution, then)) if then == versions(&resolution) => resolution,
+            Some((resolution, then)) if then.tables == versions(&resolution).tables => resolution,
             _ => {
                 let resolution = self
                     .wire
@@ -209,7 +227,7 @@ impl Port {
     ) -> Option<Arc<Analysis>> {
         let made = Time::now();
         let Resolved { resolution, tables, before, is_doubtful } =
-            self.resolve(&known.shape.names, environment, id).await?;
+            self.resolve(&known.shape, environment, id).await?;
         let meets_others = resolution.functions.iter().any(|function| function.meets_others);
         known.calls_meet_nobody.store(!meets_others, Relaxed);
         let mut verdict = judge(&known.shape, &resolution);
@@ -217,7 +235,8 @@ impl Port {
         // Even a query that is passed on needs the definitions, since a new one may make it a
         // write.
         let is_needed = |name: &&TableName| {
-            verdict == Verdict::Cacheable || **name == self.analyses.definitions
+            **name == self.analyses.definitions
+                || verdict == Verdict::Cacheable && self.admits(name)
         };
         tables
             .missing()
@@ -269,7 +288,7 @@ impl Port {
             .analyses
             .all
             .peek(&(known.id, id))
-            .filter(|last| last.tables == tables && last.verdict == verdict);
+            .filter(|last| last.tables.tables == tables.tables && last.verdict == verdict);
         let patience = last
             .filter(|_| verdict != Verdict::Cacheable)
             .map_or(1, |last| (2 * last.patience).min(PATIENCE_MAX));
@@ -279,6 +298,7 @@ impl Port {
             id: new_id(),
             verdict,
             is_worth_parsing,
+            redefined: self.cache.holder.last_redefinition(&tables.reliance),
             tables,
             environment: id,
             is_utc: environment.is_utc(),
@@ -297,8 +317,15 @@ impl Port {
         }))
     }
 
+    fn admits(&self, name: &TableName) -> bool {
+        self.cluster.catalog().state().settings.configured.scope.admits(name)
+    }
+
     /// Why the cluster does not follow a table, if it has decided not to.
     pub(super) fn obstacle(&self, name: &TableName) -> Option<String> {
+        if !self.admits(name) {
+            return Some(format!("{name} is not cached: {}", Scope::refusal(name)));
+        }
         match &self.cluster.catalog().state().tables.get(name)?.caching {
             _ if *name == self.analyses.definitions => None,
             Caching::Refused(reason) => Some(format!("{name} is not cached: {reason}")),
@@ -363,6 +390,7 @@ impl Analysis {
         };
         self.expires.is_some_and(|expires| expires <= Time::now())
             || !holder.with_groups(|groups| Arc::ptr_eq(groups.designs(), &self.designs))
-            || self.tables.0.iter().any(has_moved)
+            || self.tables.tables.iter().any(has_moved)
+            || !holder.upholds(&self.tables.reliance)
     }
 }

@@ -7,15 +7,18 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rowhouse_footprint::{Evidence, Reading, Refusal, Tree, body_query};
-use rowhouse_sql::Sample;
 use rowhouse_sql::wire::{self, Frame};
+use rowhouse_sql::{Sample, Shape, Statement};
 use rowhouse_types::objects::{ObjectIds, Objects};
+use rowhouse_types::resolution::NameHash;
 use tokio::time::timeout;
 
+use super::analysis::names_of;
 use super::protocol::Prepared;
 use super::readings::{KnownReading, Variant};
 use super::session::{Failure, Session};
-use crate::cache::holder::Versions;
+use super::settings::KnownSettings;
+use crate::cache::holder::{Reliance, Versions};
 use crate::rpc::marks::ASKING_VERSION;
 
 /// The most SQL functions that one query may call, at any depth.
@@ -47,7 +50,7 @@ impl Session {
         variant.begin_question();
         let literals = prepared.literals.values();
         let sample = prepared.known.shape.template.sample(&literals, &variant.types);
-        match self.make_reading(&sample, &literals).await {
+        match self.make_reading(&sample, &literals, &prepared.known.shape).await {
             Ok(known) => variant.add(known, &literals),
             Err(Setback::Lasting(refusal)) => variant.refuse(refusal, true),
             Err(Setback::Passing(refusal)) => variant.refuse(refusal, false),
@@ -73,6 +76,7 @@ impl Session {
         &mut self,
         sample: &Sample,
         literals: &[&str],
+        shape: &Shape,
     ) -> Result<KnownReading, Setback> {
         let port = self.port.clone();
         // An older release's feed would not report a change to a view's privileges, for one.
@@ -80,13 +84,18 @@ impl Session {
             return Err(Setback::Passing("some nodes are yet to be upgraded".into()));
         }
         // Taken first, so that the trees are of these versions or of later ones, which will outdate them.
-        let before = port.cache.holder.cached_tables();
+        let (generation, before) =
+            (port.cache.holder.generation(), port.cache.holder.cached_tables());
         let tree = self.tree(&sample.text, &sample.types, None).await?;
         let (objects, bodies) = self.follow_calls(&tree).await?;
 
         let names = objects.tables.values().map(|table| table.name.clone());
-        let tables =
-            Versions::among(&before, [port.analyses.definitions.clone()].into_iter().chain(names));
+        let names = [port.analyses.definitions.clone()].into_iter().chain(names);
+        let tables = Versions::among(
+            &before,
+            names,
+            Reliance::new(self.names_in(shape, &objects), generation),
+        );
         if let Some(obstacle) = tables.names().find_map(|name| port.obstacle(name)) {
             return Err(Setback::Passing(obstacle.into()));
         }
@@ -110,6 +119,22 @@ impl Session {
         Ok(KnownReading::new(reading, tables, ttl, !bodies.is_empty()))
     }
 
+    /// The names that a query rests on. A function's body is mostly text, whose names are looked up anew
+    /// at each call, so they count too. `None` if they cannot be told.
+    fn names_in(&self, shape: &Shape, objects: &Objects) -> Option<Box<[NameHash]>> {
+        let KnownSettings::Known(settings) = &self.settings else { return None };
+        let mut names = names_of(shape, &settings.environment).into_vec();
+        for body in objects.functions.values().filter_map(|function| function.body.as_ref()) {
+            // A schema that is named for the role, as `$user`, has the role's name.
+            for text in [&body.text].into_iter().chain(&body.search_path) {
+                names.extend(
+                    Statement::read(text)?.words().map(|word| NameHash::of(word.as_bytes())),
+                );
+            }
+        }
+        Some(names.into())
+    }
+
     /// Finds and checks all that a tree names, with the bodies of the SQL functions among it.
     async fn follow_calls(
         &mut self,
@@ -120,7 +145,9 @@ impl Session {
             let (mut ids, trees) =
                 (ObjectIds::default(), || [tree].into_iter().chain(bodies.values()));
             trees().for_each(|tree| tree.name_objects(&mut ids));
-            let Ok(Ok(objects)) = timeout(LOOKUP_WAIT, self.port.wire.look_up(&ids)).await else {
+            let (aside, port) = self.aside();
+            let Ok(Ok(objects)) = aside.wait(timeout(LOOKUP_WAIT, port.wire.look_up(&ids))).await
+            else {
                 return Err(Setback::Passing("the origin did not say what its names mean".into()));
             };
             trees().try_for_each(|tree| tree.check(&objects)).map_err(Setback::Lasting)?;

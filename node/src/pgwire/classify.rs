@@ -63,7 +63,9 @@ impl Session {
         {
             return passed(Kind::Write, "it may use one of the session's temporary objects");
         }
-        let Some(analysis) = self.port.analyse(&prepared.known, environment, *id).await else {
+        let (aside, port) = self.aside();
+        let Some(analysis) = aside.wait(port.analyse(&prepared.known, environment, *id)).await
+        else {
             return passed(Kind::Write, "the origin did not answer when it was to be analysed");
         };
         let kind = match analysis.verdict {
@@ -72,10 +74,14 @@ impl Session {
             _ => Kind::Query,
         };
         let objection = analysis.verdict.reason().filter(|_| !analysis.is_worth_parsing);
-        match (objection, preferences.objection) {
+        let of_session = preferences
+            .objection
+            .or(self.protocol.is_on_standby().then_some("its server is a standby"));
+        let (aside, port) = self.aside();
+        match (objection, of_session) {
             (Some(reason), _) => Ok(Classification::passed(kind, reason.to_owned())),
             (_, Some(reason)) => passed(kind, reason),
-            _ if !self.port.cache.is_fresh_enough(preferences.max_staleness).await => {
+            _ if !aside.wait(port.cache.is_fresh_enough(preferences.max_staleness)).await => {
                 passed(kind, "no mark came in time for rowhouse.max_staleness")
             }
             _ if !self.is_current(&settings) => {

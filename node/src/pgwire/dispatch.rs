@@ -43,6 +43,9 @@ impl Session {
             return Ok(());
         }
         if frame.tag() == b'B' {
+            if !self.make_way(prepared.as_deref()).await? {
+                return Ok(());
+            }
             let reason = cacheable.as_ref().err();
             let reason = reason.map_or("it uses a named portal, or is run in steps", |it| it);
             self.count_pass(prepared.as_deref(), kind, reason);
@@ -93,7 +96,7 @@ impl Session {
                 kind = Kind::Query;
             }
         }
-        if self.protocol.is_skipping() {
+        if self.protocol.is_skipping() || !self.make_way(prepared.as_deref()).await? {
             return Ok(());
         }
         self.count_pass(prepared.as_deref(), kind, &reason);
@@ -117,6 +120,22 @@ impl Session {
             Some(Observation::new(&read, recording, described))
         };
         Ok(self.protocol.forward_execution(execution, prepared.as_ref(), kind, observe)?)
+    }
+
+    /// Takes the tables that a migration is about to alter out of the publication, which could make it
+    /// fail. Returns false if the client has cancelled meanwhile, and has been given that error.
+    async fn make_way(&mut self, prepared: Option<&Prepared>) -> Result<bool, Failure> {
+        let Some(release) = prepared.and_then(|prepared| prepared.release.as_deref()) else {
+            return Ok(true);
+        };
+        // After a failed statement, the migration will fail too, unless it begins with a rollback.
+        Box::pin(self.drain_replies()).await?;
+        if !self.protocol.release_tables(release) {
+            return Ok(!self.protocol.is_skipping());
+        }
+        Box::pin(self.drain_replies()).await?;
+        self.protocol.note_released();
+        Ok(!self.protocol.take_refusal())
     }
 
     /// Looks for an execution's answer in memory. A hit must wait for the replies ahead of it, and
@@ -159,7 +178,9 @@ impl Session {
             found = Box::pin(self.find_out(read, found)).await?;
         }
         if let Err(miss @ Miss { fallback: Some(_), .. }) = found {
-            found = Box::pin(self.port.look_further(read, miss, self.max_staleness())).await;
+            let max_staleness = self.max_staleness();
+            let (aside, port) = self.aside();
+            found = aside.wait(Box::pin(port.look_further(read, miss, max_staleness))).await;
         }
         match found {
             Ok(hit) if !execution.takes_all_of(&hit.rows) => {
@@ -180,11 +201,12 @@ impl Session {
             && !tried.contains(&std::mem::discriminant(lack))
         {
             tried.push(std::mem::discriminant(lack));
+            let (aside, port) = self.aside();
             match lack {
                 Lack::Reading(variant) => self.ask(read.prepared, variant).await?,
                 Lack::Settings(known) => self.ask_custom(known.reading.settings()).await?,
-                Lack::Clock => self.port.read_origin_time().await,
-                Lack::Mark => _ = self.port.cache.marks.fresh_mark(RESULT_WAIT).await,
+                Lack::Clock => aside.wait(port.read_origin_time()).await,
+                Lack::Mark => _ = aside.wait(port.cache.marks.fresh_mark(RESULT_WAIT)).await,
             }
             found = match self.protocol.is_fit_for_query()
                 && !self.protocol.settings_may_have_changed()
@@ -228,7 +250,9 @@ impl Session {
             None => Classification::passed(Kind::Write, ""),
         };
         if classification.kind == Kind::Write || self.protocol.has_written() {
-            self.protocol.set_rules(self.port.session_rules().await);
+            let (aside, port) = self.aside();
+            let rules = aside.wait(port.session_rules()).await;
+            self.protocol.set_rules(rules);
         }
         Ok(classification)
     }

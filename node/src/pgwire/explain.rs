@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use rowhouse_sql::wire::Bind;
-use rowhouse_sql::{Arguments, Environment, Statement};
+use rowhouse_sql::{Arguments, Environment, Statement, quote};
 
 use super::memory::{Hit, Miss, OnMiss, Read};
 use super::protocol::Prepared;
@@ -95,7 +95,7 @@ impl Session {
             }
             Err(_) => "they are loaded as it is run",
         };
-        Ok(("sets", format!("it names sets of {}; {state}", read.analysis.tables.0[1].0)))
+        Ok(("sets", format!("it names sets of {}; {state}", read.analysis.tables.tables[1].0)))
     }
 
     async fn explain_result(
@@ -141,14 +141,4 @@ impl Session {
             ),
         ))
     }
-}
-
-/// A literal that means the same under any settings and in any client encoding.
-fn quote(text: &str) -> String {
-    let spell = |character: char| match character {
-        '\'' => "''".to_owned(),
-        ' '..='~' if !matches!(character, '\\' | '$') => character.to_string(),
-        _ => format!("\\U{:08x}", u32::from(character)),
-    };
-    format!("e'{}'", text.chars().map(spell).collect::<String>())
 }

@@ -79,7 +79,7 @@ impl Session {
         read: &Read<'_>,
         candidates: Vec<Candidate>,
     ) -> Option<Recording> {
-        let port = &self.port;
+        let port = self.port.clone();
         let is_repeated =
             |it: &Candidate| !it.is_new || port.sightings.is_repeated(&it.key[..it.sighted]);
         let Candidate { known, variant, settings, key, times, is_new, .. } =
@@ -111,7 +111,7 @@ impl Session {
                     let ends = loads
                         .into_iter()
                         .map(|(id, load)| port.start_load(id, load, known.clone()));
-                    timeout_at(deadline, join_all(ends)).await.ok()?;
+                    self.aside().0.wait(timeout_at(deadline, join_all(ends))).await.ok()?;
                 }
             }
         }

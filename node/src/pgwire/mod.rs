@@ -1,7 +1,7 @@
 //! The SQL port: PostgreSQL's wire protocol, with answers from memory where they are certainly the
 //! same as PostgreSQL's, and all else passed on.
 //!
-//! Each client has a connection of its own to the origin, which authenticates it (`startup`). A
+//! Each client has a connection of its own to the origin, which authenticates it (`login`). A
 //! statement then goes through these steps:
 //!
 //! 1. The `session` moves bytes between the two sockets and the `protocol`, a pure state machine
@@ -14,9 +14,12 @@
 //!    shape's `readings`, which `asking` gets from PostgreSQL.
 //! 5. If a statement may have written, the session holds back the reply that shows the commit until
 //!    every holder has the change (`acknowledge`).
+//!
+//! A session in another database is only copied through a `tunnel`.
 
 mod acknowledge;
 mod analysis;
+mod aside;
 mod asking;
 mod classify;
 mod clock;
@@ -24,6 +27,7 @@ mod describe;
 mod dispatch;
 mod explain;
 mod keeping;
+mod login;
 mod memory;
 mod pipe;
 mod protocol;
@@ -34,6 +38,8 @@ mod session;
 mod sets;
 mod settings;
 mod startup;
+mod stopping;
+mod tunnel;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -44,7 +50,6 @@ use rowhouse_runtime::net::{Incoming, Network};
 use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::Result;
 use tokio::sync::Semaphore;
-use tokio_rustls::TlsAcceptor;
 
 use self::analysis::Analyses;
 use self::clock::OriginClock;
@@ -61,7 +66,7 @@ use crate::cluster::Cluster;
 use crate::metrics::Metrics;
 use crate::query::Shapes;
 use crate::read::Loads;
-use crate::rpc;
+use crate::rpc::{self, SqlTls};
 
 /// The most clients that are being told at once that there is no room for them.
 const REFUSALS_MAX: usize = 1024;
@@ -110,7 +115,7 @@ impl Listener {
     pub async fn bind(
         options: &Options,
         network: &dyn Network,
-        tls: Option<TlsAcceptor>,
+        tls: Option<SqlTls>,
         wire: Option<Arc<dyn Wire>>,
     ) -> Result<Option<Self>> {
         let Some(address) = options.sql_listen else { return Ok(None) };

@@ -66,6 +66,11 @@ impl Pipe {
         Poll::Ready(())
     }
 
+    /// Tells the other side that there will be no more. Doing so again does no harm.
+    pub fn end_output(&mut self, poller: &mut Context<'_>) {
+        _ = Pin::new(&mut self.socket).poll_shutdown(poller);
+    }
+
     /// Sends what is left, and tells the other side that there will be no more.
     pub async fn finish(&mut self, output: &mut Vec<u8>) -> io::Result<()> {
         std::future::poll_fn(|poller| self.poll_send(output, poller)).await?;

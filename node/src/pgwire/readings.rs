@@ -48,8 +48,8 @@ const FULL_EFFORTS: u32 = 32;
 const PREFIXES_MAX: usize = 64;
 const SETTING_BYTES_MAX: usize = 4096;
 
-/// The environment's id, the definitions' version, and the sample's form and types.
-type FormKey = (u64, Option<u64>, String, Vec<u32>);
+/// The environment's id, when the statement's names were last redefined, and the sample's form and types.
+type FormKey = (u64, u64, String, Vec<u32>);
 
 pub(super) struct Readings {
     forms: Cache<FormKey, Arc<Mutex<Form>>, Size>,
@@ -141,7 +141,7 @@ impl Port {
             return variant.clone();
         }
         let sample = template.sample(literals, types);
-        let key = (analysis.environment, analysis.tables.0[0].1, sample.form, sample.types);
+        let key = (analysis.environment, analysis.redefined, sample.form, sample.types);
         let Ok(form) = self
             .readings
             .forms

@@ -1,4 +1,4 @@
-//! What the port may take for granted in its sessions. The origin is asked once for each version of
+//! What the port may take for granted in its sessions. The origin is asked once for each generation of
 //! the definitions, and nothing is taken for granted meanwhile.
 
 use std::time::Duration;
@@ -18,7 +18,7 @@ pub(super) struct KnownRules(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// The origin's answer, and the version of the definitions under which it was asked.
+    /// The origin's answer, and the generation of the definitions under which it was asked.
     known: Option<(SessionRules, u64)>,
     pause_end: Time,
 }
@@ -43,8 +43,8 @@ impl Port {
         rules
     }
 
-    /// The version of the definitions, if the node has a lease on them.
+    /// The generation of the definitions, if the node has a lease on them.
     pub(super) fn definitions(&self) -> Option<u64> {
-        self.cache.holder.version(&self.analyses.definitions)
+        self.cache.holder.leased_generation(&self.analyses.definitions)
     }
 }

@@ -12,14 +12,16 @@ use rowhouse_types::planted;
 use tokio::time::{Instant, Sleep};
 
 use super::Port;
+use super::login::PROTOCOL_VIOLATION;
 use super::memory::Observation;
 use super::pipe::{BACKLOG_BYTES, Pipe, has_room};
 use super::protocol::{Protocol, Wait};
 use super::settings::{KnownSettings, Login};
-use super::startup::{Opened, PROTOCOL_VIOLATION};
+use super::startup::Opened;
+use super::stopping::{Stopping, put_farewell};
 
 /// How long a client is given to take what is left for it, once its session is over.
-const FAREWELL_WAIT: Duration = Duration::from_secs(60);
+pub(super) const FAREWELL_WAIT: Duration = Duration::from_secs(60);
 
 pub(super) struct Session {
     pub port: Arc<Port>,
@@ -32,7 +34,8 @@ pub(super) struct Session {
     /// is not.
     pub keep_alive: Option<Pin<Box<Sleep>>>,
     client: Pipe,
-    origin: Pipe,
+    pub origin: Pipe,
+    stopping: Stopping,
 }
 
 /// Why a session cannot go on.
@@ -41,6 +44,8 @@ pub(super) enum Failure {
     Client(io::Error),
     /// The origin has closed its connection, and all that it sent has been taken in.
     Closed,
+    /// The node is stopping.
+    Stopped,
 }
 
 impl From<Malformed> for Failure {
@@ -51,9 +56,10 @@ impl From<Malformed> for Failure {
 
 impl Session {
     pub fn new(port: Arc<Port>, opened: Opened) -> Self {
-        let Opened { client, server, startup, login, .. } = opened;
+        let Opened { client, server, startup, greeting, login, stopping, .. } = opened;
         let (client, origin) = (Pipe::new(client), Pipe::new(server));
-        let (protocol, settings) = (Protocol::new(&startup), KnownSettings::Unknown);
+        let (mut protocol, settings) = (Protocol::new(&startup), KnownSettings::Unknown);
+        protocol.to_client = greeting;
         Self {
             port,
             protocol,
@@ -63,6 +69,7 @@ impl Session {
             keep_alive: None,
             client,
             origin,
+            stopping,
         }
     }
 
@@ -70,6 +77,7 @@ impl Session {
         match self.relay().await {
             Ok(()) | Err(Failure::Closed) => {}
             Err(Failure::Client(error)) => return Err(error),
+            Err(Failure::Stopped) => put_farewell(&mut self.protocol.to_client),
             Err(Failure::Malformed(malformed)) => {
                 wire::put_fatal(
                     &mut self.protocol.to_client,
@@ -115,6 +123,7 @@ impl Session {
             if wants_messages && (received.is_err() || self.client.has_ended) {
                 return self.wind_down(received).await;
             }
+            self.protocol.tidy_up();
             self.exchange(wants_messages).await?;
         }
     }
@@ -135,7 +144,7 @@ impl Session {
     /// Writes what it can, waits for something to happen on either socket, and takes in any
     /// replies.
     async fn exchange(&mut self, wants_messages: bool) -> Result<(), Failure> {
-        let Self { port, protocol, keep_alive, client, origin, .. } = self;
+        let Self { protocol, keep_alive, client, origin, stopping, .. } = self;
         if origin.has_ended {
             return Err(Failure::Closed);
         }
@@ -144,6 +153,11 @@ impl Session {
         let is_crowded = !protocol.is_authenticated()
             && protocol.inbox().iter().map(|it| it.bytes().len()).sum::<usize>() > BACKLOG_BYTES;
         let wants_messages = wants_messages && !is_crowded;
+        let is_idle = !protocol.is_authenticated()
+            || wants_messages
+                && protocol.is_idle()
+                && protocol.inbox().is_empty()
+                && client.input.is_empty();
         let Protocol { to_client, to_origin, .. } = protocol;
         let was_client_stuck = !has_room(to_client);
         let was_origin_stuck = !has_room(to_origin) || client.has_ended && !to_origin.is_empty();
@@ -153,6 +167,9 @@ impl Session {
                 origin.discard(to_origin);
             }
             _ = client.poll_send(to_client, poller).map_err(Failure::Client)?;
+            if stopping.is_due(is_idle, poller) {
+                return Poll::Ready(Err(Failure::Stopped));
+            }
             let mut has_news =
                 was_client_stuck && has_room(to_client) || was_origin_stuck && to_origin.is_empty();
             has_news |= has_room(to_client) && origin.poll_receive(poller).is_ready();
@@ -168,10 +185,11 @@ impl Session {
 
         let effects =
             protocol.receive_from_origin(&mut origin.input).map_err(|_| Failure::Closed)?;
+        let (aside, port) = self.aside();
         effects.finished.into_iter().for_each(|observation| port.learn(*observation));
         // Nothing is written to the client until this returns.
         if let Some(wait) = effects.wait.filter(|_| !planted!(SkipSqlWait)) {
-            Box::pin(port.acknowledge(wait)).await;
+            aside.wait(Box::pin(port.acknowledge(wait))).await;
         }
         Ok(())
     }

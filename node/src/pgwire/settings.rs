@@ -6,7 +6,7 @@
 //! That query costs the origin about as much as a whole request of a web application, which often
 //! opens a session for each. But such sessions are all made by one *recipe*: the same startup
 //! message, and then the same few `SET` statements. So the answer is shared between sessions with
-//! the same recipe that logged in under the same version of the definitions.
+//! the same recipe that logged in under the same generation of the definitions.
 //!
 //! A change to a role's settings that has not reached this node yet could still mislead it:
 //!
@@ -50,7 +50,7 @@ pub(super) struct Settings {
     pub environment: Environment,
     pub id: u64,
     pub preferences: Preferences,
-    /// The version of the definitions under which the search path was resolved.
+    /// The generation of the definitions under which the search path was resolved.
     definitions: Option<u64>,
     /// When they were asked for, or when the session logged in if it has them from another.
     since: Time,
@@ -61,7 +61,7 @@ pub(super) struct SharedSettings {
     by_digest: Cache<Digest, Arc<Settings>>,
 }
 
-/// The definitions' version, a role, the names of its settings, and the origin's row with their values.
+/// The definitions' generation, a role, the names of its settings, and the origin's row with their values.
 type Digest = (u64, String, Arc<str>, Vec<u8>);
 
 /// The moment just before a session was opened.
@@ -234,7 +234,8 @@ impl Session {
             .peek(&recipe)
             .is_some_and(|it| it.definitions == settings.definitions);
         let is_upgraded = port.cluster.catalog().state().wire_version() >= ASKING_VERSION;
-        if !is_known && is_upgraded && port.session_rules().await.starts_alike {
+        if !is_known && is_upgraded && self.aside().0.wait(port.session_rules()).await.starts_alike
+        {
             port.settings.by_recipe.insert(recipe, settings.clone());
         }
     }

@@ -17,7 +17,7 @@ use tonic::Streaming;
 
 pub(crate) use self::requests::{BoundQuery, NodeRequest, SetNames};
 pub(crate) use self::rights::Rights;
-pub(crate) use self::security::Security;
+pub(crate) use self::security::{Security, SqlTls};
 
 /// Binds a port. If that fails, the error names the `flag` that sets the address.
 pub(crate) async fn listen(

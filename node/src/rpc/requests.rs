@@ -35,6 +35,8 @@ pub(crate) enum NodeRequest {
     Groups,
     /// Answered with the counts behind the console's charts.
     ChartCounts,
+    /// Answered with why the node cannot read the change stream, if it is the feed. From version 2.
+    FeedError,
 }
 
 /// The names of some sets of one version of a table.

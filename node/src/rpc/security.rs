@@ -1,5 +1,6 @@
 //! A node's own token and TLS settings, and the rule that a port beyond loopback needs both.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use rowhouse_runtime::net::{Dialer, Network};
@@ -19,9 +20,24 @@ pub(crate) struct Security {
     pub dialer: Dialer,
     pub token_sha256: Option<String>,
     pub https: Option<TlsAcceptor>,
-    pub sql: Option<TlsAcceptor>,
+    pub sql: Option<SqlTls>,
     /// Whether a port is open beyond loopback with no token or no TLS.
     pub is_exposed: bool,
+}
+
+/// TLS on the SQL port.
+#[derive(Clone)]
+pub(crate) struct SqlTls {
+    pub acceptor: TlsAcceptor,
+    /// The certificate that clients are shown, in DER.
+    pub certificate: Vec<u8>,
+}
+
+impl SqlTls {
+    fn new((certificate, key): (PathBuf, PathBuf)) -> Result<Self> {
+        let acceptor = tls::server(&certificate, &key, None, tls::POSTGRES_PROTOCOL)?;
+        Ok(Self { acceptor, certificate: tls::chain(&certificate)?[0].to_vec() })
+    }
 }
 
 impl Security {
@@ -64,9 +80,7 @@ impl Security {
             https: own
                 .map(|(certificate, key)| tls::server(&certificate, &key, None, b"http/1.1"))
                 .transpose()?,
-            sql: for_sql
-                .map(|(certificate, key)| tls::server(&certificate, &key, None, b"postgresql"))
-                .transpose()?,
+            sql: for_sql.map(SqlTls::new).transpose()?,
             is_exposed: open.is_some() && !is_secure,
         })
     }

@@ -185,7 +185,7 @@ async fn answer(
         }
         Request::Doctor(_) => Kind::Doctor(Box::pin(parts.doctor.examine()).await),
         Request::Status(_) => {
-            let mut status = status::report(&parts.cluster, &parts.cache.holder).await;
+            let mut status = status::report(&parts.cluster, &parts.cache.holder, &parts.feed).await;
             status.tables.retain(|table| rights.read(&table.name).is_ok());
             Kind::Status(status)
         }

@@ -80,7 +80,7 @@ async fn state(Caller(parts, rights): Caller) -> Reply {
     parts.metrics.count_refusal(rights.read_all())?;
     let pulses = parts.cluster.gather(&NodeRequest::ChartCounts, || parts.metrics.chart_counts());
     let (status, queries, groups, pulses) = tokio::join!(
-        status::report(&parts.cluster, &parts.cache.holder),
+        status::report(&parts.cluster, &parts.cache.holder, &parts.feed),
         parts.shapes.report(&parts.cluster),
         parts.groups.report(),
         pulses

@@ -20,6 +20,8 @@ use crate::metrics::register;
 const ORIGIN_PERIOD: Duration = Duration::from_secs(5);
 const ORIGIN_WAIT: Duration = Duration::from_secs(1);
 
+const REASON_CHARACTERS_MAX: usize = 1000;
+
 /// When the origin was last asked how much WAL it retains, and what it said. `None` if it did not.
 type Retained = Mutex<Option<(Instant, Option<Option<u64>>)>>;
 
@@ -53,7 +55,9 @@ fn page(parts: &Parts, retained: Option<Option<u64>>) -> prometheus::Result<Stri
         catalog
             .tables
             .iter()
-            .filter(|(name, _)| name.as_str() != DEFINITIONS)
+            .filter(|(name, _)| {
+                name.as_str() != DEFINITIONS && catalog.settings.configured.scope.admits(name)
+            })
             .map(|(_, it)| is_cached(it))
             .collect()
     };
@@ -91,6 +95,12 @@ fn page(parts: &Parts, retained: Option<Option<u64>>) -> prometheus::Result<Stri
     {
         register(&registry, IntGauge::new(name, help)?)?.set(value.try_into().unwrap_or(i64::MAX));
     }
+    let help = "1 on a feed that cannot read the change stream. The reason has the remedy.";
+    let errors =
+        register(&registry, IntGaugeVec::new(Opts::new("feed_error", help), &["reason"])?)?;
+    let reason: String =
+        parts.feed.error().unwrap_or_default().chars().take(REASON_CHARACTERS_MAX).collect();
+    errors.with_label_values(&[&reason]).set((!reason.is_empty()).into());
     let by_group =
         |name, help| register(&registry, IntGaugeVec::new(Opts::new(name, help), &["group"])?);
     let values = by_group("group_values", "Control values that the node holds.")?;

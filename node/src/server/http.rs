@@ -3,6 +3,7 @@
 //! With TLS it takes both HTTP and HTTPS, told apart by the first byte, so that a health check or a
 //! scraper needs no certificate. Only routes that hold no rows are served in the clear.
 
+use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,11 +16,12 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
 use axum::routing::get;
 use axum::serve::{IncomingStream, Listener};
+use futures_util::FutureExt;
 use futures_util::stream::{BoxStream, StreamExt};
 use rowhouse_runtime::net::{Incoming, Network, Socket};
-use rowhouse_runtime::tls::HANDSHAKE_TIMEOUT;
+use rowhouse_runtime::tls::{HANDSHAKE_START, HANDSHAKE_TIMEOUT};
 use rowhouse_types::Result;
-use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
@@ -32,7 +34,6 @@ use crate::rpc;
 const CONNECTIONS_MAX: usize = 512;
 /// Each connection serves one request, and is closed after this in any case.
 const CONNECTION_LIFE: Duration = Duration::from_secs(40);
-const TLS_HANDSHAKE: u8 = 22;
 
 const HEADERS: [(&str, &str); 4] = [
     ("connection", "close"),
@@ -66,6 +67,28 @@ pub(super) async fn bind(
     let Some(address) = address else { return Ok(None) };
     let incoming = rpc::listen(network, address, "--http-listen").await?;
     Ok(Some(Http { address, incoming }))
+}
+
+/// Answers health checks while the node waits for its origin, so that it is not taken for hung.
+pub(super) async fn say_starting(http: &mut Option<Http>) -> Infallible {
+    let answer = |accepted: io::Result<Box<dyn Socket>>| async {
+        let mut socket = BufReader::new(accepted?);
+        let (status, body) = match socket.fill_buf().await?.starts_with(b"GET /health ") {
+            true => ("200 OK", "ok\n"),
+            false => ("503 Service Unavailable", "starting; the log says what it waits for\n"),
+        };
+        let length = body.len();
+        let reply = format!(
+            "HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: {length}\r\n\r\n{body}"
+        );
+        socket.write_all(reply.as_bytes()).await?;
+        socket.shutdown().await
+    };
+    if let Some(Http { incoming, .. }) = http {
+        let serve = |accepted| timeout(HANDSHAKE_TIMEOUT, answer(accepted)).map(drop);
+        incoming.for_each_concurrent(CONNECTIONS_MAX, serve).await;
+    }
+    std::future::pending().await
 }
 
 impl Http {
@@ -111,7 +134,7 @@ impl Http {
 async fn unwrap(parts: &Parts, socket: Box<dyn Socket>) -> io::Result<(Box<dyn Socket>, bool)> {
     let mut socket = BufReader::new(socket);
     match (socket.fill_buf().await?.first(), &parts.security.https) {
-        (Some(&TLS_HANDSHAKE), Some(tls)) => Ok((Box::new(tls.accept(socket).await?), true)),
+        (Some(&HANDSHAKE_START), Some(tls)) => Ok((Box::new(tls.accept(socket).await?), true)),
         _ => Ok((Box::new(socket), false)),
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use rowhouse_config::file as config_file;
 use rowhouse_membership::{Gossip, Sealed, Transport, UdpTransport};
 use rowhouse_origin::Origin;
 use rowhouse_raft::{Disk, Peers, Replicas};
@@ -78,10 +79,16 @@ impl Node {
         // The port is tried now, but not kept. Nodes that start together would greet each other
         // there, and each wait for an answer that the other cannot give yet.
         drop(bind().await?);
-        let http = http::bind(&*network, options.http_listen).await?;
+        let mut http = http::bind(&*network, options.http_listen).await?;
 
         let joining = Joining { options: &options, dialer, origin };
-        let (identity, origin) = joining.identify(Identity::read(&disk)?).await?;
+        let (identity, origin) = tokio::select! {
+            biased;
+            identified = joining.identify(Identity::read(&disk)?) => identified?,
+            never = http::say_starting(&mut http) => match never {},
+        };
+        let scope =
+            options.config.as_ref().map(config_file::scope).transpose()?.unwrap_or_default();
         let code_loaders = CodeLoaders::new(&options.loaders)?;
         if let Some(config) = &options.config {
             for warning in admin::check_config(config, &*origin, &code_loaders.tables).await? {
@@ -117,6 +124,7 @@ impl Node {
             cluster,
             origin,
             code_loaders,
+            scope,
             security,
             tasks,
             memory_bytes,
@@ -186,10 +194,16 @@ impl Node {
         }
     }
 
-    /// Hands over what the node leads, gives up its lease, and stops it. It stays a member, and
-    /// rejoins warm when it is started again.
+    /// Lets SQL transactions finish, hands over what the node leads, gives up its lease, and stops it.
+    /// It stays a member, and rejoins warm when it is started again.
     pub async fn stop(self) {
         self.parts.departure.drain().await;
+        if self.parts.origin.clone().wire().is_some() && self.parts.departure.is_last().await {
+            tracing::warn!(
+                "this is the last node to stop, so the replication slot now holds WAL in the origin; \
+                 start the nodes again soon, or run `rowhouse uninstall` to drop the slot"
+            );
+        }
         self.parts.tasks.stop();
         self.parts.tasks.stopped().await;
         self.parts.cluster.raft.close().await;

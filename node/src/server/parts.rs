@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use rowhouse_origin::Origin;
 use rowhouse_runtime::tasks::Tasks;
+use rowhouse_types::scope::Scope;
 
 use super::authentication::Authenticator;
 use crate::admin::{Configurator, Departure, Doctor, Verifier};
@@ -28,6 +29,7 @@ pub(super) struct Foundation {
     pub cluster: Cluster,
     pub origin: Arc<dyn Origin>,
     pub code_loaders: CodeLoaders,
+    pub scope: Scope,
     pub security: Security,
     pub tasks: Tasks,
     pub memory_bytes: usize,
@@ -64,11 +66,24 @@ pub(super) struct Parts {
 
 impl Parts {
     pub fn wire(foundation: Foundation) -> Self {
-        let Foundation { cluster, origin, code_loaders, security, tasks, memory_bytes, serves_sql } =
-            foundation;
+        let Foundation {
+            cluster,
+            origin,
+            code_loaders,
+            scope,
+            security,
+            tasks,
+            memory_bytes,
+            serves_sql,
+        } = foundation;
         let (cluster, metrics) = (Arc::new(cluster), Arc::<Metrics>::default());
-        let source =
-            Arc::new(Source::new(origin.clone(), code_loaders, cluster.clone(), metrics.clone()));
+        let source = Arc::new(Source::new(
+            origin.clone(),
+            code_loaders,
+            scope,
+            cluster.clone(),
+            metrics.clone(),
+        ));
         let feed = Arc::new(Feed::new(cluster.clone(), source.clone(), tasks.clone()));
 
         let holder = Holder::new(memory_bytes, origin.dialect());
@@ -152,6 +167,7 @@ impl Parts {
             cluster: cluster.clone(),
             cache: cache.clone(),
             groups: groups.clone(),
+            feed: feed.clone(),
             origin: origin.clone(),
             is_exposed: security.is_exposed,
         };

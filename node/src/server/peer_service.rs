@@ -87,6 +87,7 @@ async fn answer(parts: &Arc<Parts>, request: &[u8]) -> Bytes {
         Ok(NodeRequest::Groups) => encode(Ok(parts.groups.share())),
         Ok(NodeRequest::CanLead) => encode(Ok(parts.cluster.lifecycle.is_serving())),
         Ok(NodeRequest::ChartCounts) => encode(Ok(parts.metrics.chart_counts())),
+        Ok(NodeRequest::FeedError) => encode(Ok(parts.feed.error())),
         Ok(NodeRequest::Offer(from, sets)) => {
             encode(Box::pin(parts.copies.accept(from, sets)).await)
         }

@@ -9,6 +9,8 @@ use std::sync::Arc;
 use rowhouse_config as config;
 use rowhouse_config::LoaderConfig;
 use rowhouse_origin::{Lookup, Origin};
+use rowhouse_types::resolution::DEFINITIONS;
+use rowhouse_types::scope::Scope;
 use rowhouse_types::{Adoption, Loading, Result, Row, Schema, TableName, error};
 
 pub(crate) use self::code::CodeLoaders;
@@ -19,6 +21,8 @@ use crate::metrics::Metrics;
 pub(crate) struct Source {
     pub origin: Arc<dyn Origin>,
     pub code_loaders: CodeLoaders,
+    /// That of the config which this node was started with. It holds until the cluster has that config.
+    first_scope: Scope,
     cluster: Arc<Cluster>,
     metrics: Arc<Metrics>,
 }
@@ -27,10 +31,11 @@ impl Source {
     pub fn new(
         origin: Arc<dyn Origin>,
         code_loaders: CodeLoaders,
+        first_scope: Scope,
         cluster: Arc<Cluster>,
         metrics: Arc<Metrics>,
     ) -> Self {
-        Self { origin, code_loaders, cluster, metrics }
+        Self { origin, code_loaders, first_scope, cluster, metrics }
     }
 
     /// A table's schema at this moment.
@@ -45,6 +50,17 @@ impl Source {
     /// Makes a table ready to be cached. The origin starts to stream its changes, unless it has a
     /// loader.
     pub async fn adopt(&self, name: &TableName) -> Result<Adoption> {
+        let scope = self.cluster.catalog().state().settings.configured.scope.clone();
+        let first =
+            Some(&self.first_scope).filter(|_| !*self.cluster.lifecycle.is_configured.borrow());
+        for scope in [&scope].into_iter().chain(first).filter(|it| !it.is_everything()) {
+            if !scope.admits(name) {
+                return Err(Scope::refusal(name));
+            }
+            if name.as_str() != DEFINITIONS {
+                self.origin.check_relatives(name, scope).await?;
+            }
+        }
         let source = self.cluster.catalog().state().settings.source(name);
         match source.code.is_some() || source.loader.is_some() {
             true => self.origin.adopt_unstreamed(self.describe(name).await?).await,

@@ -118,21 +118,22 @@ impl Coordinator {
     /// send it again.
     pub async fn resolve(&self, request: &pb::ResolveRequest) -> Result<pb::ResolveReply> {
         let id = commit_id(&request.id)?;
-        let has_reached_code =
-            self.source.origin.resolve(code_loader::started(id)).await?.is_some();
-        let applied = match self.source.origin.resolve(id).await? {
-            Some(removed) => Some(self.acknowledge(Committed { removed, xid: None }).await),
-            None if has_reached_code => {
-                // The caller will read the rows to find out, so their old copies go first.
-                self.cache.wait_for_holders(Told::Rows).await;
-                return Err(error!(
-                    OutcomeUnknown,
-                    "a loader began the write and did not report its end"
-                ));
-            }
-            None => None,
+        let has_reached_code = match self.source.origin.resolve(code_loader::started(id)).await {
+            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => true,
+            started => started?.is_some(),
         };
-        Ok(pb::ResolveReply { applied })
+        let applied = match self.source.origin.resolve(id).await {
+            Ok(Some(removed)) => Ok(Some(self.acknowledge(Committed { removed, xid: None }).await)),
+            Ok(None) if has_reached_code => {
+                Err(error!(OutcomeUnknown, "a loader began the write and did not report its end"))
+            }
+            other => other.map(|_| None),
+        };
+        if applied.as_ref().is_err_and(|error| error.kind() == ErrorKind::OutcomeUnknown) {
+            // The caller will read the rows to find out, so their old copies go first.
+            self.cache.wait_for_holders(Told::Rows).await;
+        }
+        Ok(pb::ResolveReply { applied: applied? })
     }
 
     /// An invalidation travels in the change stream, so it is ordered and acknowledged like a

@@ -5,7 +5,6 @@
 //! the connection ends.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -13,13 +12,13 @@ use async_trait::async_trait;
 use bytes::{BufMut, Bytes, BytesMut};
 use rowhouse_history::{Cells, Edits, READ_COLUMNS, RowId, TABLES};
 use rowhouse_origin::{SessionRules, Wire};
-use rowhouse_runtime::net::Socket;
+use rowhouse_pgconn::Handshake;
 use rowhouse_sql::wire::{self, Bind, Frame, Object};
 use rowhouse_sql::{Environment, Sample, Tag};
 use rowhouse_types::objects::{ObjectIds, Objects};
 use rowhouse_types::resolution::{Names, Resolution};
 use rowhouse_types::selection::SelectionLoad;
-use rowhouse_types::{Result, Row, TableName};
+use rowhouse_types::{Result, Row, TableName, error};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use super::database::Xid;
@@ -56,7 +55,7 @@ impl Wire for Line {
         DATABASE
     }
 
-    async fn dial(&self) -> io::Result<Box<dyn Socket>> {
+    async fn dial(&self, startup: &[u8], _: bool) -> Result<Handshake> {
         let (ours, theirs) = tokio::io::duplex(1 << 16);
         let (settings, edits, xid, is_in_block, sends_tree, statements, portals, output) =
             Default::default();
@@ -73,7 +72,13 @@ impl Wire for Line {
             output,
         };
         tokio::spawn(backend.serve(ours));
-        Ok(Box::new(theirs))
+        Handshake::begin(Box::new(theirs), startup)
+            .await
+            .map_err(|cause| error!(Unavailable, "{cause}"))
+    }
+
+    async fn cancel(&self, _: &[u8]) -> Result<()> {
+        panic!("no simulated client cancels")
     }
 
     async fn resolve_names(&self, _: &str, _: &[String], names: &Names) -> Result<Resolution> {
@@ -108,7 +113,12 @@ impl Wire for Line {
     }
 
     async fn session_rules(&self) -> Result<SessionRules> {
-        let rules = SessionRules { allows_tags: true, starts_alike: true, keeps_statements: true };
+        let rules = SessionRules {
+            allows_tags: true,
+            starts_alike: true,
+            keeps_statements: true,
+            lacks_plpgsql: false,
+        };
         self.ask(move |_| Ok(rules)).await
     }
 
@@ -221,6 +231,7 @@ impl Backend {
                 }
                 wire::put(&mut self.output, b'3', |_| ());
             }
+            b'H' => {}
             b'S' => {
                 self.end_implicit().await?;
                 self.say_ready();
@@ -259,6 +270,9 @@ impl Backend {
             }
             _ if statement == Tag::QUERY => format!("SELECT {}", self.tag().await?),
             ["select", ..] => format!("SELECT {}", self.select(statement, bind).await?),
+            ["savepoint" | "rollback" | "release", ..] => {
+                statement.split(' ').next().unwrap_or_default().to_uppercase()
+            }
             ["begin"] => {
                 self.is_in_block = true;
                 "BEGIN".to_owned()

@@ -23,16 +23,30 @@ use super::Postgres;
 use super::connection::Connection;
 use super::describe::describe;
 use super::fingerprint::{IS_HEAP, PART_HASHES, fingerprint, naming_type};
-use super::install::{
-    FIT, PUBLICATION, PUBLISHES_ALL, PUBLISHES_WHOLE_ROWS, install_guard, unfit_published,
+use super::migrations;
+use super::publication::{
+    FIT, IS_OWN, PUBLICATION, PUBLISHES_ALL, PUBLISHES_WHOLE_ROWS, YIELD_TO_VACUUM, membership,
+    unfit_published,
 };
 use crate::statement::join;
 
 /// How long adoption waits for transactions that were writing the table when it was published.
 const OPEN_WRITERS_WAIT: Duration = Duration::from_secs(30);
 
+/// How long publishing is tried again while a vacuum or a migration has the table, and how often.
+const LOCK_WAIT: Duration = Duration::from_secs(1);
+const LOCK_PAUSE: Duration = Duration::from_millis(50);
+
 pub(super) async fn adopt(origin: &Postgres, table: &TableName) -> Result<Adoption> {
-    let mut adoption = origin.run(async |connection| publish(connection, table).await).await?;
+    let deadline = Instant::now() + LOCK_WAIT;
+    let mut adoption = loop {
+        match origin.run(async |connection| publish(connection, table).await).await {
+            Err(error) if error.kind() == ErrorKind::Unavailable && Instant::now() < deadline => {
+                tokio::time::sleep(LOCK_PAUSE).await;
+            }
+            published => break published?,
+        }
+    };
 
     // Wait for the transactions that may have written the table before it was published.
     let writers = "select array(
@@ -78,23 +92,47 @@ async fn publish(connection: &mut Connection, table: &TableName) -> Result<Adopt
     if changes.is_empty() {
         return Ok(adoption);
     }
-    connection.script("begin").await?;
-    install_guard(connection).await?;
     let alter = |change| format!("alter publication {PUBLICATION} {change}");
     let script = join(changes.into_iter().map(alter), "; ");
-    connection.script(&script).await.map_err(|error| match error.kind() {
-        ErrorKind::Denied => error!(
-            Denied,
-            "only its owner can publish its changes; grant the owner's role to the role in --origin"
+    check_rights(connection, &adoption.parts, &script).await?;
+    connection.script(&format!("begin; {YIELD_TO_VACUUM}")).await?;
+    migrations::hold_off(connection, &adoption.parts).await?;
+    migrations::install_guard(connection, true).await?;
+    connection.script(&script).await.map_err(|error| match error.message() {
+        words if words.contains("lock timeout") => error!(
+            Unavailable,
+            "a vacuum or a migration has it locked; it will be cached once that has ended"
         ),
         _ => error,
     })?;
     // The statement may have waited for a migration that dropped the key.
-    let is_still_fit = connection.rows(&unfit_published(), &[]).await?.is_empty();
+    let unfit = format!("{} and c.oid = any ($1)", unfit_published());
+    let is_still_fit = connection.rows(&unfit, &[&adoption.parts]).await?.is_empty();
     connection.script(if is_still_fit { "commit" } else { "rollback" }).await?;
     match examine(connection, table).await? {
         (adoption, changes) if changes.is_empty() => Ok(adoption),
         _ => Err(error!(Unavailable, "{table} changed while it was being adopted")),
+    }
+}
+
+/// Fails unless this role may run `script`, which alters the publication. PostgreSQL itself would say so
+/// only once it had locked the tables.
+async fn check_rights(connection: &mut Connection, parts: &[u32], script: &str) -> Result<()> {
+    let sql = format!(
+        "select not exists (select from pg_publication p where pubname = '{PUBLICATION}' and not {IS_OWN}),
+            not exists (select from pg_class where oid = any ($1) and not pg_has_role(relowner, 'usage'))"
+    );
+    let rights = connection.one(&sql, &[&parts]).await?;
+    match (rights.get(0), rights.get(1)) {
+        (false, _) => Err(error!(
+            Denied,
+            "an administrator's publication does not stream all its changes; have its owner run {script}"
+        )),
+        (_, false) => Err(error!(
+            Denied,
+            "only its owner can publish its changes; grant the owner's role to the role in --origin"
+        )),
+        (true, true) => Ok(()),
     }
 }
 
@@ -149,9 +187,9 @@ fn parts_sql() -> String {
              where not inhdetachpending)
          select c.oid, c.oid::regclass::text as name,
                 c.relkind = 'p' or (
-                    select {PUBLISHES_WHOLE_ROWS}
-                    from pg_publication_rel r join pg_publication p on p.oid = r.prpubid
-                    where r.prrelid = c.oid and p.pubname = '{PUBLICATION}') as is_whole,
+                    select {PUBLISHES_WHOLE_ROWS} from pg_publication p
+                    left join pg_publication_rel r on r.prpubid = p.oid and r.prrelid = c.oid
+                    where p.pubname = '{PUBLICATION}' and {} is not null) as is_whole,
                 case when c.oid = $1 and row_security_active(c.oid)
                      then 'has row security, which the change stream ignores'
                      when c.oid <> $1 and not c.relispartition
@@ -174,6 +212,7 @@ fn parts_sql() -> String {
          from tree join pg_class c using (oid),
               lateral (select case when c.oid = $1 then {} end) as found(naming_type)
          order by c.oid",
+        membership(),
         naming_type()
     )
 }

@@ -1,20 +1,20 @@
 //! One connection to PostgreSQL, and what its errors mean to a caller.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use deadpool::managed::{Manager, Metrics, RecycleError, RecycleResult};
 use rowhouse_types::{ConnectionId, Error, ErrorKind, Result, Schema, error, root_cause};
 use tokio::task::AbortHandle;
-use tokio_postgres::config::SslMode;
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{Client, Config, NoTls, Row, Statement};
+use tokio_postgres::{Client, Row, SimpleQueryMessage, Statement};
 
 use super::dialect::Types;
-use crate::address::host_and_port;
+use super::server::Server;
 
 /// Loads and the stream must spell each value alike, whatever the server's defaults are.
-const SPELLING: &str = "-c client_encoding=UTF8 -c TimeZone=UTC -c DateStyle=ISO,MDY \
+const SPELLING: &str = "-c TimeZone=UTC -c DateStyle=ISO,MDY \
     -c IntervalStyle=postgres -c extra_float_digits=3 -c bytea_output=hex -c array_nulls=on";
 
 /// Unless this setting is zero, a scan of a GIN index may return only some of its rows.
@@ -38,8 +38,9 @@ const PINNED: [(&str, &str); 4] = [
 const SERVER_LIMITS: &str = "-c statement_timeout=60s -c idle_in_transaction_session_timeout=60s \
     -c client_connection_check_interval=1s -c default_transaction_isolation=read\\ committed";
 
-pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
-pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(10);
+/// A pooler may drop a connection's options without a word. This one shows whether they have arrived.
+const PROOF: &str = "rowhouse.options";
+
 const WORK_TIMEOUT: Duration = Duration::from_secs(15);
 const STATEMENTS_MAX: usize = 256;
 
@@ -49,51 +50,17 @@ pub(super) const BACKEND_ID: &str =
 
 pub(super) type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
 
-pub(crate) fn parse_url(url: &str) -> Result<Config> {
-    let wrong = |cause: &str| {
-        error!(Invalid, "the origin's URL {cause}; write postgres://USER@HOST:PORT/DATABASE")
-    };
-    let config: Config =
-        url.parse().map_err(|cause| wrong(&format!("cannot be read: {}", root_cause(&cause))))?;
-    if config.get_hosts().len() != 1 {
-        return Err(wrong("must name exactly one host"));
-    }
-    // What follows a password's own `@` is taken for the host, which messages show.
-    if host_and_port(&config).0.contains('@') {
-        return Err(wrong("has an @ that is not written as %40"));
-    }
-    if config.get_user().is_none() {
-        return Err(wrong("names no user"));
-    }
-    if config.get_ssl_mode() == SslMode::Require {
-        return Err(error!(
-            Invalid,
-            "Rowhouse does not speak TLS to its origin; remove sslmode=require and use a private \
-             network or a TLS tunnel"
-        ));
-    }
-    Ok(config)
-}
-
-/// Opens connections to one database.
+/// Opens connections that all have the same settings.
 pub(super) struct Connector {
-    config: Config,
-    shown: String,
+    pub server: Arc<Server>,
+    pub options: String,
     greeting: Option<&'static str>,
 }
 
 impl Connector {
-    pub fn new(config: &Config, shown: String, settings: &str) -> Self {
-        let mut config = config.clone();
-        let theirs = config.get_options().unwrap_or_default().to_owned();
-        config.options(
-            [&theirs, SPELLING, WHOLE_ANSWERS, NO_COMPILING, SERVER_LIMITS, settings].join(" "),
-        );
-        config.keepalives_idle(KEEP_ALIVE).tcp_user_timeout(WORK_TIMEOUT);
-        if config.get_application_name().is_none() {
-            config.application_name("rowhouse");
-        }
-        Self { config, shown, greeting: None }
+    pub fn new(server: Arc<Server>, settings: &str) -> Self {
+        let options = [SPELLING, WHOLE_ANSWERS, NO_COMPILING, SERVER_LIMITS, settings].join(" ");
+        Self { server, options: format!("-c {PROOF}=on {options}"), greeting: None }
     }
 
     /// Has each new connection run this first.
@@ -102,18 +69,13 @@ impl Connector {
     }
 
     pub async fn connect(&self) -> Result<Connection> {
-        let unreachable = |cause: String| {
-            error!(
-                Unavailable,
-                "cannot connect to the origin {}: {cause}; check --origin, and that the server is \
-                 running and lets this user in",
-                self.shown
-            )
-        };
-        let (client, driver) = tokio::time::timeout(CONNECT_TIMEOUT, self.config.connect(NoTls))
-            .await
-            .map_err(|_| unreachable(format!("no answer in {CONNECT_TIMEOUT:?}")))?
-            .map_err(|cause| unreachable(root_cause(&cause)))?;
+        let server = self.server.clone();
+        let session = server.connector.log_in(&[("options", &self.options)]).await?;
+        let (client, driver) = session.into_client().await?;
+        let driver = tokio::spawn(async move {
+            driver.await;
+            server.connector.doubt_primary();
+        });
         let mut connection = Connection {
             client,
             id: ConnectionId(String::new()),
@@ -121,21 +83,41 @@ impl Connector {
             statements: HashMap::new(),
             types: Types::default(),
             names: Names::Users,
-            driver: tokio::spawn(driver).abort_handle(),
+            driver: driver.abort_handle(),
+            server: self.server.clone(),
+            started: String::new(),
         };
-        let sql = format!(
-            "select {BACKEND_ID} from pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())"
-        );
-        connection.id = ConnectionId(connection.one(&sql, &[]).await?.get(0));
+        (connection.id, connection.started) = self.identify(&connection.client).await?;
+        self.server.note_started(&connection.started);
         if let Some(greeting) = self.greeting {
             connection.script(greeting).await?;
         }
         Ok(connection)
     }
 
-    /// The server's address, with the settings that this gives every connection.
-    pub fn config(&self) -> &Config {
-        &self.config
+    /// The connection's id, and when its server started. A simple query works even through a pooler.
+    async fn identify(&self, client: &Client) -> Result<(ConnectionId, String)> {
+        let sql = format!(
+            "select {BACKEND_ID}, pg_catalog.pg_postmaster_start_time(),
+                pg_catalog.current_setting('{PROOF}', true)
+             from pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())"
+        );
+        let replies = limited(async { client.simple_query(&sql).await.map_err(failure) }).await?;
+        let cells = replies.iter().find_map(|reply| match reply {
+            SimpleQueryMessage::Row(row) => Some([0, 1, 2].map(|index| row.get(index))),
+            _ => None,
+        });
+        match cells {
+            Some([Some(id), Some(started), Some("on")]) => {
+                Ok((ConnectionId(id.into()), started.into()))
+            }
+            _ => Err(error!(
+                Invalid,
+                "cannot use the origin {}: {}",
+                self.server.connector.config(),
+                rowhouse_pgconn::pooled()
+            )),
+        }
     }
 }
 
@@ -143,12 +125,13 @@ impl Manager for Connector {
     type Type = Connection;
     type Error = Error;
 
+    /// Whatever keeps a running node out, such as a password that is being changed, may pass.
     async fn create(&self) -> Result<Connection> {
-        self.connect().await
+        self.connect().await.map_err(|cause| error!(Unavailable, "{cause}"))
     }
 
     async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<Error> {
-        match connection.client.is_closed() {
+        match connection.client.is_closed() || connection.is_left_behind() {
             true => Err(RecycleError::message("closed")),
             false => Ok(()),
         }
@@ -186,9 +169,17 @@ pub(super) struct Connection {
     types: Types,
     names: Names,
     driver: AbortHandle,
+    server: Arc<Server>,
+    /// When the server at its other end started.
+    started: String,
 }
 
 impl Connection {
+    /// Whether a later connection has found that another server is the origin.
+    pub fn is_left_behind(&self) -> bool {
+        !self.server.is_started_at(&self.started)
+    }
+
     /// Chooses where names are looked up from now on. No transaction may be open.
     pub async fn use_names(&mut self, names: Names) -> Result<()> {
         if self.names != names {

@@ -1,19 +1,22 @@
 //! What `rowhouse doctor` looks for in PostgreSQL.
 
 use rowhouse_proto::pb::Finding;
-use rowhouse_types::Result;
+use rowhouse_types::scope::Scope;
+use rowhouse_types::{Result, TableName};
 
 use super::connection::Connection;
 use super::install::{self, SCHEMA};
-use super::slot;
+use super::publication::{IS_OWN, PUBLICATION, membership};
+use super::{Postgres, replication, requirements, slot};
 use crate::pool::{READERS, WRITERS};
 
-/// No more tables than this are reported.
+/// No more problems of tables than the first of these are reported, and no more than the second are read.
 const TABLES_MAX: usize = 50;
+const TABLES_READ_MAX: usize = 100_000;
 const RETAINED: &str = "pg_wal_lsn_diff(pg_current_wal_lsn(), restart_lsn)::bigint";
 
 /// The queries that look for problems. Each gives one row for each problem, with its remedy.
-fn checks() -> [String; 7] {
+fn checks() -> [String; 6] {
     let (slot, needed) = (slot::NAME, READERS + WRITERS + 2);
     [
         "select 'nothing limits the WAL that a replication slot can hold back, so stopped nodes could fill the disk',
@@ -42,36 +45,107 @@ fn checks() -> [String; 7] {
                 from pg_stat_database) as room(free)
              where free < {needed}"
         ),
-        format!(
-            "select format('%s is not cached, because %s', name, problem), 'run ' || remedy
-             from pg_class c join pg_namespace n on n.oid = c.relnamespace,
-                format('%I.%I', n.nspname, c.relname) as name, lateral (values
-                (c.relreplident <> 'f' and not exists (select from pg_index
-                    where indrelid = c.oid and (indisprimary or indisreplident)), 'it has no primary key',
-                    format('ALTER TABLE %s REPLICA IDENTITY FULL', name)),
-                (c.relpersistence = 'u', 'it is unlogged', format('ALTER TABLE %s SET LOGGED', name)),
-                (c.relreplident = 'n', 'its key is not streamed', format('ALTER TABLE %s REPLICA IDENTITY DEFAULT', name)),
-                (not pg_has_role(c.relowner, 'usage'), 'only its owner may publish it',
-                    format('GRANT %s TO %I', c.relowner::regrole, current_user)),
-                (row_security_active(c.oid), 'it has row security', format('ALTER ROLE %I BYPASSRLS', current_user))
-                ) as found(applies, problem, remedy)
-             where applies and c.relkind in ('r', 'p') and not c.relispartition and c.oid >= 16384
-               and n.nspname not like 'pg\\_%' and n.nspname <> '{SCHEMA}'
-             order by 1 limit {TABLES_MAX}"
-        ),
     ]
 }
 
-pub(super) async fn examine(connection: &mut Connection) -> Result<Vec<Finding>> {
-    let mut findings: Vec<Finding> =
-        install::look(connection).await?.1.into_iter().map(Into::into).collect();
-    for check in checks() {
-        let rows = connection.rows(&check, &[]).await?;
-        findings.extend(
-            rows.iter().map(|row| Finding::warning(row.get::<_, &str>(0), row.get::<_, &str>(1))),
-        );
+/// Gives a row for each reason why a table is not cached, with its remedy and the table's name. A table
+/// that an administrator has left out of their publication has no problem.
+fn tables_check() -> String {
+    format!(
+        "select format('%s is not cached, because %s', name, problem), 'run ' || remedy,
+            n.nspname::text, c.relname::text
+         from pg_class c join pg_namespace n on n.oid = c.relnamespace
+         left join pg_publication p on p.pubname = '{PUBLICATION}',
+            format('%I.%I', n.nspname, c.relname) as name,
+            lateral (select {} is not null) as membership(is_published), lateral (values
+            (c.relreplident <> 'f' and not exists (select from pg_index
+                where indrelid = c.oid and (indisprimary or indisreplident)), 'it has no primary key',
+                format('ALTER TABLE %s REPLICA IDENTITY FULL', name)),
+            (c.relpersistence = 'u', 'it is unlogged', format('ALTER TABLE %s SET LOGGED', name)),
+            (c.relreplident = 'n', 'its key is not streamed', format('ALTER TABLE %s REPLICA IDENTITY DEFAULT', name)),
+            (not is_published and not pg_has_role(c.relowner, 'usage'), 'only its owner may publish it',
+                format('GRANT %s TO %I', c.relowner::regrole, current_user)),
+            (is_published and not has_table_privilege(c.oid, 'select'), 'Rowhouse may not read it',
+                format('GRANT SELECT ON %s TO %I', name, current_user)),
+            (row_security_active(c.oid), 'it has row security', format('ALTER ROLE %I BYPASSRLS', current_user))
+            ) as found(applies, problem, remedy)
+         where applies and c.relkind in ('r', 'p') and not c.relispartition and c.oid >= 16384
+           and n.nspname not like 'pg\\_%' and n.nspname <> '{SCHEMA}'
+           and (is_published or {IS_OWN} is not false)
+         order by 1 limit {TABLES_READ_MAX}",
+        membership()
+    )
+}
+
+/// Tries each kind of connection as a node makes it, and then looks at the database.
+pub(super) async fn examine(origin: &Postgres, scope: &Scope) -> Result<Vec<Finding>> {
+    origin.readers.manager().connect().await?;
+    let (_, mut faults) = origin.run(requirements::look).await?;
+    if faults.is_empty() {
+        faults.extend(try_the_rest(origin).await.err());
     }
+    let mut findings: Vec<Finding> = faults.into_iter().map(Into::into).collect();
+    if findings.is_empty() {
+        findings.extend(origin.run(notes).await?);
+    }
+    findings.extend(origin.run(async |connection| warnings(connection, scope).await).await?);
     Ok(findings)
+}
+
+/// A session of the SQL port's is opened just as these are, but for its login, which is the client's.
+async fn try_the_rest(origin: &Postgres) -> Result<()> {
+    origin.writers.manager().connect().await?;
+    replication::log_in(origin.readers.manager()).await?.close().await;
+    origin.run(install::rehearse).await
+}
+
+async fn warnings(connection: &mut Connection, scope: &Scope) -> Result<Vec<Finding>> {
+    let mut rows = Vec::new();
+    for check in checks() {
+        rows.extend(connection.rows(&check, &[]).await?);
+    }
+    let of_tables = connection.rows(&tables_check(), &[]).await?.into_iter();
+    let is_wanted =
+        |row: &tokio_postgres::Row| scope.admits(&TableName::new(row.get(2), row.get(3)));
+    rows.extend(of_tables.filter(is_wanted).take(TABLES_MAX));
+    Ok(rows
+        .iter()
+        .map(|row| Finding::warning(row.get::<_, &str>(0), row.get::<_, &str>(1)))
+        .collect())
+}
+
+/// What PostgreSQL does not allow while Rowhouse is attached, each with the way round.
+async fn notes(connection: &mut Connection) -> Result<Vec<Finding>> {
+    let sql = format!(
+        "select current_setting('is_superuser')::bool
+                or exists (select from pg_event_trigger where evtname = 'rowhouse_guard' and evtenabled <> 'D'),
+            not exists (select from pg_publication p where pubname = '{PUBLICATION}' and not {IS_OWN})"
+    );
+    let found = connection.one(&sql, &[]).await?;
+    let (has_guard, is_own): (bool, bool) = (found.get(0), found.get(1));
+    let unpublish = format!("ALTER PUBLICATION {PUBLICATION} DROP TABLE name");
+    let slot = Finding::note(
+        "while a node reads its replication slot, PostgreSQL refuses DROP DATABASE",
+        "stop every node and run rowhouse uninstall first",
+    );
+    let migrations = match (is_own, has_guard) {
+        (false, _) => Some(Finding::note(
+            "the publication is an administrator's, so only the tables in it are cached, and a \
+             migration cannot update one whose key it has dropped",
+            format!(
+                "have the administrator run {unpublish} first, and add the table again afterwards"
+            ),
+        )),
+        (true, false) => Some(Finding::note(
+            "with no event trigger, which takes a superuser, a migration that bypasses the SQL port \
+             cannot update a table whose key it has dropped",
+            format!(
+                "migrate through the SQL port, or begin with SELECT {SCHEMA}.release('{{name}}')"
+            ),
+        )),
+        (true, true) => None,
+    };
+    Ok([slot].into_iter().chain(migrations).collect())
 }
 
 pub(super) async fn retained_bytes(connection: &mut Connection) -> Result<Option<u64>> {

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::install::{PUBLICATION, PUBLISHES_ALL, PUBLISHES_WHOLE_ROWS};
+use super::publication::{PUBLICATION, PUBLISHES_ALL, PUBLISHES_WHOLE_ROWS, membership};
 
 /// The types that spell a value by looking up an object's name, which may change at any time.
 const NAMING_TYPES: [&str; 12] = [
@@ -54,7 +54,7 @@ pub(super) fn parts_of_types(query: &str) -> String {
 pub(super) static PART_HASHES: LazyLock<String> = LazyLock::new(|| {
     let watched = NAMING_TYPES.iter().chain(&["money"]).map(|name| format!("{name},_{name}"));
     let watched = watched.collect::<Vec<_>>().join(",");
-    let reached = reached_types("= c.oid");
+    let (reached, membership) = (reached_types("= c.oid"), membership());
     format!(
         "array(
     select (
@@ -79,10 +79,13 @@ pub(super) static PART_HASHES: LazyLock<String> = LazyLock::new(|| {
              from pg_index where indrelid = c.oid and indisunique),
             (select sum(inhrelid::bigint + xmin::text::bigint + inhdetachpending::int)
              from pg_inherits where inhparent = c.oid),
-            (select concat(p.xmin, '/', r.xmin,
+            coalesce((select concat(p.xmin, '/', r.xmin,
                  case when not ({PUBLISHES_ALL} and {PUBLISHES_WHOLE_ROWS}) then '/partly' end)
              from pg_publication_rel r join pg_publication p on p.oid = r.prpubid
              where r.prrelid = c.oid and p.pubname = '{PUBLICATION}'),
+             -- A table that has no entry of its own may be published with its schema or its parent.
+             (select p.xmin || '/' || {membership} from pg_publication p
+              where p.pubname = '{PUBLICATION}' and c.relkind = 'r')),
             case when not ({IS_HEAP}) then c.relam end), 0)
         from pg_class c where c.oid = part)
     from unnest($1::oid[]) with ordinality parts(part, n) order by n)"

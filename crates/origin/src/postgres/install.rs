@@ -1,122 +1,30 @@
-//! What PostgreSQL must offer, and what Rowhouse puts in it.
+//! What Rowhouse puts in PostgreSQL, and its formats.
+//!
+//! | Format | What differs |
+//! |---|---|
+//! | 1 | The claim and the receipts are logged tables, and invalidations in the stream are binary. |
+//! | 2 | The claim is a view, and the receipts may be unlogged, so that a publication of all tables has nothing of Rowhouse's. Invalidations are text. The feed may say which names have been redefined. |
+//!
+//! A release that reads only format 1 refuses format 2. So an origin is upgraded only once every member
+//! has been.
 
-use rowhouse_types::{Error, ErrorKind, Result, error};
+use rowhouse_types::{Result, error};
 
 use super::connection::Connection;
-use super::slot;
-use crate::{Claim, FORMAT, Standing, claimed_by, stored_claim};
+use super::publication::PUBLICATION;
+use super::{migrations, receipts, slot};
+use crate::{Claim, claimed_by, stored_claim};
 
 /// Rowhouse's own schema. It is not `rowhouse`, which a role of that name would have first in its
 /// search path.
 pub(super) const SCHEMA: &str = "_rowhouse";
-pub(super) const PUBLICATION: &str = "rowhouse";
 
-/// Whether the table `c` can be published: its updates and deletes would then still work. They would
-/// be streamed with its primary key, or if it has none, with its replica identity.
-pub(super) const FIT: &str = "c.relkind = 'r' and c.relpersistence = 'p' and coalesce(
-    (select i.indimmediate and i.indisvalid
-        and (c.relreplident in ('d', 'f') or c.relreplident = 'i' and i.indisreplident)
-        and not exists (select from pg_attribute a
-            where a.attrelid = c.oid and a.attgenerated <> '' and a.attnum = any (i.indkey))
-     from pg_index i
-     where i.indrelid = c.oid and (i.indisprimary or c.relreplident = 'i' and i.indisreplident)
-     order by i.indisprimary desc limit 1),
-    c.relreplident = 'f') and not (c.relreplident = 'f' and exists (
-        select from pg_attribute a
-        where a.attrelid = c.oid and a.attgenerated <> '' and not a.attisdropped))";
+pub(super) const FORMAT: i32 = 2;
 
-/// Whether the publication `p` streams every kind of change, and under the name of its partition.
-pub(super) const PUBLISHES_ALL: &str =
-    "p.pubinsert and p.pubupdate and p.pubdelete and p.pubtruncate and not p.pubviaroot";
+/// Starts a transaction in which nobody else installs anything.
+const BEGIN: &str = "begin; select pg_advisory_xact_lock(hashtext('rowhouse'))";
 
-/// Whether `r`, which puts a table in a publication, has neither a row filter nor a column list.
-pub(super) const PUBLISHES_WHOLE_ROWS: &str = "r.prqual is null and r.prattrs is null";
-
-/// The first release of each major version in which logical decoding loses no changes.
-const OLDEST_RELEASES: [i32; 3] = [150_013, 160_009, 170_005];
-
-/// Selects the published tables that their owners have since made unfit.
-pub(super) fn unfit_published() -> String {
-    format!(
-        "select c.oid::regclass::text from pg_publication p
-         join pg_publication_rel r on r.prpubid = p.oid join pg_class c on c.oid = r.prrelid
-         where p.pubname = '{PUBLICATION}' and not ({FIT})"
-    )
-}
-
-pub(super) async fn inspect(connection: &mut Connection) -> Result<Standing> {
-    let (identity, obstacles) = look(connection).await?;
-    obstacles.into_iter().next().map_or(Ok(()), Err)?;
-    Ok(Standing { identity, claim: recorded_claim(connection).await? })
-}
-
-/// The database's identity, and all that keeps it from being an origin.
-pub(super) async fn look(connection: &mut Connection) -> Result<(String, Vec<Error>)> {
-    let sql = format!(
-        "select current_setting('server_version_num')::int as version,
-                current_setting('wal_level') as wal_level,
-                pg_is_in_recovery() as standby,
-                quote_ident(current_user) as role,
-                quote_ident(current_database()) as database,
-                exists (select from pg_roles r where pg_has_role(r.oid, 'member') and (
-                    r.rolname = current_user and (r.rolsuper or r.rolreplication)
-                    or r.rolname = 'rds_replication')) as may_replicate,
-                has_database_privilege(current_database(), 'create') as may_create,
-                current_setting('max_wal_senders')::int > 0
-                    and current_setting('max_replication_slots')::int > (
-                        select count(*) from pg_replication_slots where slot_name <> {}) as has_room,
-                concat(extract(epoch from pg_postmaster_start_time()), '/', current_database())
-                    as identity",
-        slot::NAME
-    );
-    let found = connection.one(&sql, &[]).await?;
-    let (version, wal_level): (i32, &str) = (found.get("version"), found.get("wal_level"));
-    let (role, database): (&str, &str) = (found.get("role"), found.get("database"));
-    let mut obstacles = Vec::new();
-    let too_old = |oldest: &i32| version / 10_000 == oldest / 10_000 && version < *oldest;
-    if version < OLDEST_RELEASES[0] || OLDEST_RELEASES.iter().any(too_old) {
-        obstacles.push(error!(
-            Invalid,
-            "PostgreSQL {}.{} can lose changes in logical decoding; upgrade to 15.13, 16.9, 17.5 \
-             or later",
-            version / 10_000,
-            version % 10_000
-        ));
-    }
-    if found.get("standby") {
-        obstacles.push(error!(Invalid, "the origin is a standby; point --origin at the primary"));
-    }
-    if wal_level != "logical" {
-        obstacles.push(error!(
-            Invalid,
-            "the origin's wal_level is {wal_level}, so it cannot stream its changes; run ALTER \
-             SYSTEM SET wal_level = logical, then restart PostgreSQL"
-        ));
-    }
-    if !found.get::<_, bool>("may_replicate") {
-        obstacles.push(error!(
-            Denied,
-            "role {role} may not stream the origin's changes; run ALTER ROLE {role} REPLICATION"
-        ));
-    }
-    if !found.get::<_, bool>("may_create") {
-        obstacles.push(error!(
-            Denied,
-            "role {role} may not create Rowhouse's schema and publication; run GRANT CREATE ON \
-             DATABASE {database} TO {role}"
-        ));
-    }
-    if !found.get::<_, bool>("has_room") {
-        obstacles.push(error!(
-            Invalid,
-            "the origin has no room for a replication slot and its sender; raise \
-             max_replication_slots and max_wal_senders, then restart PostgreSQL"
-        ));
-    }
-    Ok((found.get("identity"), obstacles))
-}
-
-/// Says whether Rowhouse's schema holds its table of claims. Whoever owns the schema can have code
+/// Says whether Rowhouse's schema holds a claim. Whoever owns the schema can have code
 /// run by those who use it, so one that some other role has made in advance is refused. A slot
 /// shows that it was not, since only Rowhouse's role can make one.
 async fn has_own_schema(connection: &mut Connection) -> Result<bool> {
@@ -143,12 +51,17 @@ async fn has_own_schema(connection: &mut Connection) -> Result<bool> {
 }
 
 pub(super) async fn recorded_claim(connection: &mut Connection) -> Result<Option<Claim>> {
+    Ok(recorded(connection).await?.map(|(_, claim)| claim))
+}
+
+/// The format, and the claim.
+async fn recorded(connection: &mut Connection) -> Result<Option<(i32, Claim)>> {
     if !has_own_schema(connection).await? {
         return Ok(None);
     }
     let sql = format!("select format, id, max_staleness_ms from {SCHEMA}.cluster");
-    let row = connection.rows(&sql, &[]).await?.pop();
-    row.map(|row| stored_claim(row.get(0), row.get(1), row.get(2))).transpose()
+    let Some(row) = connection.rows(&sql, &[]).await?.pop() else { return Ok(None) };
+    Ok(Some((row.get(0), stored_claim(row.get(0), FORMAT, row.get(1), row.get(2))?)))
 }
 
 pub(super) async fn claim(
@@ -156,90 +69,116 @@ pub(super) async fn claim(
     claim: Claim,
     take_over: bool,
 ) -> Result<Option<Claim>> {
-    connection.script("begin; select pg_advisory_xact_lock(hashtext('rowhouse'))").await?;
+    connection.script(BEGIN).await?;
     let before = recorded_claim(connection).await?;
     if let Some(other) = before.filter(|before| before.cluster != claim.cluster && !take_over) {
         return Err(claimed_by(other.cluster));
     }
     install(connection).await?;
     if before != Some(claim) {
-        let sql = format!(
-            "insert into {SCHEMA}.cluster values (true, $1, $2, $3) on conflict (only_row)
-             do update set id = $2, max_staleness_ms = $3"
-        );
-        let (id, staleness) = (claim.cluster.0 as i64, claim.max_staleness.as_millis() as i64);
-        connection.execute(&sql, &[&FORMAT, &id, &staleness]).await?;
+        record(connection, claim).await?;
     }
     connection.script("commit").await?;
     Ok(before)
 }
 
-/// Makes whatever is missing. Every table has a key, in case a user publishes all tables. Anyone
-/// may read them, or the owner of the database could no longer dump it. They hold no secret.
-async fn install(connection: &mut Connection) -> Result<()> {
-    connection
-        .script(&format!(
-            "set local client_min_messages = warning;
-             create schema if not exists {SCHEMA};
-             create table if not exists {SCHEMA}.cluster (
-                 only_row bool primary key check (only_row),
-                 format int not null, id bigint not null, max_staleness_ms bigint not null);
-             create table if not exists {SCHEMA}.receipts (
-                 id uuid primary key, removed bigint, at timestamptz not null default now());
-             create unlogged table if not exists {SCHEMA}.boot (
-                 only_row bool primary key check (only_row), token uuid not null);
-             grant usage on schema {SCHEMA} to public;
-             grant select on all tables in schema {SCHEMA} to public;"
-        ))
-        .await?;
-    let sql = format!("select from pg_publication where pubname = '{PUBLICATION}'");
-    if connection.rows(&sql, &[]).await?.is_empty() {
-        connection.script(&format!("create publication {PUBLICATION}")).await?;
+/// Fails as a first claim would, and leaves nothing behind.
+pub(super) async fn rehearse(connection: &mut Connection) -> Result<()> {
+    connection.script(BEGIN).await?;
+    if recorded(connection).await?.is_none() {
+        install(connection).await?;
     }
-    install_guard(connection).await
+    connection.script("rollback").await
 }
 
-/// A published table whose key is dropped refuses updates and deletes. The guard takes it out of
-/// the publication in the same transaction, whether or not any node is running. Only a superuser
-/// may install it; without it, the feed does the same once the table is outdated.
-///
-/// An earlier release's guard is replaced, since it would unpublish every table with no primary key.
-/// This runs in a transaction.
-pub(super) async fn install_guard(connection: &mut Connection) -> Result<()> {
-    let unfit = unfit_published();
-    let current = "select from pg_event_trigger join pg_proc p on p.oid = evtfoid
-        where evtname = 'rowhouse_guard' and strpos(p.prosrc, $1) > 0";
-    if !connection.rows(current, &[&unfit]).await?.is_empty() {
-        return Ok(());
+/// Brings an origin of an earlier format up to date.
+pub(super) async fn upgrade(connection: &mut Connection) -> Result<()> {
+    connection.script(BEGIN).await?;
+    if let Some((_, claim)) = recorded(connection).await?.filter(|(format, _)| *format < FORMAT) {
+        install(connection).await?;
+        record(connection, claim).await?;
+        tracing::info!(format = FORMAT, "upgrading what Rowhouse keeps in the origin");
     }
-    let guard = format!(
-        "savepoint guard;
-         drop function if exists {SCHEMA}.guard() cascade;
-         create function {SCHEMA}.guard() returns event_trigger language plpgsql
-         security definer set search_path = pg_catalog, pg_temp as $$
-         declare unfit text;
-         begin
-             if tg_tag = 'ALTER PUBLICATION' then return; end if;
-             for unfit in {unfit} loop
-                 execute 'alter publication {PUBLICATION} drop table only ' || unfit;
-             end loop;
-         end $$;
-         create event trigger rowhouse_guard on ddl_command_end execute function {SCHEMA}.guard();
-         alter event trigger rowhouse_guard enable always;"
+    connection.script("commit").await
+}
+
+/// Writes the claim, in the newest format. Anyone may read all of Rowhouse's relations, or the owner of
+/// the database could no longer dump it. They hold no secret.
+async fn record(connection: &mut Connection, claim: Claim) -> Result<()> {
+    let is_table = format!(
+        "select from pg_class where oid = to_regclass('{SCHEMA}.cluster') and relkind = 'r'"
     );
-    match connection.script(&guard).await {
-        Err(error) if error.kind() == ErrorKind::Denied => {
-            connection.script("rollback to guard").await
-        }
-        result => result,
+    if !connection.rows(&is_table, &[]).await?.is_empty() {
+        // The feed's checks queue behind this, and a dump may hold it up.
+        connection
+            .script(&format!("set local lock_timeout = '50ms'; drop table {SCHEMA}.cluster"))
+            .await?;
+        receipts::hide(connection).await?;
+        connection.script(&receipts::complete_sql()).await?;
     }
+    let (id, staleness) = (claim.cluster.0 as i64, claim.max_staleness.as_millis());
+    let view = format!(
+        "create or replace view {SCHEMA}.cluster as select {FORMAT} as format,
+             '{id}'::bigint as id, {staleness}::bigint as max_staleness_ms;
+         grant select on {SCHEMA}.cluster to public"
+    );
+    connection.script(&view).await
 }
 
+/// Makes whatever is missing, but for the claim. It writes nothing if all is there.
+async fn install(connection: &mut Connection) -> Result<()> {
+    let table = |name: &str, create: String| {
+        (
+            format!("to_regclass('{SCHEMA}.{name}') is null"),
+            format!("{create}; grant select on {SCHEMA}.{name} to public"),
+        )
+    };
+    let boot = format!(
+        "create unlogged table {SCHEMA}.boot (only_row bool primary key check (only_row), token uuid not null)"
+    );
+    let parts = [
+        (format!("to_regnamespace('{SCHEMA}') is null"), format!("create schema {SCHEMA}")),
+        (
+            format!("not has_schema_privilege('public', '{SCHEMA}', 'usage')"),
+            format!("grant usage on schema {SCHEMA} to public"),
+        ),
+        table("receipts", receipts::create_sql()),
+        table("boot", boot),
+        (
+            format!(
+                "to_regproc('{SCHEMA}.release') is null and {}",
+                migrations::may_use_plpgsql("current_user")
+            ),
+            migrations::release_sql(),
+        ),
+        (
+            format!("not exists (select from pg_publication where pubname = '{PUBLICATION}')"),
+            format!("create publication {PUBLICATION}"),
+        ),
+    ];
+    let mut was_whole = true;
+    for (is_missing, create) in parts {
+        if connection.one(&format!("select {is_missing}"), &[]).await?.get(0) {
+            connection
+                .script(&format!("set local client_min_messages = warning; {create}"))
+                .await?;
+            was_whole = false;
+        }
+    }
+    migrations::install_guard(connection, was_whole).await
+}
+
+/// A publication that an administrator has made is left alone.
 pub(super) async fn uninstall(connection: &mut Connection) -> Result<()> {
     slot::remove(connection).await?;
-    connection
-        .script(&format!(
-            "drop schema if exists {SCHEMA} cascade; drop publication if exists {PUBLICATION}"
-        ))
-        .await
+    let is_own = format!(
+        "select from pg_publication where pubname = '{PUBLICATION}' and pubowner = coalesce(
+            (select nspowner from pg_namespace where nspname = '{SCHEMA}'),
+            (select oid from pg_roles where rolname = current_user))"
+    );
+    let mut script = format!("drop schema if exists {SCHEMA} cascade");
+    if !connection.rows(&is_own, &[]).await?.is_empty() {
+        script += &format!("; drop publication {PUBLICATION}");
+    }
+    connection.script(&script).await
 }

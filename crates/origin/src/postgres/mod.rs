@@ -2,7 +2,9 @@
 
 mod adopt;
 mod aliases;
+mod charset;
 mod connection;
+mod definitions;
 mod describe;
 mod dialect;
 mod examine;
@@ -11,14 +13,19 @@ mod fingerprint;
 pub(crate) mod fuzzing;
 mod install;
 mod messages;
+mod migrations;
 mod objects;
 mod pgoutput;
+mod publication;
 mod query;
 mod reach;
+mod receipts;
 mod replication;
+mod requirements;
 mod resolution;
 mod rows;
 mod selections;
+mod server;
 mod settled;
 mod signal;
 mod slot;
@@ -28,43 +35,65 @@ mod wire;
 mod writer;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
+use parking_lot::Mutex;
+use rowhouse_pgconn::Config;
 use rowhouse_proto::pb::Finding;
 use rowhouse_types::resolution::DEFINITIONS;
+use rowhouse_types::scope::Scope;
 use rowhouse_types::{
     Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Dialect, Key, Result,
     Row, Schema, TableName,
 };
 use tokio::sync::mpsc;
-use tokio_postgres::Config;
+use tokio::time::{Instant, timeout};
 
 use self::connection::{Connection, Connector, Names};
+use self::server::Server;
 use crate::pool::{Pool, READERS, WRITERS};
 use crate::statement::Dialect as _;
 use crate::{Alias, Claim, ForeignKey, Lookup, Opened, Origin, Standing, Wire, Writer};
 
-pub(crate) use self::connection::parse_url;
+/// While the library writes, it is checked this often whether the receipts can be logged. The write that
+/// prompts the check waits for it no longer than the second of these.
+const RECEIPTS_CHECK_PERIOD: Duration = Duration::from_secs(60);
+const RECEIPTS_CHECK_WAIT: Duration = Duration::from_millis(500);
 
 pub(crate) struct Postgres {
-    config: Config,
+    server: Arc<Server>,
     readers: Pool<Connector>,
     writers: Pool<Connector>,
+    receipts_checked: Mutex<Option<Instant>>,
 }
 
 impl Postgres {
-    pub fn new(config: &Config, shown: String) -> Self {
+    pub fn new(config: Config) -> Self {
         // A load's plan does not depend on its keys, and planning costs more than running it.
         // One that meets a migration's lock gives its connection back, and is tried again.
         let settings = "-c plan_cache_mode=force_generic_plan -c lock_timeout=1s";
-        let reader = Connector::new(config, shown.clone(), settings);
+        let server = Arc::new(Server::new(config));
+        let writer = Connector::new(server.clone(), "").with_greeting(writer::GREETING);
         Self {
-            config: config.clone(),
-            readers: Pool::new(reader, READERS),
-            writers: Pool::new(
-                Connector::new(config, shown, "").with_greeting(writer::GREETING),
-                WRITERS,
-            ),
+            readers: Pool::new(Connector::new(server.clone(), settings), READERS),
+            writers: Pool::new(writer, WRITERS),
+            receipts_checked: Mutex::default(),
+            server,
+        }
+    }
+
+    async fn make_receipts_durable(&self) {
+        {
+            let mut checked = self.receipts_checked.lock();
+            if checked.is_some_and(|last| last.elapsed() < RECEIPTS_CHECK_PERIOD) {
+                return;
+            }
+            *checked = Some(Instant::now());
+        }
+        if let Ok(Err(error)) = timeout(RECEIPTS_CHECK_WAIT, self.run(receipts::make_durable)).await
+        {
+            tracing::debug!(%error, "the receipts stay unlogged for now");
         }
     }
 
@@ -93,12 +122,16 @@ impl Postgres {
 
 #[async_trait]
 impl Origin for Postgres {
-    async fn inspect(&self) -> Result<Standing> {
-        self.run(install::inspect).await
+    async fn reach(&self) -> Result<()> {
+        self.readers.manager().connect().await.map(drop)
     }
 
-    async fn examine(&self) -> Result<Vec<Finding>> {
-        self.run(examine::examine).await
+    async fn inspect(&self) -> Result<Standing> {
+        self.run(requirements::inspect).await
+    }
+
+    async fn examine(&self, scope: &Scope) -> Result<Vec<Finding>> {
+        examine::examine(self, scope).await
     }
 
     async fn retained_bytes(&self) -> Result<Option<u64>> {
@@ -107,6 +140,10 @@ impl Origin for Postgres {
 
     async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>> {
         self.run(async move |connection| install::claim(connection, claim, take_over).await).await
+    }
+
+    async fn upgrade(&self) -> Result<()> {
+        self.run(install::upgrade).await
     }
 
     async fn is_installed(&self) -> Result<bool> {
@@ -187,6 +224,7 @@ impl Origin for Postgres {
     }
 
     async fn writer(&self) -> Result<Box<dyn Writer>> {
+        self.make_receipts_durable().await;
         Ok(Box::new(writer::PostgresWriter::new(self.writers.get().await?)))
     }
 
@@ -195,11 +233,11 @@ impl Origin for Postgres {
     }
 
     async fn resolve(&self, commit: CommitId) -> Result<Option<u64>> {
-        self.run(async move |connection| writer::resolve(connection, commit).await).await
+        self.run(async move |connection| receipts::resolve(connection, commit).await).await
     }
 
     async fn expire_receipts(&self) -> Result<()> {
-        self.run(writer::expire_receipts).await
+        self.run(receipts::expire).await
     }
 
     async fn invalidate(&self, schema: &Schema, key: Option<&Key>) -> Result<()> {
@@ -208,9 +246,18 @@ impl Origin for Postgres {
 
     async fn adopt(&self, table: &TableName) -> Result<Adoption> {
         match table.as_str() {
-            DEFINITIONS => self.run(resolution::adopt_definitions).await,
+            DEFINITIONS => self.run(definitions::adopt).await,
             _ => adopt::adopt(self, table).await,
         }
+    }
+
+    async fn check_relatives(&self, table: &TableName, scope: &Scope) -> Result<()> {
+        self.run(async |connection| publication::check_relatives(connection, table, scope).await)
+            .await
+    }
+
+    async fn withdraw(&self, scope: &Scope) -> Result<()> {
+        self.run(async |connection| publication::withdraw(connection, scope).await).await
     }
 
     async fn adopt_unstreamed(&self, schema: Schema) -> Result<Adoption> {
@@ -218,7 +265,13 @@ impl Origin for Postgres {
     }
 
     async fn stream(&self, cluster: ClusterId, resume: Option<&Cursor>) -> Result<Opened> {
-        slot::open(self.readers.manager(), cluster, resume).await
+        let failure = match slot::open(self.readers.manager(), cluster, resume).await {
+            Ok(opened) => return Ok(opened),
+            Err(failure) => failure,
+        };
+        let explained =
+            self.run(async |connection| requirements::explain(connection, &failure).await);
+        Err(explained.await.unwrap_or(failure))
     }
 
     fn wire(self: Arc<Self>) -> Option<Arc<dyn Wire>> {

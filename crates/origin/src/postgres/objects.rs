@@ -8,7 +8,8 @@ use tokio_postgres::Row;
 
 use super::connection::Connection;
 use super::fingerprint::parts_of_types;
-use super::install::{FIT, SCHEMA};
+use super::install::SCHEMA;
+use super::publication::FIT;
 use super::resolution::{IS_USER_CODE, MAY_BE_ROUGH, volatility};
 
 /// Why the changes to the relation `c`, in the schema `n`, cannot be streamed. It is NULL if they

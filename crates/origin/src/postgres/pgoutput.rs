@@ -6,6 +6,7 @@ use bytes::Buf;
 use rowhouse_types::limits::CACHED_ROW_BYTES;
 use rowhouse_types::{Change, Columns, Error, Key, Result, Row, RowBuilder, Schema, error};
 
+use super::charset::Charset;
 use super::rows::push_cell;
 use crate::Followed;
 use crate::collector::Collector;
@@ -34,7 +35,7 @@ pub(super) enum Event<'a> {
     /// What `pg_logical_emit_message` wrote.
     Emitted {
         is_transactional: bool,
-        prefix: String,
+        prefix: &'a [u8],
         content: &'a [u8],
     },
     /// A message that the [`Decoder`] must read.
@@ -74,7 +75,7 @@ fn malformed() -> Error {
 enum Message<'a> {
     Relation {
         oid: u32,
-        columns: Vec<String>,
+        columns: Vec<&'a [u8]>,
     },
     /// `old` holds at least the key. An update has it only if the key changed or is out of line.
     Row {
@@ -92,9 +93,21 @@ enum Message<'a> {
 #[derive(Debug, Default)]
 pub(super) struct Decoder {
     relations: HashMap<u32, Vec<String>>,
+    charset: Charset,
+}
+
+/// How one table's tuples are sent.
+#[derive(Clone, Copy)]
+struct Layout<'a> {
+    columns: &'a [String],
+    charset: &'a Charset,
 }
 
 impl Decoder {
+    pub fn new(charset: Charset) -> Self {
+        Self { charset, ..Self::default() }
+    }
+
     /// Adds what one message means for the followed tables.
     pub fn decode(&mut self, data: &[u8], tables: &Followed, into: &mut Collector) -> Result<()> {
         // A partition may be followed both by itself and through its parents.
@@ -102,9 +115,15 @@ impl Decoder {
             tables.values().filter(move |table| table.parts.contains(&oid)).map(|t| &*t.schema)
         };
         match parse(data).ok_or_else(malformed)? {
-            Message::Relation { oid, columns } => drop(self.relations.insert(oid, columns)),
+            Message::Relation { oid, columns } => {
+                let names =
+                    columns.iter().map(|name| Some(self.charset.decode(name)?.into_owned()));
+                // A table with a name that cannot be read is left with no columns, and so is reset.
+                self.relations.insert(oid, names.collect::<Option<_>>().unwrap_or_default());
+            }
             Message::Row { oid, old, new } => {
-                let sent = self.relations.get(&oid).ok_or_else(malformed)?;
+                let columns = self.relations.get(&oid).ok_or_else(malformed)?;
+                let sent = Layout { columns, charset: &self.charset };
                 for schema in schemas_with(oid) {
                     if into.is_reset(&schema.name) {
                         continue;
@@ -126,10 +145,11 @@ impl Decoder {
     }
 }
 
-/// The changes that a row's message stands for, or `None` if its tuples do not fit the schema.
+/// The changes that a row's message stands for, or `None` if its tuples do not fit the schema or
+/// cannot be read.
 fn changes(
     schema: &Schema,
-    sent: &[String],
+    sent: Layout<'_>,
     old: Option<&[Cell<'_>]>,
     new: Option<&[Cell<'_>]>,
 ) -> Option<Vec<Change>> {
@@ -150,7 +170,7 @@ fn changes(
 /// The same for a table whose replica identity is the whole row.
 fn keyless_changes(
     schema: &Schema,
-    sent: &[String],
+    sent: Layout<'_>,
     old: Option<&[Cell<'_>]>,
     new: Option<&[Cell<'_>]>,
 ) -> Option<Vec<Change>> {
@@ -166,16 +186,16 @@ fn keyless_changes(
 /// `old` lacks too.
 fn row(
     schema: &Schema,
-    sent: &[String],
+    sent: Layout<'_>,
     tuple: &[Cell<'_>],
     old: &[Cell<'_>],
 ) -> Option<(Row, Columns)> {
     let (mut row, mut unknown) = (RowBuilder::default(), Columns::new());
     for (index, column) in schema.columns.iter().enumerate() {
         // A partition may order its columns differently from its parent.
-        let place = match sent.get(index) {
+        let place = match sent.columns.get(index) {
             Some(name) if *name == column.name => Some(index),
-            _ => sent.iter().position(|name| *name == column.name),
+            _ => sent.columns.iter().position(|name| *name == column.name),
         };
         let cell = match place.map(|place| (tuple.get(place), old.get(place))) {
             Some((Some(Cell::Unchanged), Some(before @ Cell::Text(_)))) => *before,
@@ -183,7 +203,7 @@ fn row(
             None => Cell::Unchanged,
         };
         let text = match cell {
-            Cell::Text(bytes) => Some(str::from_utf8(bytes).ok()?),
+            Cell::Text(bytes) => Some(sent.charset.decode(bytes)?),
             Cell::Null => None,
             Cell::Unchanged => {
                 unknown.push(index as u16);
@@ -193,7 +213,7 @@ fn row(
         if text.is_none() && schema.key.contains(&(index as u16)) {
             return None;
         }
-        push_cell(&mut row, column, text)?;
+        push_cell(&mut row, column, text.as_deref())?;
     }
     Some((row.into_row(), unknown))
 }
@@ -247,9 +267,9 @@ fn tuple<'a>(data: &mut &'a [u8]) -> Option<Tuple<'a>> {
     cells.collect()
 }
 
-fn string(data: &mut &[u8]) -> Option<String> {
+fn string<'a>(data: &mut &'a [u8]) -> Option<&'a [u8]> {
     let end = data.iter().position(|&byte| byte == 0)?;
-    Some(String::from_utf8_lossy(&data.split_off(..=end)?[..end]).into_owned())
+    Some(&data.split_off(..=end)?[..end])
 }
 
 #[cfg(test)]

@@ -59,7 +59,7 @@ pub(super) async fn run(
     while let Some(cells) = found.try_next().await.map_err(failure)? {
         let mut row = RowBuilder::default();
         for (index, column) in columns.iter().enumerate() {
-            rows::push_cell(&mut row, column, cells.get(index))
+            rows::push_cell(&mut row, column, rows::read(&cells, index)?)
                 .ok_or_else(|| error!(Unavailable, "a table was altered during the query"))?;
         }
         let row = row.into_row();

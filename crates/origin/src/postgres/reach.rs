@@ -7,7 +7,7 @@
 use rowhouse_types::Result;
 
 use super::connection::Connection;
-use super::install::PUBLICATION;
+use super::publication::{PUBLICATION, membership};
 use super::resolution::IS_USER_CODE;
 
 /// The tables that the words in `$1` name, and those that their foreign keys cascade to.
@@ -32,6 +32,7 @@ pub(super) async fn is_beyond_caches(
     connection: &mut Connection,
     words: &[String],
 ) -> Result<bool> {
+    let membership = membership();
     let sql = format!(
         "with recursive {REACHED}, {CALLERS}
          select not exists (
@@ -39,9 +40,8 @@ pub(super) async fn is_beyond_caches(
             where c.oid < 16384 or c.relkind <> 'r' or c.relhasrules or c.relrowsecurity
                 or exists (select from pg_inherits where c.oid in (inhrelid, inhparent))
                 or exists (select from pg_trigger where tgrelid = c.oid and not tgisinternal)
-                or exists (
-                    select from pg_publication_rel r join pg_publication p on p.oid = r.prpubid
-                    where r.prrelid = c.oid and p.pubname = '{PUBLICATION}')
+                or exists (select from pg_publication p
+                    where p.pubname = '{PUBLICATION}' and {membership} is not null)
             union all
             select from pg_proc p where p.proname = any ($1::text[]::name[]) and (
                 {IS_USER_CODE} or p.proname like '%to\\_xml%' or p.provolatile = 'v'

@@ -8,20 +8,17 @@ use std::io;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use postgres_protocol::authentication::md5_hash;
-use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
 use postgres_protocol::message::frontend;
+use rowhouse_pgconn::Session;
 use rowhouse_runtime::net::Socket;
 use rowhouse_types::{Error, Result, error};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::sync::{mpsc, watch};
 use tokio::task::AbortHandle;
-use tokio_postgres::Config;
 use tokio_postgres::types::PgLsn;
 
-use super::install::PUBLICATION;
-use super::wire::dial;
-use crate::address::database;
+use super::connection::Connector;
+use super::publication::PUBLICATION;
 
 /// The server ends a connection that is silent for `wal_sender_timeout`, a minute by default.
 const REPORT_PERIOD: Duration = Duration::from_secs(1);
@@ -57,9 +54,8 @@ struct Progress {
 
 impl Replication {
     /// Logs in, and returns once the server is streaming from `offset`.
-    pub async fn start(config: &Config, slot: &str, offset: u64) -> Result<Self> {
-        let mut socket = BufReader::new(dial(config).await.map_err(broken)?);
-        log_in(&mut socket, config).await.map_err(broken)?;
+    pub async fn start(connector: &Connector, slot: &str, offset: u64) -> Result<Self> {
+        let mut socket = BufReader::new(log_in(connector).await?.socket);
         let command = format!(
             "START_REPLICATION SLOT {slot} LOGICAL {} \
              (proto_version '1', publication_names '{PUBLICATION}', messages 'true')",
@@ -170,54 +166,15 @@ fn status(written: u64, flushed: u64, out: &mut BytesMut) -> io::Result<()> {
     frontend::CopyData::new(&body[..]).map(|message| message.write(out))
 }
 
-async fn log_in(
-    socket: &mut (impl AsyncRead + AsyncWrite + Unpin),
-    config: &Config,
-) -> io::Result<()> {
-    let user = config.get_user().unwrap_or_default();
-    let password = config.get_password().unwrap_or_default();
+/// `SQL_ASCII` has the server send text as it is stored (see [`super::charset`]).
+pub(super) async fn log_in(connector: &Connector) -> Result<Session> {
     let parameters = [
-        ("user", user),
-        ("database", database(config)),
         ("replication", "database"),
         ("application_name", "rowhouse feed"),
-        ("options", config.get_options().unwrap_or_default()),
+        ("client_encoding", "SQL_ASCII"),
+        ("options", &connector.options),
     ];
-    send(socket, |out| frontend::startup_message(parameters, out)).await?;
-    let mut scram = ScramSha256::new(password, ChannelBinding::unsupported());
-    loop {
-        let mut request = match receive(socket).await? {
-            (b'R', request) => request,
-            (b'Z', _) => return Ok(()),
-            _ => continue,
-        };
-        // The codes are those of the protocol's Authentication messages.
-        match request.try_get_u32()? {
-            0 => {}
-            3 => send(socket, |out| frontend::password_message(password, out)).await?,
-            5 => {
-                let salt = request.try_get_u32()?.to_be_bytes();
-                let hash = md5_hash(user.as_bytes(), password, salt);
-                send(socket, |out| frontend::password_message(hash.as_bytes(), out)).await?;
-            }
-            10 => {
-                let first = scram.message();
-                send(socket, |out| frontend::sasl_initial_response(SCRAM_SHA_256, first, out))
-                    .await?;
-            }
-            11 => {
-                scram.update(&request)?;
-                send(socket, |out| frontend::sasl_response(scram.message(), out)).await?;
-            }
-            12 => scram.finish(&request)?,
-            _ => {
-                return Err(io::Error::other(
-                    "the server asks for a kind of authentication that Rowhouse lacks; give its \
-                     role scram-sha-256 in pg_hba.conf",
-                ));
-            }
-        }
-    }
+    connector.server.connector.log_in(&parameters).await
 }
 
 async fn send(
@@ -226,22 +183,16 @@ async fn send(
 ) -> io::Result<()> {
     let mut out = BytesMut::new();
     write(&mut out)?;
-    socket.write_all(&out).await
+    socket.write_all(&out).await?;
+    socket.flush().await
 }
 
 /// The tag and the body of the next message. An error from the server is returned as one.
 async fn receive(socket: &mut (impl AsyncRead + Unpin)) -> io::Result<(u8, Bytes)> {
-    let (tag, length) = (socket.read_u8().await?, socket.read_u32().await? as usize);
-    if !(4..=MESSAGE_BYTES_MAX + 4).contains(&length) {
-        return Err(io::Error::other("the server sent a message of an impossible length"));
+    match rowhouse_pgconn::receive(socket, MESSAGE_BYTES_MAX + 4).await? {
+        error if error.tag() == b'E' => Err(io::Error::other(error.words())),
+        message => Ok((message.tag(), message.body())),
     }
-    let mut body = vec![0; length - 4];
-    socket.read_exact(&mut body).await?;
-    if tag == b'E' {
-        let message = body.split(|&byte| byte == 0).find_map(|field| field.strip_prefix(b"M"));
-        return Err(io::Error::other(String::from_utf8_lossy(message.unwrap_or_default())));
-    }
-    Ok((tag, body.into()))
 }
 
 fn broken(cause: io::Error) -> Error {

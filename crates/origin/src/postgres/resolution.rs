@@ -1,47 +1,17 @@
-//! Looks up the names in a client's statement, and fingerprints all that names can mean.
+//! Looks up the names in a client's statement.
 //!
 //! The statement itself never reaches this connection, whose role may be far stronger than the
 //! client's: even parsing one can run a user's code.
 
-use rowhouse_types::resolution::{
-    Attribute, DEFINITIONS, Function, Names, Relation, Resolution, Volatility,
-};
-use rowhouse_types::{Adoption, Column, Equality, Kind, Result, Schema, TableName};
+use rowhouse_types::resolution::{Attribute, Function, Names, Relation, Resolution, Volatility};
+use rowhouse_types::{Result, TableName};
 use tokio_postgres::Row;
 
-use super::adopt;
 use super::connection::Connection;
+use super::definitions;
 use super::dialect::type_name;
-use super::fingerprint::fingerprint;
+use super::fingerprint::{fingerprint, parts_of_types};
 use super::objects::obstacle;
-
-/// A hash of the users' definitions. Tables have their own fingerprints besides, so only their
-/// names count here. A view has none, so its options and privileges count too. Temporary objects are
-/// each session's own affair. Every fresh mark pays for this, so it reads no column of the thousands of
-/// functions that are as transaction 1 installed them.
-pub(super) const DEFINITIONS_HASH: &str = "hashtextextended(concat_ws('|',
-    (select sum(hashtext(concat_ws('/', oid, relnamespace, relname, relrowsecurity, relreplident,
-            case when relkind = 'v' then (select concat(c.xmin, '/', sum(a.xmin::text::bigint))
-                from pg_attribute a where a.attrelid = c.oid) end)))
-        from pg_class c where oid >= 16384 and relpersistence <> 't' and relkind not in ('i', 'I', 't')),
-    (select sum(hashtext(concat(oid, '/', xmin))) from (
-        select oid, xmin from pg_namespace where nspname not like 'pg\\_%temp\\_%'
-        union all select oid, xmin from pg_proc where xmin <> '1'
-        union all select oid, xmin from pg_type where oid >= 16384 and typtype <> 'c' and typelem = 0
-        union all select oid, xmin from pg_operator where oid >= 16384
-        union all select oid, xmin from pg_cast where oid >= 16384
-        union all select oid, xmin from pg_collation where oid >= 16384
-        union all select oid, xmin from pg_rewrite where oid >= 16384
-        union all select oid, xmin from pg_policy
-        union all select oid, xmin from pg_enum
-        union all select oid, xmin from pg_ts_dict
-        union all select oid, xmin from pg_ts_config
-        union all select oid, xmin from pg_am where oid >= 16384
-        union all select roleid, xmin from pg_auth_members) as objects),
-    (select sum(hashtext(concat(xmin, '/', count))) from (
-        select xmin, count(*) from pg_ts_config_map group by xmin) as mappings),
-    (select sum(hashtext(concat_ws('/', oid, rolname, rolsuper, rolinherit, rolbypassrls))) from pg_roles),
-    (select datdba from pg_database where datname = current_database())), 0)";
 
 /// Whether the function `p` is a user's, in a language that can run SQL. An aggregate counts by
 /// the functions that it is made of. An extension is believed when it says that one is immutable.
@@ -130,11 +100,32 @@ fn functions_sql() -> String {
     )
 }
 
-/// In `$1` are the schemas that could be meant, in `$2` the operators, in `$3` the types, and in `$4`
-/// those of them that could be a table's.
-fn rest_sql() -> String {
+/// Whether a statement could have a value of the type that the cast `k` converts. Any statement could
+/// have a built-in one. Another must come from one of its relations, or from something that it names.
+/// The parameters are those of [`rest_sql`].
+fn may_have_source() -> String {
+    let reached = parts_of_types(
+        "select * from (
+            select reltype from pg_class where oid = any ($5)
+            union all select oid from pg_type where typname = any ($3::text[]::name[])
+            union all select oprresult from pg_operator where oprname = any ($2::text[]::name[])
+            union all select unnest(prorettype || coalesce(proallargtypes, proargtypes::oid[])) from pg_proc
+            where proname = any ($6::text[]::name[])) as named",
+    );
     format!(
-        "select {DEFINITIONS_HASH},
+        "exists (select from pg_type source where source.oid = k.castsource and (
+            source.oid < 16384 or source.typtype in ('r', 'm') or array[source.oid, source.typelem]
+                && array({reached} select oid from reached where oid >= 16384)
+            or source.typelem between 1 and 16383))"
+    )
+}
+
+/// In `$1` are the schemas that could be meant, in `$2` the operators, in `$3` the types, and in `$4`
+/// those of them that could be a table's. In `$5` are the relations' oids, and in `$6` the functions.
+fn rest_sql() -> String {
+    let (hash, may_have_source) = (&*definitions::HASH, may_have_source());
+    format!(
+        "select {hash},
             coalesce(
                 (select 'the operator ' || o.oid::regoperator::text from pg_operator o
                     join pg_namespace n on n.oid = o.oprnamespace join pg_proc p on p.oid = o.oprcode
@@ -144,7 +135,7 @@ fn rest_sql() -> String {
                 (select 'the cast ' || p.proname from pg_cast k
                     join pg_proc p on p.oid = k.castfunc
                     where k.oid >= 16384 and (k.castcontext = 'i' or cardinality($3::text[]) > 0)
-                        and {IS_USER_CODE} limit 1)),
+                        and case when {IS_USER_CODE} then {may_have_source} end limit 1)),
             (select t.typname::text from pg_type t join pg_namespace n on n.oid = t.typnamespace
                 where t.typname = any ($3::text[]::name[]) and n.nspname = any ($1::text[]::name[])
                     and (t.typtype = 'd' or t.oid >= 16384 and t.typtype not in ('e', 'b', 'c')
@@ -178,11 +169,13 @@ pub(super) async fn resolve_names(
     let (schemas, tables): (Vec<_>, Vec<_>) = names.relations.iter().cloned().unzip();
     let reachable = [path, &names.qualifiers].concat();
     connection.script("begin isolation level repeatable read").await?;
-    let rest = connection
-        .one(&rest_sql(), &[&reachable, &names.operators, &names.types, &names.row_types])
-        .await?;
     let columns = connection.rows(&relations_sql(), &[&role, &path, &schemas, &tables]).await?;
-    let functions = connection.rows(&functions_sql(), &[&reachable, &names.functions]).await?;
+    let oids: Vec<u32> = columns.iter().map(|row| row.get("oid")).collect();
+    let Names { operators, types, row_types, functions, .. } = names;
+    let rest = connection
+        .one(&rest_sql(), &[&reachable, operators, types, row_types, &oids, functions])
+        .await?;
+    let functions = connection.rows(&functions_sql(), &[&reachable, functions]).await?;
     connection.script("commit").await?;
     let is_same_relation = |a: &Row, b: &Row| a.get::<_, u32>("oid") == b.get::<_, u32>("oid");
     Ok(Resolution {
@@ -193,16 +186,6 @@ pub(super) async fn resolve_names(
         user_type: rest.get(2),
         stable_operator: rest.get(3),
         has_overrides: rest.get(4),
-    })
-}
-
-pub(super) async fn adopt_definitions(connection: &mut Connection) -> Result<Adoption> {
-    let hash = connection.one(&format!("select {DEFINITIONS_HASH}"), &[]).await?.get(0);
-    let column = Column::new("none", Kind::Int, Equality::Exact, "integer");
-    let schema = Schema::new(TableName::parse(DEFINITIONS)?, vec![column], &[0]);
-    Ok(Adoption {
-        fingerprint: fingerprint(&[hash]),
-        ..adopt::unstreamed(connection, schema).await?
     })
 }
 

@@ -109,10 +109,17 @@ fn row<'a>(
 ) -> Result<Row> {
     let mut row = RowBuilder::default();
     for (index, column) in columns.enumerate() {
-        push_cell(&mut row, column, cells.get(index))
+        push_cell(&mut row, column, read(cells, index)?)
             .ok_or_else(|| error!(Invalid, "the columns of {} have changed", schema.name))?;
     }
     Ok(row.into_row())
+}
+
+/// A cell of a result. The server does not check text that it has no need to convert.
+pub(super) fn read(cells: &tokio_postgres::Row, index: usize) -> Result<Option<&str>> {
+    let damaged =
+        |_| error!(Invalid, "the origin holds text that is not valid UTF-8; correct that value");
+    cells.try_get(index).map_err(damaged)
 }
 
 /// `concat` calls the output function, as the stream does. A cast to text differs from it for

@@ -6,7 +6,7 @@ use tokio_postgres::types::ToSql;
 
 use super::connection::{Connection, failure};
 use super::dialect::Types;
-use super::rows::{cell, push_cell, text};
+use super::rows::{cell, push_cell, read, text};
 use crate::statement::{Dialect, join, quote};
 
 /// Writes the statement, and gathers its parameters.
@@ -36,7 +36,7 @@ pub(super) async fn load(connection: &mut Connection, load: &SelectionLoad) -> R
         let mut row = RowBuilder::default();
         for (index, column) in (0..).zip(&schema.columns) {
             let place = load.columns.iter().position(|wanted| *wanted == index);
-            push_cell(&mut row, column, place.and_then(|place| cells.get(place)))
+            push_cell(&mut row, column, place.map_or(Ok(None), |place| read(cells, place))?)
                 .ok_or_else(|| error!(Invalid, "the columns of {} have changed", schema.name))?;
         }
         Ok(row.into_row())

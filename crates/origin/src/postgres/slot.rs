@@ -18,12 +18,14 @@ use std::time::Duration;
 use rowhouse_types::{ClusterId, Cursor, Result, error};
 use tokio_postgres::types::PgLsn;
 
+use super::charset::Charset;
 use super::connection::{Connection, Connector, Names, limited};
-use super::install::{PUBLICATION, SCHEMA, recorded_claim};
+use super::install::{SCHEMA, recorded_claim};
+use super::publication::PUBLICATION;
 use super::replication::Replication;
-use super::signal;
 use super::stream::PostgresStream;
 use super::validation::Validator;
+use super::{receipts, signal};
 use crate::{Opened, check_claim};
 
 /// The slot's name, in SQL. Slots are named across all of a server's databases.
@@ -53,6 +55,7 @@ pub(super) async fn open(
         if let Err(error) = signal::install(&mut control).await {
             tracing::warn!(%error, "cannot install the event triggers that make writes quicker");
         }
+        receipts::note_start(&mut control).await?;
         end_reader(&mut control).await?;
         let sql = format!("select {NAME}, current_setting('wal_block_size')::bigint");
         let found = control.one(&sql, &[]).await?;
@@ -74,8 +77,9 @@ pub(super) async fn open(
         _ => Cursor { offset: recreate(&mut control).await?, witness },
     };
 
+    let charset = limited(Charset::of(&mut control)).await?;
     let replication = limited(async {
-        let replication = Replication::start(connector.config(), &name, cursor.offset).await?;
+        let replication = Replication::start(connector, &name, cursor.offset).await?;
         // If the slot moved before it was ours, the server would skip ahead without a word.
         if !reaches(self::confirmed(&mut control).await?, cursor.offset) {
             return Err(error!(Unavailable, "another reader moved the replication slot"));
@@ -84,7 +88,8 @@ pub(super) async fn open(
     })
     .await?;
     let validator = Validator::new(control, cluster);
-    let stream = PostgresStream::new(replication, validator, wal_page_bytes, cursor.clone());
+    let stream =
+        PostgresStream::new(replication, validator, charset, wal_page_bytes, cursor.clone());
     Ok(Opened { stream: Box::new(stream), cursor })
 }
 

@@ -24,10 +24,11 @@ use tokio_postgres::Statement;
 use tokio_postgres::types::PgLsn;
 
 use super::connection::{Connection, failure};
+use super::definitions::{self, Difference, IS_SPECIAL_ROLE, Redefinition, Tracker};
 use super::fingerprint::{PART_HASHES, fingerprint, reached_types};
-use super::install::{PUBLICATION, SCHEMA, unfit_published};
-use super::resolution::DEFINITIONS_HASH;
-use super::signal;
+use super::install::SCHEMA;
+use super::publication::{IS_OWN, PUBLICATION, unfit_published};
+use super::{receipts, signal};
 use crate::statement::join;
 use crate::{Followed, QuickCheck, check_claim};
 
@@ -36,11 +37,16 @@ const UNFIT_CHECK_PERIOD: Duration = Duration::from_secs(1);
 
 /// A hash of all that decides a SQL session's settings and search path without its being told: the
 /// server's configuration, the roles, their settings, and triggers that may run at login.
-const SESSIONS_HASH: &str = "concat_ws('|', pg_conf_load_time(),
-    (select sum(hashtext(concat_ws('/', oid, rolsuper, rolinherit, rolbypassrls))) from pg_roles),
-    (select sum(hashtext(xmin::text)) from (
-        select xmin from pg_auth_members union all select xmin from pg_db_role_setting
-        union all select xmin from pg_event_trigger) as objects))";
+fn sessions_hash() -> String {
+    format!(
+        "concat_ws('|', pg_conf_load_time(),
+            (select sum(hashtext(concat_ws('/', oid, rolsuper, rolinherit, rolbypassrls))) from pg_roles
+             where {IS_SPECIAL_ROLE}),
+            (select sum(hashtext(xmin::text)) from (
+                select xmin from pg_auth_members union all select xmin from pg_db_role_setting
+                union all select xmin from pg_event_trigger) as objects))"
+    )
+}
 
 pub(super) struct Validator {
     pub connection: Connection,
@@ -51,8 +57,21 @@ pub(super) struct Validator {
     /// When unfit tables may next be looked for, and whether there can be new ones.
     unfit_check_due: Instant,
     may_have_unfit: bool,
-    /// The [`SESSIONS_HASH`] at the last full check.
+    /// Whether a publication of all tables has come to take the receipts, and when they may next be
+    /// hidden from it.
+    are_receipts_exposed: bool,
+    receipts_due: Instant,
+    /// The [`sessions_hash`] at the last full check.
     sessions: Option<String>,
+    definitions: Tracker,
+}
+
+/// What a full check has found.
+pub(super) struct Verdict {
+    pub outdated: Vec<TableName>,
+    pub redefinition: Option<Redefinition>,
+    /// Whether changes of definitions are signalled.
+    pub has_signals: bool,
 }
 
 /// A quick check, with where the server stood just after its snapshot was taken.
@@ -68,8 +87,19 @@ pub(super) struct Sighting {
 impl Validator {
     pub fn new(connection: Connection, cluster: ClusterId) -> Self {
         let unfit_check_due = Instant::now();
-        let (quick, may_have_unfit, sessions) = Default::default();
-        Self { connection, cluster, quick, unfit_check_due, may_have_unfit, sessions }
+        let (quick, may_have_unfit, are_receipts_exposed, sessions, definitions) =
+            Default::default();
+        Self {
+            connection,
+            cluster,
+            quick,
+            unfit_check_due,
+            may_have_unfit,
+            are_receipts_exposed,
+            receipts_due: unfit_check_due,
+            sessions,
+            definitions,
+        }
     }
 
     pub async fn quick_check(
@@ -95,55 +125,84 @@ impl Validator {
     /// Whether a session may have come by other settings since the last full check. A result that
     /// it has had since could then be kept for sessions that it is wrong for.
     pub async fn have_sessions_changed(&mut self) -> Result<bool> {
-        let found = self.connection.one(&format!("select {SESSIONS_HASH}"), &[]).await?;
+        let found = self.connection.one(&format!("select {}", sessions_hash()), &[]).await?;
         Ok(self.sessions != found.get(0))
     }
 
-    /// Returns the tables that are outdated, and whether changes of definitions are signalled.
-    pub async fn full_check(&mut self, tables: &Followed) -> Result<(Vec<TableName>, bool)> {
+    pub async fn full_check(&mut self, tables: &Followed) -> Result<Verdict> {
         let sql = format!(
-            "select (select id from {SCHEMA}.cluster),
-                exists (select from pg_publication where pubname = '{PUBLICATION}'),
-                {SESSIONS_HASH}, {}, {}, {}",
+            "select id, format, exists (select from pg_publication where pubname = '{PUBLICATION}') as is_published,
+                {} as sessions, {} as parts, {} as definitions, {} as has_signals, {} as is_exposed
+             from (select) as one left join {SCHEMA}.cluster on true",
+            sessions_hash(),
             *PART_HASHES,
-            if tables.contains_key(DEFINITIONS) { DEFINITIONS_HASH } else { "null::bigint" },
+            if tables.contains_key(DEFINITIONS) { &definitions::HASH } else { "null::bigint" },
             signal::IS_INSTALLED,
+            receipts::is_exposed(),
         );
         let found = self.connection.one(&sql, &[&parts(tables)]).await?;
-        let recorded = found.get::<_, Option<i64>>(0).map(|id| ClusterId(id as u64));
+        let recorded = found.get::<_, Option<i64>>("id").map(|id| ClusterId(id as u64));
         check_claim(recorded, self.cluster)?;
-        if !found.get::<_, bool>(1) {
+        if !found.get::<_, bool>("is_published") {
             return Err(error!(Unavailable, "the publication {PUBLICATION} has been dropped"));
         }
+        // Until the origin is upgraded, some member may be of a release that knows of neither.
+        let is_upgraded = found.get::<_, i32>("format") > 1;
+        self.are_receipts_exposed = is_upgraded && found.get("is_exposed");
 
         // The first check counts as a change, since one may have been made while nobody was
         // looking.
-        let are_sessions_changed = self.sessions.replace(found.get(2)) != self.sessions;
-        let hashes: Vec<Option<i64>> = found.get(3);
-        let mut hashes = &hashes[..];
-        let outdated = tables.iter().filter(|(name, table)| match name.as_str() {
-            DEFINITIONS => {
-                are_sessions_changed || fingerprint(&[found.get(4)]) != table.fingerprint
-            }
-            _ => hashes.split_off(..table.parts.len()).map(fingerprint) != Some(table.fingerprint),
-        });
-        let outdated: Vec<_> = outdated.map(|(name, _)| name.clone()).collect();
+        let are_sessions_changed = self.sessions.replace(found.get("sessions")) != self.sessions;
+        let hashes: Vec<Option<i64>> = found.get("parts");
+        let (mut hashes, mut outdated, mut redefinition) = (&hashes[..], Vec::new(), None);
+        for (name, table) in tables {
+            let is_current = match name.as_str() {
+                DEFINITIONS if are_sessions_changed => false,
+                DEFINITIONS => {
+                    let hash = found.get("definitions");
+                    match self.definitions.compare(&mut self.connection, table, hash).await? {
+                        Difference::None => true,
+                        Difference::Names(names) if is_upgraded => {
+                            redefinition = Some(names);
+                            true
+                        }
+                        Difference::Names(_) | Difference::Anything => false,
+                    }
+                }
+                _ => {
+                    hashes.split_off(..table.parts.len()).map(fingerprint)
+                        == Some(table.fingerprint)
+                }
+            };
+            outdated.extend((!is_current).then(|| name.clone()));
+        }
         self.may_have_unfit = true;
         if !outdated.is_empty() {
             self.unfit_check_due = Instant::now();
         }
-        Ok((outdated, found.get(5)))
+        Ok(Verdict { outdated, redefinition, has_signals: found.get("has_signals") })
+    }
+
+    /// Mends what the checks have found to be in the way of the database's other users.
+    pub async fn tidy(&mut self) -> Result<()> {
+        if self.are_receipts_exposed && self.receipts_due <= Instant::now() {
+            self.are_receipts_exposed = receipts::hide(&mut self.connection).await.is_err();
+            self.receipts_due = Instant::now() + UNFIT_CHECK_PERIOD;
+        }
+        self.unpublish_unfit().await
     }
 
     /// Takes the tables that have lost their keys out of the publication, if it is time to look for
     /// them. PostgreSQL refuses to update them while they are in it. If one is locked, the next
     /// batch tries again.
-    pub async fn unpublish_unfit(&mut self) -> Result<()> {
+    async fn unpublish_unfit(&mut self) -> Result<()> {
         if !self.may_have_unfit || Instant::now() < self.unfit_check_due {
             return Ok(());
         }
         (self.may_have_unfit, self.unfit_check_due) = (false, Instant::now() + UNFIT_CHECK_PERIOD);
-        for unfit in self.connection.rows(&unfit_published(), &[]).await? {
+        for unfit in
+            self.connection.rows(&format!("{} and {IS_OWN}", unfit_published()), &[]).await?
+        {
             let table: &str = unfit.get(0);
             let sql = format!(
                 "set local lock_timeout = '100ms';

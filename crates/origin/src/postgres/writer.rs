@@ -1,17 +1,5 @@
-//! Transactions, their receipts, and the ending of a writer's connection from outside.
-//!
-//! A *receipt* is a row with a commit's id, inserted in the same transaction as its writes. It
-//! exists exactly when they have been applied. To learn what became of a commit, merely looking for
-//! its receipt is not enough:
-//!
-//! 1. A writer has sent its writes, and stalls before it commits.
-//! 2. Its client finds no receipt, and sends the writes again under a new id.
-//! 3. The writer wakes and commits, so the writes are applied twice.
-//!
-//! So [`resolve`] inserts a receipt of its own, with a NULL count, and the table's primary key
-//! decides the race. If the writer's is first, `resolve` waits for that transaction, and reports it
-//! if it commits. If the empty one is first, the writer's insert fails and its transaction rolls
-//! back.
+//! Transactions with their [receipts](super::receipts), and the ending of a writer's connection from
+//! outside.
 
 use async_trait::async_trait;
 use futures_util::future::{join, try_join_all};
@@ -29,7 +17,7 @@ use super::messages::{self, TAG};
 use super::rows::{load, text};
 use crate::pool::Loan;
 use crate::statement::Dialect;
-use crate::{Action, Alias, Begin, Lookup, RECEIPT_LIFE, Receipt, Write, Writer, Written};
+use crate::{Action, Alias, Begin, Lookup, Receipt, Write, Writer, Written};
 
 /// Every writer's connection holds this lock, by which any node can find them all. The numbers
 /// spell "rowh" and "ouse".
@@ -266,25 +254,6 @@ pub(super) async fn takes_batches(connection: &mut Connection, table: &TableName
             exists (select from pg_trigger where tgrelid = id and not tgisinternal)
             or exists (select from pg_rewrite where ev_class = id))";
     Ok(connection.one(sql, &[&dialect::table(table)]).await?.get(0))
-}
-
-/// Decides a commit for good. Returns how many rows it removed, or `None` if it has not been
-/// applied and now never can be. A receipt that is there already is written again, so that this
-/// waits for a synchronous standby as the commit itself should have.
-pub(super) async fn resolve(connection: &mut Connection, commit: CommitId) -> Result<Option<u64>> {
-    let sql = format!(
-        "insert into {SCHEMA}.receipts values ($1::text::uuid, null)
-         on conflict (id) do update set at = now() returning removed"
-    );
-    let removed: Option<i64> = connection.one(&sql, &[&commit.to_string()]).await?.get(0);
-    Ok(removed.map(|removed| removed as u64))
-}
-
-pub(super) async fn expire_receipts(connection: &mut Connection) -> Result<()> {
-    let life = RECEIPT_LIFE.as_secs();
-    connection
-        .script(&format!("delete from {SCHEMA}.receipts where at < now() - interval '{life} s'"))
-        .await
 }
 
 pub(super) async fn end_connection(connection: &mut Connection, id: &ConnectionId) -> Result<()> {

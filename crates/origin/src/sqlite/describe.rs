@@ -3,6 +3,7 @@
 use std::ffi::CStr;
 
 use rowhouse_proto::pb::Finding;
+use rowhouse_types::scope::Scope;
 use rowhouse_types::{Column, ColumnName, Equality, Kind, Schema, TableName, error};
 use rusqlite::{OptionalExtension, Transaction};
 
@@ -78,21 +79,20 @@ pub(super) fn outputs(statement: &rusqlite::Statement<'_>) -> Fallible<Vec<Colum
     (0..statement.column_count()).map(describe).collect()
 }
 
-pub(super) fn keyless(transaction: &Transaction<'_>) -> Fallible<Vec<Finding>> {
+pub(super) fn keyless(transaction: &Transaction<'_>, scope: &Scope) -> Fallible<Vec<Finding>> {
     let sql = "select name from sqlite_schema t where type = 'table' and name not glob 'sqlite_*'
                and name not glob ?1 || '*' and not exists (select 1 from pragma_table_info(t.name) where pk)
-               order by 1 limit 50";
-    let finding = |name: String| {
-        let problem = format!(
-            "{} is not cached, because it has no primary key",
-            TableName::new("public", &name)
-        );
+               order by 1";
+    let finding = |name: TableName| {
+        let problem = format!("{name} is not cached, because it has no primary key");
         Finding::warning(problem, "create it again with one, or declare a loader with a key")
     };
-    Ok(transaction
+    let names: Vec<String> = transaction
         .prepare(sql)?
-        .query_map([PREFIX], |row| row.get(0).map(finding))?
-        .collect::<Result<_, _>>()?)
+        .query_map([PREFIX], |row| row.get(0))?
+        .collect::<Result<_, _>>()?;
+    let names = names.iter().map(|name| TableName::new("public", name));
+    Ok(names.filter(|name| scope.admits(name)).take(50).map(finding).collect())
 }
 
 pub(super) fn foreign_keys(transaction: &Transaction<'_>) -> Fallible<Vec<ForeignKey>> {

@@ -5,7 +5,10 @@ use rusqlite::{Connection, OptionalExtension, Transaction};
 
 use super::connection::Fallible;
 use crate::statement::{join, quote};
-use crate::{Claim, FORMAT, claimed_by, stored_claim};
+use crate::{Claim, claimed_by, stored_claim};
+
+/// The version of the tables and triggers that Rowhouse puts in the file.
+const FORMAT: i32 = 1;
 
 /// The start of the name of every table and trigger that is Rowhouse's.
 pub(super) const PREFIX: &str = "_rowhouse_";
@@ -30,7 +33,8 @@ pub(super) fn recorded_claim(transaction: &Transaction<'_>) -> Fallible<Option<C
         return Ok(None);
     }
     let sql = "select format, id, max_staleness_ms from _rowhouse_cluster";
-    let claim = |row: &rusqlite::Row<'_>| Ok(stored_claim(row.get(0)?, row.get(1)?, row.get(2)?));
+    let claim =
+        |row: &rusqlite::Row<'_>| Ok(stored_claim(row.get(0)?, FORMAT, row.get(1)?, row.get(2)?));
     Ok(transaction.prepare_cached(sql)?.query_row([], claim).optional()?.transpose()?)
 }
 

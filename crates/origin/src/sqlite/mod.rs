@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use rowhouse_proto::pb::Finding;
+use rowhouse_types::scope::Scope;
 use rowhouse_types::{
     Adoption, ClusterId, Column, CommitId, ConnectionId, Cursor, Declared, Dialect, Key, Result,
     Row, Schema, TableName,
@@ -75,9 +76,10 @@ impl Origin for Sqlite {
         Ok(Standing { identity: self.readers.manager().file_identity()?, claim })
     }
 
-    async fn examine(&self) -> Result<Vec<Finding>> {
+    async fn examine(&self, scope: &Scope) -> Result<Vec<Finding>> {
         self.inspect().await?;
-        self.read(describe::keyless).await
+        let scope = scope.clone();
+        self.read(move |transaction| describe::keyless(transaction, &scope)).await
     }
 
     async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>> {
@@ -185,6 +187,11 @@ impl Origin for Sqlite {
     async fn adopt(&self, table: &TableName) -> Result<Adoption> {
         let table = table.clone();
         self.write(move |transaction| triggers::adopt(transaction, &table)).await
+    }
+
+    async fn withdraw(&self, scope: &Scope) -> Result<()> {
+        let scope = scope.clone();
+        self.write(move |transaction| triggers::withdraw(transaction, &scope)).await
     }
 
     async fn adopt_unstreamed(&self, schema: Schema) -> Result<Adoption> {

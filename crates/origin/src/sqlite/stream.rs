@@ -103,7 +103,7 @@ impl ChangeStream for SqliteStream {
             let changes =
                 collect(transaction, &tables, from.offset)?.commit(cursor.offset).collect();
             let outdated = outdated.into_keys().collect();
-            Ok(Batch { changes, xids: Vec::new(), cursor, fresh, outdated })
+            Ok(Batch { changes, cursor, fresh, outdated, ..Batch::default() })
         };
         let batch = self.connection.transact(Deferred, read).await?;
         (self.cursor, self.has_checked_triggers) = (batch.cursor.clone(), true);

@@ -18,6 +18,7 @@
 
 use std::sync::Arc;
 
+use rowhouse_types::scope::Scope;
 use rowhouse_types::{Adoption, Schema, TableName, error};
 use rusqlite::Transaction;
 use xxhash_rust::xxh3::xxh3_64;
@@ -44,14 +45,37 @@ pub(super) fn adopt(transaction: &Transaction<'_>, table: &TableName) -> Fallibl
     }
     // It may need a collation or a function that only its application has.
     transaction.prepare(&select_sql(&schema, &schema.key))?;
+    as_own_change(transaction, || install(transaction, &schema))?;
+    adoption(transaction, schema)
+}
+
+/// Drops the triggers of every table that the scope leaves out.
+pub(super) fn withdraw(transaction: &Transaction<'_>, scope: &Scope) -> Fallible<()> {
+    let sql =
+        "select name, tbl_name from sqlite_schema where type = 'trigger' and name glob ?1 || '*'";
+    let triggers: Vec<(String, String)> = transaction
+        .prepare(sql)?
+        .query_map([PREFIX], |row| row.try_into())?
+        .collect::<Result<_, _>>()?;
+    let unwanted =
+        triggers.iter().filter(|(_, table)| !scope.admits(&TableName::new("public", table)));
+    let script = join(unwanted.map(|(trigger, _)| format!("drop trigger {}", quote(trigger))), ";");
+    as_own_change(transaction, || Ok(transaction.execute_batch(&script)?))
+}
+
+/// Changes the file's schema, and leaves the tables' fingerprint as it was.
+fn as_own_change(
+    transaction: &Transaction<'_>,
+    change: impl FnOnce() -> Fallible<()>,
+) -> Fallible<()> {
     let fingerprint = fingerprint(transaction)?;
-    install(transaction, &schema)?;
+    change()?;
     transaction.execute(
         "update _rowhouse_cluster
          set own_schema_changes = (select schema_version from pragma_schema_version) - ?1",
         [fingerprint as i64],
     )?;
-    adoption(transaction, schema)
+    Ok(())
 }
 
 pub(super) fn adoption(transaction: &Transaction<'_>, schema: Schema) -> Fallible<Adoption> {

@@ -18,6 +18,8 @@ pub enum Startup<'a> {
     Cancel,
     /// It starts a session.
     Session {
+        /// The role that it logs in as.
+        user: &'a [u8],
         /// The database that it asks for.
         database: &'a [u8],
         /// Whether it asks for the replication protocol.
@@ -62,6 +64,7 @@ impl<'a> Startup<'a> {
             }
         }
         Some(Self::Session {
+            user,
             database: if database.is_empty() { user } else { database },
             is_replication,
         })

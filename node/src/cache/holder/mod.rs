@@ -22,6 +22,7 @@ mod journal;
 mod memory;
 mod near;
 mod pending;
+mod redefinitions;
 mod results;
 mod validity;
 
@@ -37,6 +38,7 @@ use rowhouse_sql::Restriction;
 use rowhouse_store::Store;
 use rowhouse_store::groups::Groups;
 use rowhouse_types::clock::Time;
+use rowhouse_types::resolution::DEFINITIONS;
 use rowhouse_types::{
     Change, Dialect, Position, Result, Row, Schema, TableName, error, invariant, planted,
 };
@@ -47,6 +49,7 @@ use self::journal::Journal;
 use self::memory::Savings;
 use self::near::NearCaches;
 use self::pending::PendingLoads;
+use self::redefinitions::Redefinitions;
 use crate::rpc::marks::{CachedTable, Mark};
 
 pub(crate) use self::client_stream::ClientStream;
@@ -54,6 +57,7 @@ pub(crate) use self::contents::Walk;
 pub(crate) use self::journal::Step;
 pub(crate) use self::memory::Usage;
 pub(crate) use self::pending::{NearFill, Purpose};
+pub(crate) use self::redefinitions::Reliance;
 pub(crate) use self::results::{Answer, KeptResult};
 pub(crate) use self::validity::Versions;
 
@@ -81,6 +85,7 @@ struct State {
     /// The number of the latest feed that has been heard.
     feed: u64,
     tables: BTreeMap<TableName, CachedTable>,
+    redefinitions: Redefinitions,
     loads: PendingLoads,
     /// Has a lock of its own, so that the saver needs only the read lock.
     journal: Mutex<Journal>,
@@ -115,6 +120,7 @@ impl Holder {
             savings,
             feed,
             tables,
+            redefinitions: Redefinitions::default(),
             loads,
             journal,
             retired_at,
@@ -236,8 +242,11 @@ impl Holder {
             new.map(|c| (&c.table, &c.changes[..])).collect();
         state.advance_groups(before.max(mark.position), &changes);
         state.advance_results(before.max(mark.position), &changes);
-        let State { store, groups, loads, journal, .. } = &mut *state;
+        let State { store, groups, loads, journal, redefinitions, .. } = &mut *state;
         for (name, changes) in &changes {
+            if name.as_str() == DEFINITIONS {
+                redefinitions.note(changes);
+            }
             // The journal may still have sets that have all been evicted since.
             let is_empty = store.table(name.as_str()).is_none_or(|table| table.set_count() == 0)
                 && !groups.has(name);
@@ -342,6 +351,9 @@ impl State {
         let dropped = old.values().filter(|table| !is_in(table, &self.tables));
         let dropped: Vec<_> = dropped.map(|table| table.schema.name.clone()).collect();
         for name in &dropped {
+            if name.as_str() == DEFINITIONS {
+                self.redefinitions.note(&[Change::Reset]);
+            }
             self.store.undefine(name.as_str());
             self.results.forget(name);
             self.loads.give_up_table(name);

@@ -1,4 +1,4 @@
-//! Tells a query whether the tables that it was planned for are still the same.
+//! Tells a query whether the tables and the names that it was planned for are still the same.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,37 +7,42 @@ use std::time::Duration;
 use rowhouse_types::clock::Time;
 use rowhouse_types::{Schema, TableName};
 
-use super::{Holder, State};
+use super::{Holder, Reliance, State};
 use crate::rpc::marks::CachedTable;
 
 /// Some tables, each with the version that it had at one moment. That is `None` for one that was not
 /// cached.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Versions(pub Vec<(TableName, Option<u64>)>);
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Versions {
+    pub tables: Vec<(TableName, Option<u64>)>,
+    /// The names among the definitions that must not have been redefined since.
+    pub reliance: Arc<Reliance>,
+}
 
 impl Versions {
     pub fn among(
         tables: &BTreeMap<TableName, CachedTable>,
         names: impl Iterator<Item = TableName>,
+        reliance: Reliance,
     ) -> Self {
         let with_version = |name| {
             let version = tables.get(&name).map(|table| table.version);
             (name, version)
         };
-        Self(names.map(with_version).collect())
+        Self { tables: names.map(with_version).collect(), reliance: reliance.into() }
     }
 
     pub fn names(&self) -> impl Iterator<Item = &TableName> {
-        self.0.iter().map(|(name, _)| name)
+        self.tables.iter().map(|(name, _)| name)
     }
 
     pub fn of(&self, table: &TableName) -> Option<u64> {
-        self.0.iter().find(|(name, _)| name == table)?.1
+        self.tables.iter().find(|(name, _)| name == table)?.1
     }
 
     /// The tables that were not cached.
     pub fn missing(&self) -> impl Iterator<Item = &TableName> {
-        self.0.iter().filter(|(_, version)| version.is_none()).map(|(name, _)| name)
+        self.tables.iter().filter(|(_, version)| version.is_none()).map(|(name, _)| name)
     }
 }
 
@@ -46,7 +51,7 @@ impl State {
         let has = |(name, version): &(TableName, _)| {
             self.usable_table(name).is_some_and(|it| Some(it.version) == *version)
         };
-        versions.0.iter().all(has)
+        versions.tables.iter().all(has) && self.redefinitions.upholds(&versions.reliance)
     }
 }
 
@@ -56,6 +61,27 @@ impl Holder {
         let state = self.state.read();
         let usable = state.tables.iter().filter(|(name, _)| state.usable_table(name).is_some());
         usable.map(|(name, table)| (name.clone(), table.clone())).collect()
+    }
+
+    /// The generation of the definitions. It differs after any change to them.
+    pub fn generation(&self) -> u64 {
+        self.state.read().redefinitions.generation()
+    }
+
+    /// The same, if it has a lease on them. `name` is that of their pseudo-table.
+    pub fn leased_generation(&self, name: &TableName) -> Option<u64> {
+        let state = self.state.read();
+        state.usable_table(name).map(|_| state.redefinitions.generation())
+    }
+
+    /// The last generation that redefined any of some names.
+    pub fn last_redefinition(&self, reliance: &Reliance) -> u64 {
+        self.state.read().redefinitions.last_of(reliance)
+    }
+
+    /// Whether none of some names has been redefined.
+    pub fn upholds(&self, reliance: &Reliance) -> bool {
+        self.state.read().redefinitions.upholds(reliance)
     }
 
     /// Whether it may answer for just these versions.

@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rowhouse_origin::Address;
+use rowhouse_pgconn::{Config, Connector, Environment};
 use rowhouse_types::root_cause;
 use tempfile::TempDir;
 use tokio::sync::Mutex;
-use tokio_postgres::{NoTls, Statement};
+use tokio_postgres::Statement;
 
 use super::ROWS;
 use super::measure::{Caller, Rate, rate};
@@ -54,8 +55,12 @@ impl Database {
             );
             return Ok(Self { url: url.to_owned(), kind: Kind::Postgres { scratch: None } });
         }
-        let scratch_url =
-            format!("{url}{}dbname={name}", if url.contains('?') { '&' } else { '?' });
+        let separator = match url.trim_start().starts_with("postgres") {
+            true if url.contains('?') => '&',
+            true => '?',
+            false => ' ',
+        };
+        let scratch_url = format!("{}{separator}dbname={name}", url.trim_end());
         Ok(Self {
             url: scratch_url,
             kind: Kind::Postgres { scratch: Some((url.to_owned(), name)) },
@@ -100,14 +105,8 @@ impl Database {
     }
 
     /// How to reach it through a SQL port on loopback.
-    pub fn through(&self, port: u16) -> Result<tokio_postgres::Config> {
-        let (direct, mut config) =
-            (self.url.parse::<tokio_postgres::Config>()?, tokio_postgres::Config::new());
-        config.host("127.0.0.1").port(port).user(direct.get_user().unwrap_or_default());
-        config
-            .dbname(direct.get_dbname().unwrap_or_default())
-            .password(direct.get_password().unwrap_or_default());
-        Ok(config)
+    pub async fn through(&self, port: u16) -> Result<tokio_postgres::Client> {
+        open(Config::parse(&self.url, &Environment::current())?.through(port)?).await
     }
 
     pub async fn run(&self, sql: &str) -> Result<()> {
@@ -218,7 +217,11 @@ impl Caller for SqliteWriter {
 }
 
 async fn connect(url: &str) -> Result<tokio_postgres::Client> {
-    let (client, driver) = tokio_postgres::connect(url, NoTls).await.map_err(plain)?;
+    open(Config::parse(url, &Environment::current())?).await
+}
+
+async fn open(config: Config) -> Result<tokio_postgres::Client> {
+    let (client, driver) = Connector::new(config).log_in(&[]).await?.into_client().await?;
     tokio::spawn(driver);
     Ok(client)
 }

@@ -9,7 +9,6 @@ use rand::{RngExt, SeedableRng};
 use rowhouse_client::Config;
 use serde::Serialize;
 use tokio::time::Instant;
-use tokio_postgres::NoTls;
 
 use super::database::Database;
 use crate::cli::films;
@@ -76,9 +75,8 @@ pub async fn measure(
         let (before, started, statements) =
             (origin_reads()?, Instant::now(), STATEMENTS_PER_DIRECTOR * directors);
         let ports = cluster.sql_ports().into_iter().cycle();
-        let caller = |(seed, port)| {
-            call(database.through(port), seed, directors, statements / CALLERS as u32)
-        };
+        let caller =
+            |(seed, port)| call(database, port, seed, directors, statements / CALLERS as u32);
         try_join_all((0..CALLERS).zip(ports).map(caller)).await?;
         let per_second = f64::from(statements) / started.elapsed().as_secs_f64();
         runs.push(Run { with, statements, origin_reads: origin_reads()? - before, per_second });
@@ -87,13 +85,13 @@ pub async fn measure(
 }
 
 async fn call(
-    config: Result<tokio_postgres::Config>,
+    database: &Database,
+    port: u16,
     seed: u64,
     directors: u32,
     statements: u32,
 ) -> Result<()> {
-    let (client, driver) = config?.connect(NoTls).await?;
-    tokio::spawn(driver);
+    let client = database.through(port).await?;
     let mut rng = SmallRng::seed_from_u64(seed);
     let zipf = WeightedIndex::new((1..=directors).map(|rank| f64::from(rank).powf(-0.99)))?;
     for _ in 0..statements {

@@ -70,6 +70,8 @@ pub(super) struct Protocol<O> {
     tagger: Tagger,
     /// Set while the unnamed portal is one that was run to its end from memory.
     spent_portal: Option<(Arc<Description>, Bind)>,
+    /// Whether the session has released tables for a migration, and has not been idle since.
+    has_released: bool,
 }
 
 /// What is first in the inbox.
@@ -94,11 +96,20 @@ pub(super) struct Effects<O> {
 
 /// Messages in.
 impl<O: Observer> Protocol<O> {
-    /// `startup` is the body of the session's startup message.
+    /// `startup` is the session's startup message.
     pub fn new(startup: &[u8]) -> Self {
         let (to_client, to_origin, inbox, statements, tagger, spent_portal) = Default::default();
         let replies = Replies::new(Recipe::new(startup));
-        Self { to_client, to_origin, inbox, replies, statements, tagger, spent_portal }
+        Self {
+            to_client,
+            to_origin,
+            inbox,
+            replies,
+            statements,
+            tagger,
+            spent_portal,
+            has_released: false,
+        }
     }
 
     /// Moves the client's whole messages from `input` to the inbox.
@@ -179,6 +190,11 @@ impl<O: Observer> Protocol<O> {
     /// Whether the client's messages are being dropped, up to its next `Sync`, because of an error.
     pub fn is_skipping(&self) -> bool {
         self.replies.is_skipping
+    }
+
+    /// Whether the server says that it is a standby, whose answers may be older than the stream.
+    pub fn is_on_standby(&self) -> bool {
+        self.replies.reported.is_standby
     }
 
     /// Whether the session may have written since it was last idle.
@@ -323,9 +339,31 @@ impl<O: Observer> Protocol<O> {
 
     /// Restarts the origin's count of the session's idle time, unless the session is busy there.
     pub fn keep_alive(&mut self) {
-        if self.is_quiet() && self.replies.unsynced == Unsynced::Nothing && self.is_fit_for_query()
+        if self.is_quiet()
+            && self.replies.unsynced == Unsynced::Nothing
+            && !self.replies.is_skipping
+            && !self.replies.is_lost
         {
             self.send(&Frame::new(b'S', |_| ()), Expected::Ready, Audience::Rowhouse);
+        }
+    }
+
+    /// Keeps the origin from counting idle time, until [`Protocol::tidy_up`] or the next `Sync`.
+    pub fn stop_idle_timeouts(&mut self) {
+        // Otherwise it is not counting.
+        if self.replies.unsynced == Unsynced::Nothing && self.is_authenticated() {
+            self.send_unanswered(&Frame::new(b'H', |_| ()));
+            self.replies.are_timeouts_stopped = true;
+        }
+    }
+
+    /// Undoes what was only for the time of a statement. Call it before waiting for the client.
+    pub fn tidy_up(&mut self) {
+        if self.has_released && self.is_idle() && self.is_fit_for_query() {
+            self.end_release();
+        }
+        if self.replies.are_timeouts_stopped {
+            self.keep_alive();
         }
     }
 

@@ -73,6 +73,8 @@ pub(super) struct Replies<O> {
     /// Whether all since the last `Sync` is one implicit transaction of plain statements, and all
     /// earlier writes have been waited for.
     pub is_plain_batch: bool,
+    /// Whether a `Flush` has stopped the origin's idle timeouts, and nothing has started them again.
+    pub are_timeouts_stopped: bool,
     /// How many errors the origin has sent.
     pub errors: u64,
     /// After an error, the client's messages are dropped up to its next `Sync`.
@@ -102,6 +104,7 @@ pub(super) struct Replies<O> {
 pub(super) struct Reported {
     /// How many times one has changed that bears on how a literal is read.
     pub changes: u64,
+    pub is_standby: bool,
     has_standard_strings: bool,
     is_utf8: bool,
 }
@@ -118,6 +121,7 @@ impl Reported {
         match name {
             b"standard_conforming_strings" => self.has_standard_strings = value == b"on",
             b"client_encoding" => self.is_utf8 = value == b"UTF8",
+            b"in_hot_standby" => self.is_standby = value == b"on",
             _ => {}
         }
         self.changes += u64::from(!matches!(
@@ -140,6 +144,7 @@ impl<O: Observer> Replies<O> {
             may_have_new_settings: false,
             wait: None,
             is_plain_batch: false,
+            are_timeouts_stopped: false,
             errors: 0,
             is_skipping: false,
             is_lost: false,
@@ -174,7 +179,8 @@ impl<O: Observer> Replies<O> {
             Expected::Ready if self.is_copying => return,
             Expected::CopyEnd if std::mem::take(&mut self.is_copying) || self.is_quiet() => return,
             Expected::Ready | Expected::Query(_) => {
-                (self.unsynced, self.is_plain_batch) = (Unsynced::Nothing, false)
+                (self.unsynced, self.is_plain_batch) = (Unsynced::Nothing, false);
+                self.are_timeouts_stopped = false;
             }
             _ if self.unsynced == Unsynced::Nothing => self.unsynced = Unsynced::Preparations,
             _ => {}

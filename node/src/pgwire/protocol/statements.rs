@@ -7,7 +7,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use rowhouse_sql::wire::{Description, Frame};
-use rowhouse_sql::{Deallocation, Literals, Statement};
+use rowhouse_sql::{Deallocation, Kind, Literals, Statement, migration};
 
 use crate::query::{KnownShape, Shapes};
 
@@ -27,6 +27,8 @@ pub(in crate::pgwire) struct Prepared {
     pub parsed_under: u64,
     /// Whether it could drop prepared statements that it does not name.
     may_deallocate: bool,
+    /// What must be run ahead of it, if it is a migration that the publication could make fail.
+    pub release: Option<Box<str>>,
     /// Its last description, and the id of the analysis that was current then.
     pub described: Mutex<Option<(u64, Described)>>,
 }
@@ -58,6 +60,9 @@ impl Prepared {
             Deallocation::Unknown => ["deallocate", "discard"].iter().any(is_written),
             ref other => *other == Deallocation::Any,
         };
+        let may_migrate = known.shape.kind == Kind::Write && !known.shape.is_plain;
+        let release =
+            may_migrate.then(|| migration::release_for(&String::from_utf8_lossy(text))).flatten();
         let literals = statement.map(Statement::literals).unwrap_or_default();
         Self {
             known,
@@ -65,6 +70,7 @@ impl Prepared {
             declared,
             parsed_under,
             may_deallocate,
+            release: release.map(Into::into),
             described: Mutex::default(),
         }
     }

@@ -97,7 +97,7 @@ async fn no_statement_of_rowhouses_runs_a_decoy() {
         .await
         .unwrap();
     origin.adopt(&TableName::parse(DEFINITIONS).unwrap()).await.unwrap();
-    origin.examine().await.unwrap();
+    origin.examine(&Default::default()).await.unwrap();
     origin.foreign_keys().await.unwrap();
     origin.expire_receipts().await.unwrap();
     origin.end_every_writer().await.unwrap();
