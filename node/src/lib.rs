@@ -32,7 +32,7 @@
 //! | `pgwire` | The SQL port. |
 //! | `admin` | What an operator asks for: status, config, checks and leaving. |
 //! | `server` | gRPC and HTTP, and starting and stopping all of the above. |
-//! | `cli` | The `rowhouse` command. |
+//! | `cli` | The commands that need a node. `crates/cli` has the others. |
 //!
 //! `docs/architecture.md` defines the words, and follows a read, a write and a failover through the
 //! code. The network, the disk and the origin each enter through one trait, so that the simulator

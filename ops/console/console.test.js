@@ -40,7 +40,7 @@ async function press(role, name) {
 }
 
 before(async () => {
-  await sql(await readFile("node/src/cli/films.sql", "utf8").then((text) => text.replaceAll(":directors", "60")));
+  await sql(await readFile("crates/cli/src/films.sql", "utf8").then((text) => text.replaceAll(":directors", "60")));
   await sql(`create table "${HOSTILE}" (name text primary key); insert into "${HOSTILE}" values ($$${HOSTILE}$$)`);
   const args = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"];
   browser = await chromium.launch({ executablePath: (await run("which", "chromium")).trim(), args });
@@ -69,7 +69,7 @@ test("a config is checked and applied, by keyboard", async () => {
   await press("button", "Check");
   await see("line 2, at `ttl = 'soon'`");
   const hostile = `[groups.${JSON.stringify(HOSTILE)}]\nfill = [${JSON.stringify(`"${HOSTILE}".name`)}]`;
-  await page.fill("#toml", `${await readFile("node/src/cli/films.toml", "utf8")}\n${hostile}`);
+  await page.fill("#toml", `${await readFile("crates/cli/src/films.toml", "utf8")}\n${hostile}`);
   await press("button", "Check");
   await see("Nothing has been changed yet.");
   assert.doesNotMatch(await run(ROWHOUSE, "config"), /groups/);
@@ -120,7 +120,7 @@ test("names and values with HTML and SQL in them stay text", async () => {
 });
 
 test("every view is light or dark, as the system is", async () => {
-  await run(ROWHOUSE, "apply", "node/src/cli/films.toml");
+  await run(ROWHOUSE, "apply", "crates/cli/src/films.toml");
   for (const end = Date.now() + (SCREENSHOTS ? 120_000 : 0); Date.now() < end; ) {
     await Promise.all([work(), page.waitForTimeout(500 * Math.random())]);
   }

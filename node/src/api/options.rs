@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rowhouse_config::Config;
 use rowhouse_config::file as config_file;
 use rowhouse_runtime::net;
-use rowhouse_types::{Result, error};
+use rowhouse_types::{Result, error, limits};
 
 use super::Loader;
 
@@ -83,7 +83,7 @@ impl Default for Options {
             tls: None,
             mutual_tls: false,
             insecure: false,
-            max_connections: 8192,
+            max_connections: limits::CONNECTIONS_DEFAULT,
             take_over: false,
         }
     }

@@ -6,13 +6,13 @@ use rand::distr::Distribution;
 use rand::distr::weighted::WeightedIndex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
+use rowhouse_cli::films;
+use rowhouse_cli::local::{self, LocalCluster};
 use rowhouse_client::Config;
 use serde::Serialize;
 use tokio::time::Instant;
 
 use super::database::Database;
-use crate::cli::films;
-use crate::cli::local::{self, LocalCluster};
 
 const CALLERS: u64 = 6;
 /// How many statements there are for each director.

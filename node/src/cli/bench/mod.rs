@@ -11,31 +11,19 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use rowhouse_cli::local::{self, LocalCluster};
+use rowhouse_cli::{Bench, interruptible};
 use rowhouse_client::{Config, Locking, Record, Source, Table};
 use tokio::time::Instant;
 
 use self::database::Database;
 use self::measure::{Caller, Rate, rate};
 use self::report::Report;
-use super::local::{self, LocalCluster};
 
 const ROWS: i64 = 50_000;
 const CALLERS: [usize; 3] = [1, 8, 64];
 const WRITERS: [usize; 2] = [1, 32];
 const PASSES: usize = 5;
-
-#[derive(clap::Args)]
-pub struct Arguments {
-    /// A PostgreSQL server or a SQLite file to measure on [default: a scratch SQLite file]
-    #[arg(long, env = "ROWHOUSE_ORIGIN", hide_env_values = true, value_name = "URL")]
-    origin: Option<String>,
-    /// Measure for less time
-    #[arg(long)]
-    quick: bool,
-    /// Print one JSON object
-    #[arg(long)]
-    json: bool,
-}
 
 /// How much to measure.
 struct Effort {
@@ -45,7 +33,7 @@ struct Effort {
     directors: u32,
 }
 
-pub async fn run(arguments: Arguments) -> Result<()> {
+pub async fn run(arguments: Bench) -> Result<()> {
     let effort = match arguments.quick {
         true => Effort {
             each_rate: Duration::from_millis(700),
@@ -62,7 +50,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     };
     let folder = tempfile::Builder::new().prefix("rowhouse-bench-").tempdir()?;
     let database = Database::create(arguments.origin.as_deref(), folder.path()).await?;
-    let report = super::interruptible(measure(&database, folder.path(), &effort)).await;
+    let report = interruptible(measure(&database, folder.path(), &effort)).await;
     let removed = database.remove().await;
     let report = report?;
     let text = if arguments.json { serde_json::to_string(&report)? } else { report.to_string() };

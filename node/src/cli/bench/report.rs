@@ -3,12 +3,12 @@
 use std::fmt;
 use std::time::Duration;
 
+use rowhouse_cli::table;
 use serde::Serialize;
 
 use super::joins::Run;
 use super::measure::Rate;
 use super::{CALLERS, Effort, PASSES, ROWS, WRITERS};
-use crate::cli::output::table;
 
 #[derive(Serialize)]
 pub struct Report {

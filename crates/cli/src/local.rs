@@ -35,6 +35,7 @@ impl LocalCluster {
         Ok(Self { nodes })
     }
 
+    /// Each node's address.
     pub fn addresses(&self) -> Vec<String> {
         self.nodes.iter().map(|node| node.address().to_string()).collect()
     }

@@ -1,4 +1,4 @@
-//! The commands of an operator: `warm`, `leave`, `recover` and `uninstall`.
+//! The commands of an operator: `warm`, `leave` and `uninstall`, and the flags of `recover`.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -24,13 +24,14 @@ pub struct Leave {
 }
 
 #[derive(clap::Args)]
+#[allow(missing_docs, reason = "clap would show a comment here as the command's own")]
 pub struct Recover {
     /// The data directory of a node that survives and is stopped
     #[arg(long, env = "ROWHOUSE_DATA_DIR", value_name = "DIR")]
-    data_dir: PathBuf,
+    pub data_dir: PathBuf,
     /// Needed only if it has a password
     #[arg(long, env = "ROWHOUSE_ORIGIN", hide_env_values = true, value_name = "URL")]
-    origin: Option<String>,
+    pub origin: Option<String>,
 }
 
 #[derive(clap::Args)]
@@ -65,17 +66,6 @@ pub async fn leave(Leave { address, connection }: &Leave) -> Result<Outcome> {
     let resolved =
         super::node::address(address).map_or(address.clone(), |resolved| resolved.to_string());
     client.with_timeout(Duration::MAX).remove_node(&resolved).await.map(|()| Outcome::Done)
-}
-
-pub async fn recover(Recover { data_dir, origin }: Recover) -> anyhow::Result<()> {
-    let mut options = rowhouse::Options::default();
-    (options.data_dir, options.origin) = (Some(data_dir), origin);
-    rowhouse::recover(&options).await?;
-    println!(
-        "This data directory now founds a new cluster, with the old one's config.\n\
-         Start its node without --join. Start any other with --join and an empty --data-dir."
-    );
-    Ok(())
 }
 
 pub async fn uninstall(Uninstall { origin }: Uninstall) -> anyhow::Result<()> {

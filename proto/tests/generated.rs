@@ -1,4 +1,4 @@
-//! Generates the gRPC code, without `protoc`.
+//! Checks that `src/generated` is what `schema/` gives, or with `UPDATE_GOLDENFILES=1` makes it so.
 
 use std::path::Path;
 
@@ -9,16 +9,27 @@ use prost_types::field_descriptor_proto::Type;
 const REPORTS: &str = "StatusReply NodeStatus TableStatus QueriesReply QueryUsage GroupsReply GroupStatus \
     GroupTable GroupConstraint ControlValue ApplyReply ConfigReply";
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    println!("cargo:rerun-if-changed=schema");
+#[test]
+fn the_generated_code_is_that_of_the_schema() {
+    let (kept, made) = (Path::new("src/generated"), tempfile::tempdir().unwrap());
+    if std::env::var_os("UPDATE_GOLDENFILES").is_some_and(|it| it == "1") {
+        generate(kept).unwrap();
+    }
+    generate(made.path()).unwrap();
+    for name in ["rowhouse.v1.rs", "rowhouse.peer.rs", "rowhouse.descriptor"] {
+        let [kept, made] =
+            [kept, made.path()].map(|folder| std::fs::read(folder.join(name)).unwrap());
+        assert!(kept == made, "{name} is out of date; run this test with UPDATE_GOLDENFILES=1");
+    }
+}
+
+/// Generates the gRPC code, without `protoc`.
+fn generate(folder: &Path) -> Result<(), Box<dyn std::error::Error>> {
     let mut schema = protox::compile(["rowhouse.proto", "peer.proto"], ["schema"])?;
 
     let mut public = schema.clone();
     public.file.retain(|file| file.name() == "rowhouse.proto");
-    std::fs::write(
-        Path::new(&std::env::var("OUT_DIR")?).join("rowhouse.descriptor"),
-        public.encode_to_vec(),
-    )?;
+    std::fs::write(folder.join("rowhouse.descriptor"), public.encode_to_vec())?;
 
     // On the wire an embedded message is just bytes. Reading rows as bytes lets a holder keep
     // and send them without decoding, while other languages still see typed rows.
@@ -36,6 +47,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     REPORTS
         .split(' ')
         .fold(tonic_prost_build::configure(), derive)
+        .out_dir(folder)
         .build_transport(false)
         .bytes(".")
         .boxed(".rowhouse.v1.ReadReply.schema")

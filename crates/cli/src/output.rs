@@ -186,6 +186,7 @@ fn group(group: &GroupStatus) -> String {
     table.set_width(WIDTH).set_content_arrangement(ContentArrangement::Dynamic).to_string()
 }
 
+/// A table for people to read.
 pub fn table<'a>(
     header: impl IntoIterator<Item = &'a str>,
     rows: impl IntoIterator<Item = Vec<String>>,
