@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use crate::{Error, Result, Row, error};
 
+/// The most SQL connections, and the most library clients, of a node that is not told otherwise.
+pub const CONNECTIONS_DEFAULT: usize = 8192;
+
 /// The largest request, and the largest reply.
 pub const CALL_BYTES: usize = 32 << 20;
 

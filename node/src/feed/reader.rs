@@ -48,7 +48,7 @@ const READ_PERIOD_MIN: Duration = Duration::from_millis(1);
 const OPENINGS_MAX: u32 = 8;
 
 /// An opening that takes longer than this is reported, with what is nearly always the cause.
-const OPENING_PATIENCE: Duration = Duration::from_secs(3);
+const OPENING_PATIENCE: Duration = Duration::from_secs(5);
 const SLOW_OPENING: &str = "the origin has not opened the stream yet, and makes a replication slot only \
     once the transactions that were then writing have ended; let those finish, or end them";
 
@@ -95,7 +95,7 @@ pub(super) async fn read(feed: &FeedRun, openings: &mut Openings) -> Result<Infa
         resume.filter(|cursor| *cursor != openings.cursor || openings.count < OPENINGS_MAX);
     let mut opening = feed.source.origin.stream(cluster.identity.cluster, resume.as_ref());
     let opened = timeout(OPENING_PATIENCE, &mut opening).await;
-    if opened.is_err() && feed.error.lock().is_none() {
+    if opened.is_err() {
         feed.report(SLOW_OPENING);
     }
     let Opened { stream, cursor } = if let Ok(opened) = opened { opened? } else { opening.await? };

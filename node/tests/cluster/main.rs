@@ -11,6 +11,7 @@ mod eviction;
 mod failures;
 mod groups;
 mod grpc;
+mod hosted;
 mod loaders;
 mod origin_faults;
 mod reads;

@@ -38,10 +38,11 @@ async fn with_no_flags_but_join_nodes_share_a_sqlite_file() {
 #[tokio::test(flavor = "multi_thread")]
 async fn what_cannot_be_reached_is_named_with_the_remedy() {
     let nobody = format!("127.0.0.1:{}", free_ports(1));
-    let refusal =
-        Node::new(&["--origin", &format!("postgres://app:s3cret@{nobody}/shop")]).refusal().await;
-    assert_says(&refusal, &["cannot connect to the origin", &nobody, "check --origin"]);
-    assert!(!refusal.contains("s3cret"));
+    let mut waiting = Node::new(&["--origin", &format!("postgres://app:s3cret@{nobody}/shop")]);
+    waiting.spawn();
+    waiting.until_logged("check --origin").await;
+    assert_says(&waiting.log(), &["waiting", "cannot connect to the origin", &nobody]);
+    assert!(!waiting.log().contains("s3cret"));
     assert_says(&Node::new(&["--join", &nobody]).refusal().await, &[&nobody, "check --join"]);
     assert_says(
         &Node::new(&["--origin", "sqlite:/no/such/folder/x.db"]).refusal().await,

@@ -36,7 +36,12 @@ impl Cluster {
     }
 
     pub async fn add(&mut self, flags: &[&str]) {
-        let origin = format!("--origin={}", self.db.url());
+        self.add_for(&self.db.url(), flags).await;
+    }
+
+    /// Adds a node that reaches the database by this connection string.
+    pub async fn add_for(&mut self, origin: &str, flags: &[&str]) {
+        let origin = format!("--origin={origin}");
         let seed = self.nodes.iter().find(|node| node.process.is_some());
         let join = seed.map(|seed| format!("--join={}", seed.address));
         let all: Vec<&str> = [&origin].into_iter().chain(&join).map(String::as_str).collect();

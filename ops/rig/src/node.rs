@@ -96,6 +96,8 @@ pub struct Node {
     pub port: u16,
     folder: TempDir,
     flags: Vec<String>,
+    /// The variables that it is started with.
+    pub variables: Vec<(&'static str, String)>,
     pub process: Option<Process>,
     /// In bytes. A write past it fails, as one to a full disk does.
     pub file_size_limit: Option<u64>,
@@ -111,6 +113,7 @@ impl Node {
             port,
             folder,
             flags,
+            variables: Vec::new(),
             process: None,
             file_size_limit: None,
         }
@@ -137,7 +140,7 @@ impl Node {
 
     pub fn spawn(&mut self) {
         let mut program = self.file_size_limit.map_or_else(|| rowhouse(&[]), limited);
-        program.env("ROWHOUSE_DATA_DIR", self.data_dir());
+        program.env("ROWHOUSE_DATA_DIR", self.data_dir()).envs(self.variables.clone());
         let child = launch::spawn(program, &self.address, &self.flags, &self.log_path());
         self.process = Some(Process(child.unwrap()));
     }

@@ -22,24 +22,33 @@ impl Scene {
     /// Runs `sql`, and starts the nodes. The reader is the role `app`, whose statements PostgreSQL
     /// counts. It and the judge are superusers until they set a role.
     pub async fn start(sql: &str) -> Self {
+        Self::start_as("postgres", sql).await
+    }
+
+    /// As [`Scene::start`], with nodes that log in as a role which `sql` makes.
+    pub async fn start_as(role: &str, sql: &str) -> Self {
         let server = Postgres::start_with(
             "-c shared_preload_libraries=pg_stat_statements -c autovacuum=off -c jit=off",
         );
         let (port, client) = (server.port(), server.connect().await);
         let sql =
             format!("create extension pg_stat_statements; create role app login superuser; {sql}");
-        let cluster = Cluster::start(Database::Postgres(server, client), 2, &sql).await;
+        let origin = server.url_for(role);
+        let mut cluster = Cluster::start(Database::Postgres(server, client), 0, &sql).await;
+        for _ in 0..2 {
+            cluster.add_for(&origin, &[]).await;
+        }
         let [writer, reader] = [(0, "postgres"), (1, "app")]
             .map(|(node, role)| Wire::connect(cluster.nodes[node].sql_port(), role));
         let [direct, outside] = [(); 2].map(|()| Wire::connect(port, "postgres"));
         Self { cluster, reader, writer, direct, outside }
     }
 
-    /// How many queries PostgreSQL has run to their end for any role but `postgres` and `judge`, besides
+    /// How many queries PostgreSQL has run to their end for any role but `postgres`, `judge` and `guest`, besides
     /// Rowhouse's own questions to a session.
     pub fn origin_reads(&mut self) -> u64 {
         let sql = "select coalesce(sum(calls), 0) from pg_catalog.pg_roles r join public.pg_stat_statements on userid = r.oid
-                   where rolname not in ('postgres', 'judge') and query ~* '^\\W*(select|with|table)'
+                   where rolname not in ('postgres', 'judge', 'guest') and query ~* '^\\W*(select|with|table)'
                    and query !~ 'current_schemas|^select pg_catalog[.](set_config|current_setting)'";
         self.outside.text(sql).parse().unwrap()
     }

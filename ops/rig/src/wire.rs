@@ -26,8 +26,12 @@ impl Wire {
 
     /// Logs in as a role that needs no password.
     pub fn connect(port: u16, role: &str) -> Self {
+        Self::connect_to(port, role, "postgres")
+    }
+
+    pub fn connect_to(port: u16, role: &str, database: &str) -> Self {
         let mut wire = Self::open(port);
-        wire.send_untagged(format!("\0\x03\0\0user\0{role}\0database\0postgres\0\0").as_bytes());
+        wire.send_untagged(format!("\0\x03\0\0user\0{role}\0database\0{database}\0\0").as_bytes());
         let key = wire.until(b'Z').into_iter().find(|frame| frame.tag() == b'K');
         Self { key: key.unwrap().body().to_vec(), ..wire }
     }
@@ -76,6 +80,11 @@ impl Wire {
     /// A simple query's rows, as `a,b;c,d`, or else its SQLSTATE after an exclamation mark.
     pub fn text(&mut self, sql: &str) -> String {
         summary(&self.ask(&[Frame::query(sql)]))
+    }
+
+    /// All that comes before the connection closes, as [`Wire::text`] gives it.
+    pub fn last_words(&mut self) -> String {
+        summary(&std::iter::from_fn(|| self.receive()).collect::<Vec<_>>())
     }
 
     /// Runs statements that must succeed.

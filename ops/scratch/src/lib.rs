@@ -2,15 +2,23 @@
 //!
 //! This crate is internal. It panics when it cannot do its job, so that no test is skipped.
 
+mod certificates;
+
 use std::fs::File;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use nix::unistd::{Uid, User};
 use rowhouse_harness::launch;
 use tempfile::TempDir;
 use tokio_postgres::{Client, NoTls};
+
+pub use self::certificates::Certificates;
+
+/// How long a server is given to take in a change.
+const CHANGE_WAIT: Duration = Duration::from_secs(20);
 
 /// A server of its own, which stops and is deleted when this is dropped.
 pub struct Postgres {
@@ -35,6 +43,16 @@ impl Postgres {
     /// Like [`Self::start_with`], on a given port. If PostgreSQL fails, as it does when the port is
     /// taken, the error ends with its log.
     pub fn start_on(port: u16, settings: &str) -> Result<Self, String> {
+        let mut server = Self::empty(port);
+        server.settings += settings;
+        let options = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "-N"];
+        server.try_run("initdb", &options)?;
+        server.try_resume()?;
+        Ok(server)
+    }
+
+    /// A folder for a server, with nothing in it.
+    fn empty(port: u16) -> Self {
         let folder = tempfile::Builder::new().prefix("rowhouse-pg-").tempdir().unwrap();
         let user = Uid::effective().is_root().then(|| {
             let found =
@@ -45,15 +63,9 @@ impl Postgres {
             std::os::unix::fs::chown(&folder, Some(user.uid.into()), Some(user.gid.into()))
                 .unwrap();
         }
-        let settings = format!(
-            "-p {port} -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c fsync=off \
-             -c wal_level=logical -c max_connections=200 -c shared_buffers=32MB {settings}"
-        );
-        let server = Self { folder, port, settings, user };
-        let options = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "-N"];
-        server.try_run("initdb", &options)?;
-        server.try_resume()?;
-        Ok(server)
+        let settings = "-c listen_addresses=127.0.0.1 -c unix_socket_directories= -c fsync=off \
+            -c wal_level=logical -c max_connections=200 -c shared_buffers=32MB ";
+        Self { folder, port, settings: settings.to_owned(), user }
     }
 
     /// Where it listens, on loopback.
@@ -80,7 +92,7 @@ impl Postgres {
 
     /// What `pg_dump` prints for a role, without the lines that differ from run to run.
     pub fn dump(&self, role: &str, arguments: &[&str]) -> String {
-        let mut command = Command::new(locate("pg_dump"));
+        let mut command = program("pg_dump");
         let output = command.args(arguments).arg(self.url_for(role)).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         let dump = String::from_utf8(output.stdout).unwrap();
@@ -92,12 +104,92 @@ impl Postgres {
         self.folder.path().join("server.log")
     }
 
-    /// Puts a line first in `pg_hba.conf`.
+    /// The folder that the server runs in, which only its user may write.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// Puts some lines first in `pg_hba.conf`.
     pub fn add_rule(&self, rule: &str) {
         let path = self.folder.path().join("data/pg_hba.conf");
-        std::fs::write(&path, format!("{rule}\n{}", std::fs::read_to_string(&path).unwrap()))
-            .unwrap();
+        let rules = format!("{rule}\n{}", std::fs::read_to_string(&path).unwrap());
+        self.reload(|| std::fs::write(&path, rules).unwrap());
+    }
+
+    /// Turns TLS on, with the certificate and the key of this name. A client's certificate must be
+    /// signed by the one called `root`.
+    pub fn use_tls(&self, certificates: &Certificates, name: &str) {
+        let files =
+            [(name, "crt", "server.crt"), (name, "key", "server.key"), ("root", "crt", "root.crt")];
+        for (name, kind, copy) in files {
+            let copy = self.folder.path().join("data").join(copy);
+            std::fs::copy(certificates.path(&format!("{name}.{kind}")), &copy).unwrap();
+            std::os::unix::fs::chown(copy, self.user.as_ref().map(|user| user.uid.into()), None)
+                .unwrap();
+        }
+        self.reload(|| {
+            self.ask("alter system set ssl_ca_file = 'root.crt'");
+            self.ask("alter system set ssl = on");
+        });
+    }
+
+    /// Makes a change to the configuration, and waits until new sessions have it.
+    fn reload(&self, change: impl FnOnce()) {
+        let before = self.ask("select pg_conf_load_time()");
+        change();
         self.run("pg_ctl", &["reload"]);
+        self.until(&format!("select pg_conf_load_time() > '{before}'"));
+    }
+
+    /// Starts a synchronous standby, crashes the server, and promotes the standby in its place. That
+    /// listens on `port`, and is moved to the server's own port if that is the same.
+    pub fn fail_over(&mut self, port: u16) {
+        let (source, spare) = (self.url(), if port == self.port { free_ports(1) } else { port });
+        self.run(
+            "pg_basebackup",
+            &["-D", "standby", "-d", &source, "-R", "-c", "fast", "--no-sync"],
+        );
+        self.try_start("standby", spare).unwrap_or_else(|said| panic!("{said}"));
+        self.reload(|| _ = self.ask("alter system set synchronous_standby_names = walreceiver"));
+        self.until("select bool_or(sync_state = 'sync') from pg_stat_replication");
+        self.ask(
+            "select pg_logical_emit_message(true, 'scratch', 'the standby has all before this')",
+        );
+        self.crash();
+
+        let [data, standby] = ["data", "standby"].map(|name| self.folder.path().join(name));
+        std::fs::remove_dir_all(&data).unwrap();
+        std::fs::rename(standby, data).unwrap();
+        self.port = port;
+        if port != spare {
+            self.stop();
+            self.resume();
+        }
+        self.run("pg_ctl", &["-w", "promote"]);
+    }
+
+    /// Starts a standby of this server.
+    pub fn standby(&self, port: u16) -> Self {
+        let mut standby = Self::empty(port);
+        standby.settings.clone_from(&self.settings);
+        standby.run("pg_basebackup", &["-d", &self.url(), "-R", "-c", "fast", "--no-sync"]);
+        standby.resume();
+        standby
+    }
+
+    /// What `psql` prints for a statement of the superuser's.
+    fn ask(&self, sql: &str) -> String {
+        let output = program("psql").args(["-XAtwc", sql, &self.url()]).output().unwrap();
+        assert!(output.status.success(), "{sql}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap().trim().to_owned()
+    }
+
+    fn until(&self, sql: &str) {
+        let deadline = Instant::now() + CHANGE_WAIT;
+        while self.ask(sql) != "t" {
+            assert!(Instant::now() < deadline, "not within {CHANGE_WAIT:?}: {sql}");
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 
     /// Stops the server as a crash does.
@@ -116,7 +208,12 @@ impl Postgres {
     }
 
     fn try_resume(&self) -> Result<(), String> {
-        self.try_run("pg_ctl", &["-w", "-l", "server.log", "-o", &self.settings, "start"])
+        self.try_start("data", self.port)
+    }
+
+    fn try_start(&self, data: &str, port: u16) -> Result<(), String> {
+        let settings = format!("-p {port} {}", self.settings);
+        self.try_run("pg_ctl", &["-D", data, "-w", "-l", "server.log", "-o", &settings, "start"])
     }
 
     fn run(&self, program: &str, arguments: &[&str]) {
@@ -138,7 +235,7 @@ impl Postgres {
 
     fn succeeds(&self, program: &str, arguments: &[&str]) -> std::io::Result<bool> {
         let log = File::create(self.folder.path().join("program.log"))?;
-        let mut command = Command::new(locate(program));
+        let mut command = self::program(program);
         command.current_dir(&self.folder).args(["-D", "data"]).args(arguments);
         if let Some(user) = &self.user {
             command.uid(user.uid.into()).gid(user.gid.into());
@@ -151,7 +248,18 @@ impl Drop for Postgres {
     fn drop(&mut self) {
         // This fails for a server that a test has left stopped.
         drop(self.try_run("pg_ctl", &["-w", "-m", "immediate", "stop"]));
+        if self.folder.path().join("standby").exists() {
+            drop(self.try_run("pg_ctl", &["-D", "standby", "-w", "-m", "immediate", "stop"]));
+        }
     }
+}
+
+/// One of PostgreSQL's programs, with none of the caller's settings of libpq.
+pub fn program(name: &str) -> Command {
+    let mut command = Command::new(locate(name));
+    let own = std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PG"));
+    own.for_each(|(name, _)| _ = command.env_remove(name));
+    command
 }
 
 /// `PG_BIN` names the folder of another version's programs. Debian keeps its own off the `PATH`, in a

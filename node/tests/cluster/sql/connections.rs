@@ -12,11 +12,6 @@ use super::{ONE, TABLES};
 
 const VIOLATION: &str = "!08P01";
 
-/// All that comes before the connection closes.
-fn last_words(wire: &mut Wire) -> String {
-    summary(&std::iter::from_fn(|| wire.receive()).collect::<Vec<_>>())
-}
-
 fn psql(port: u16, options: &str, sql: &str) -> String {
     let target = format!("host=127.0.0.1 port={port} {options}");
     let output = Command::new("psql").args(["-XAtw", "-c", sql, &target]).output().unwrap();
@@ -94,7 +89,7 @@ async fn a_bad_message_ends_its_own_connection_alone() {
     ] {
         let mut wire = Wire::open(port);
         wire.socket.write_all(bytes).unwrap();
-        assert_eq!(last_words(&mut wire), VIOLATION, "{bytes:?}");
+        assert_eq!(wire.last_words(), VIOLATION, "{bytes:?}");
     }
     for bytes in [
         &b"?\0\0\0\x04"[..],
@@ -106,7 +101,7 @@ async fn a_bad_message_ends_its_own_connection_alone() {
     ] {
         let mut wire = Wire::connect(port, "postgres");
         wire.socket.write_all(bytes).unwrap();
-        assert_eq!(last_words(&mut wire), VIOLATION, "{bytes:?}");
+        assert_eq!(wire.last_words(), VIOLATION, "{bytes:?}");
     }
     assert_eq!(
         summary(&scene.same(&[Frame::new(b'Q', |out| out.extend(b"select '\xff'\0"))])),
@@ -123,7 +118,7 @@ async fn a_query_is_cancelled_through_any_node_and_a_lock_ends_with_its_client()
     until("it sleeps", EVENTUALLY, async || scene.outside.text(sleepers) == "1").await;
     let mut canceller = Wire::open(scene.cluster.nodes[0].sql_port());
     canceller.send_untagged(&[&80_877_102_u32.to_be_bytes()[..], &scene.reader.key].concat());
-    assert_eq!(last_words(&mut canceller), "");
+    assert_eq!(canceller.last_words(), "");
     assert_eq!(summary(&scene.reader.until(b'Z')), "!57014");
 
     scene.writer.run("select pg_advisory_lock(42)");
@@ -146,11 +141,11 @@ async fn a_session_of_hits_is_not_idle_and_a_lost_origin_ends_it_as_it_would_dir
     scene
         .outside
         .run("select pg_terminate_backend(pid) from pg_stat_activity where usename = 'app'");
-    assert_eq!(last_words(&mut scene.reader), "!57P01");
+    assert_eq!(scene.reader.last_words(), "!57P01");
 
     let server = scene.cluster.db.server();
     server.crash();
-    assert_eq!(last_words(&mut scene.writer), last_words(&mut scene.direct));
+    assert_eq!(scene.writer.last_words(), scene.direct.last_words());
     let said = psql(scene.cluster.nodes[0].sql_port(), "user=app dbname=postgres", ONE);
     assert!(said.contains("Rowhouse cannot reach its origin"), "{said}");
 }

@@ -2,7 +2,7 @@
 
 use rowhouse_origin::Address;
 use rowhouse_origin::conformance::Subject;
-use rowhouse_types::ErrorKind;
+use rowhouse_types::{CommitId, ErrorKind};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
@@ -53,4 +53,26 @@ async fn a_deferred_constraint_refuses_the_commit_for_certain() {
     let follower = Follower::new(server.origin(), "t").await;
     let failure = follower.inserting(1).await.commit(&[RECEIPT]).await.unwrap_err();
     assert_eq!(failure.kind(), ErrorKind::Rejected, "{failure}");
+}
+
+#[tokio::test]
+async fn a_crash_leaves_a_commit_in_doubt_only_if_the_receipts_could_not_be_logged() {
+    for (publication, applied, missing) in [
+        ("", Ok(Some(0)), Ok(None)),
+        (
+            "create publication p for all tables",
+            Err(ErrorKind::OutcomeUnknown),
+            Err(ErrorKind::OutcomeUnknown),
+        ),
+    ] {
+        let server = server_with("", &format!("{PAIR} {publication}")).await;
+        let follower = Follower::new(server.origin(), "t").await;
+        follower.inserting(1).await.commit(&[RECEIPT]).await.unwrap();
+        let resolve =
+            async |id| server.origin().resolve(CommitId(id)).await.map_err(|error| error.kind());
+        assert_eq!((resolve(1).await, resolve(2).await), (Ok(Some(0)), Ok(None)));
+        server.postgres.crash();
+        server.postgres.resume();
+        assert_eq!((resolve(1).await, resolve(3).await), (applied, missing), "{publication}");
+    }
 }

@@ -12,7 +12,7 @@ use crate::clients::ClientThread;
 use crate::network::{Machine, Router};
 use crate::origin::Origin;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 pub enum Fault {
     /// A node and a client are cut off from the other nodes and clients.
     Partition,
@@ -27,13 +27,15 @@ pub enum Fault {
     FreezeNode,
     FreezeClient,
     OriginCrash,
+    /// PostgreSQL crashes, and a synchronous standby is promoted at its address or at the other one.
+    Failover,
     BreakStream,
     LoseSlot,
     Rewrite,
 }
 
 /// Those that matter most are here twice.
-pub const FAULTS: [Fault; 16] = {
+pub const FAULTS: [Fault; 17] = {
     use Fault::*;
     [
         Partition,
@@ -49,6 +51,7 @@ pub const FAULTS: [Fault; 16] = {
         FreezeNode,
         FreezeClient,
         OriginCrash,
+        Failover,
         BreakStream,
         LoseSlot,
         Rewrite,
@@ -93,6 +96,8 @@ impl Site {
                 self.origin.server.crash();
                 self.is_origin_down = true;
             }
+            Fault::Failover if self.is_origin_down => {}
+            Fault::Failover => self.origin.fail_over(),
             Fault::BreakStream => self.origin.run(end_stream.to_owned()),
             Fault::LoseSlot => self.origin.run(format!(
                 "{end_stream} select pg_drop_replication_slot(slot_name) from pg_replication_slots"

@@ -23,7 +23,7 @@ use rowhouse_rig::Node;
 use tokio::time::sleep;
 
 use self::clients::ClientThread;
-use self::faults::{FAULTS, Site};
+use self::faults::{FAULTS, Fault, Site};
 use self::network::Router;
 use self::origin::Origin;
 use self::ports::SqlPorts;
@@ -61,6 +61,9 @@ struct Arguments {
     /// How many nodes there are
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=9))]
     nodes: u8,
+    /// Strike with this fault alone
+    #[arg(long, value_name = "FAULT")]
+    only: Option<Fault>,
 }
 
 fn clock() -> Duration {
@@ -155,10 +158,14 @@ async fn torment(
     while clock() < end || clock() < last_end && lacks_work(site, workload, &spans).await {
         sleep(millis(500..3000)).await;
         if deck.is_empty() {
-            deck.extend(FAULTS);
+            deck.extend(
+                FAULTS.into_iter().filter(|it| arguments.only.is_none_or(|only| only == *it)),
+            );
             deck.shuffle(&mut rand::rng());
         }
         let lasts = millis(200..5000);
+        // A failover takes a while, and what the clients do meanwhile counts.
+        let struck = clock();
         for fault in deck.split_off(deck.len().saturating_sub(random_range(1..=2))) {
             let victim = site.strike(fault, lasts);
             println!(
@@ -167,7 +174,6 @@ async fn torment(
             );
             *fired.entry(fault).or_default() += 1;
         }
-        let struck = clock();
         sleep(lasts).await;
         spans.push(struck..clock());
         site.heal().await;

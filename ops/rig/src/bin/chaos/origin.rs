@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rowhouse_history::{Cells, Commit, Operation, RowId, TABLES, Workload};
-use rowhouse_scratch::Postgres;
+use rowhouse_scratch::{Postgres, free_ports};
 use tokio::time::sleep;
 use tokio_postgres::{Client, NoTls};
 
@@ -25,6 +25,9 @@ const CLIENT_ROLE: &str = "
 pub struct Origin {
     pub server: Postgres,
     ip: Ipv4Addr,
+    /// The two ports at which the primary may be.
+    ports: [u16; 2],
+    failovers: usize,
     rewrites: i64,
     looks: Arc<Mutex<Vec<Look>>>,
 }
@@ -51,19 +54,26 @@ impl Origin {
         });
         let schema = [audit::SCHEMA, &tables.collect::<String>(), CLIENT_ROLE].concat();
         server.connect().await.batch_execute(&schema).await.unwrap();
-        tokio::spawn(write(Outsider::new(&server), workload));
+        let ports = [server.port(), free_ports(1)];
+        tokio::spawn(write(Outsider::new(ports), workload));
         let looks = Arc::default();
-        tokio::spawn(watch_audit(Outsider::new(&server), Arc::clone(&looks)));
-        Self { server, ip, rewrites: 0, looks }
+        tokio::spawn(watch_audit(Outsider::new(ports), Arc::clone(&looks)));
+        Self { server, ip, ports, failovers: 0, rewrites: 0, looks }
     }
 
     pub fn url(&self) -> String {
-        self.server.url().replace("127.0.0.1", &self.ip.to_string())
+        url(self.ip, self.ports)
+    }
+
+    /// The first failover moves the primary to the other port, the second leaves it there, and so on.
+    pub fn fail_over(&mut self) {
+        self.server.fail_over(self.ports[(self.failovers / 2 + 1) % 2]);
+        self.failovers += 1;
     }
 
     /// Runs a script in the background. Under faults it may wait, or fail.
     pub fn run(&self, sql: String) {
-        let mut outsider = Outsider::new(&self.server);
+        let mut outsider = Outsider::new(self.ports);
         tokio::spawn(async move { outsider.run(&sql).await });
     }
 
@@ -88,8 +98,8 @@ impl Origin {
 }
 
 impl Outsider {
-    fn new(server: &Postgres) -> Self {
-        Self { url: format!("{}?application_name=outside", server.url()), client: None }
+    fn new(ports: [u16; 2]) -> Self {
+        Self { url: url(Ipv4Addr::LOCALHOST, ports) + "&application_name=outside", client: None }
     }
 
     async fn client(&mut self) -> Option<&Client> {
@@ -107,6 +117,12 @@ impl Outsider {
             drop(client.batch_execute(sql).await);
         }
     }
+}
+
+fn url(ip: Ipv4Addr, [first, second]: [u16; 2]) -> String {
+    format!(
+        "postgres://postgres@{ip}:{first},{ip}:{second}/postgres?target_session_attrs=read-write"
+    )
 }
 
 async fn write(mut outsider: Outsider, workload: Arc<Workload>) {
