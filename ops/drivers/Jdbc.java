@@ -23,7 +23,7 @@ class Jdbc {
     }
 
     static Connection connect(String port) throws SQLException {
-        var url = "jdbc:postgresql://127.0.0.1:" + System.getenv(port) + "/app";
+        var url = "jdbc:postgresql://127.0.0.1:" + System.getenv(port) + "/app?sslmode=require";
         return DriverManager.getConnection(url, "app", System.getenv("PGPASSWORD"));
     }
 

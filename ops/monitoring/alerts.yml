@@ -23,6 +23,13 @@ groups:
         annotations:
           summary: "No node reads the change stream, so every read goes to the database. Run rowhouse doctor."
 
+      - alert: RowhouseFeedFails
+        expr: rowhouse_feed_error == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Every read goes to the database: {{ $labels.reason }}"
+
       - alert: RowhouseNoLease
         expr: rowhouse_leased == 0
         for: 1m
