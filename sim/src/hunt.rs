@@ -52,6 +52,8 @@ fn known_catch(bug: Bug) -> (&'static str, u64) {
         Bug::SkipReachCheck => ("sql-writes", 0),
         Bug::SkipOwnWait => ("slow-clock", 0),
         Bug::SkipSignals => ("rewrites", 0),
+        Bug::SkipRedefinition => ("redefinitions", 0),
+        Bug::SkipMissedRedefinition => ("redefinitions", 0),
         Bug::SkipQuorumRecord => ("quick-failover", 0),
     }
 }

@@ -155,6 +155,9 @@ impl<'a> World<'a> {
                 let table = rand::random_range(0..self.plan.workload.tables);
                 self.origin.line(None).send(move |database| database.rewrite(table).map(Ok));
             }
+            Kind::Redefinition => {
+                self.origin.line(None).send(|database| database.redefine_view().map(Ok));
+            }
             _ => hosts
                 .iter()
                 .for_each(|host| self.strike_host(kind, *host, fault.hosts == [Target::Nodes])),

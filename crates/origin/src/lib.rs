@@ -43,7 +43,7 @@ pub use checks::{Checks, QuickCheck};
 pub use postgres::fuzzing::decode_pgoutput;
 pub use rowhouse_types::Action;
 pub use statement::placeholders;
-pub use stream::{Batch, ChangeStream, Coverage, Followed, Opened, Writers};
+pub use stream::{Batch, ChangeStream, Coverage, Followed, Opened, Redefinition, Writers};
 pub use visibility::is_visible;
 
 /// How long a commit's receipt is kept. A client resolves a commit well within this.

@@ -1,8 +1,9 @@
 //! The change stream, as the feed sees that of any origin.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use async_trait::async_trait;
+use rowhouse_types::resolution::NameHash;
 use rowhouse_types::{Adoption, Cursor, Result, TableChanges, TableName, Xid};
 use serde::{Deserialize, Serialize};
 
@@ -75,6 +76,15 @@ pub struct Batch {
     pub fresh: bool,
     /// The tables that are no longer as they were adopted. Their changes cannot be trusted.
     pub outdated: Vec<TableName>,
-    /// The new fingerprint of the definitions, if its changes redefine some names.
-    pub redefined: Option<u64>,
+    /// How the definitions have changed, if that does not outdate them whole.
+    pub redefinition: Option<Redefinition>,
+}
+
+/// A change to the definitions since the last batch that concerns only some names.
+#[derive(Debug, Clone)]
+pub struct Redefinition {
+    /// The names that may now mean something else.
+    pub names: BTreeSet<NameHash>,
+    /// The fingerprint of the definitions after it.
+    pub fingerprint: u64,
 }

@@ -60,9 +60,18 @@ fn parse_pairs(text: &str) -> Result<Parameters> {
     Ok(parameters)
 }
 
-/// `rest` is what follows the scheme. Unlike libpq, this lets a password have a bare `/`.
+/// `rest` is what follows the scheme. Unlike libpq, this lets a password have a bare `/` or `?`. So what
+/// comes before an `@` is a login, unless it reads as servers, a database and the start of a parameter.
 fn parse_url(rest: &str) -> Result<Parameters> {
-    let has_login = |(login, _): &(&str, &str)| !(login.contains('/') && login.contains('?'));
+    let has_login = |(before, _): &(&str, &str)| {
+        let is_server = |server| {
+            host_and_port(server).is_ok_and(|(_, port)| port.bytes().all(|it| it.is_ascii_digit()))
+        };
+        !before.split_once('/').is_some_and(|(servers, path)| {
+            servers.split(',').all(is_server)
+                && path.split_once('?').is_some_and(|(_, query)| query.contains('='))
+        })
+    };
     let (login, rest) = rest.split_once('@').filter(has_login).unwrap_or(("", rest));
     let (user, password) = login.split_once(':').unwrap_or((login, ""));
     let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
@@ -128,6 +137,7 @@ mod tests {
             ("postgres://", ""),
             ("postgresql://a:b%40c@db:1/shop\n", "dbname=shop|host=db|password=b@c|port=1|user=a"),
             ("postgres://a:b/c@db", "host=db|password=b/c|user=a"),
+            ("postgres://a:b/c?d=e@db", "host=db|password=b/c?d=e|user=a"),
             ("postgres://[::1]:1,two,[::2]/", "host=::1,two,::2|port=1,,"),
             (
                 "postgres://%2Frun%2Fpg/x?port=2&ssl=true",

@@ -134,6 +134,10 @@ described! {
         SkipOwnWait,
         /// The feed leaves out its checks, though the origin signals no change of definitions.
         SkipSignals,
+        /// A node keeps what rests on a name that the feed says has been redefined.
+        SkipRedefinition,
+        /// A node that was away when a name was redefined keeps what rests on it.
+        SkipMissedRedefinition,
     }
 }
 

@@ -21,11 +21,12 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use rowhouse_origin::{Batch, ChangeStream, Coverage, Followed, Opened};
+use rowhouse_origin::{Batch, ChangeStream, Coverage, Followed, Opened, Redefinition};
 use rowhouse_raft::catalog::{Caching, FeedCommand, Table};
-use rowhouse_types::resolution::DEFINITIONS;
+use rowhouse_types::resolution::{DEFINITIONS, NameHash};
 use rowhouse_types::{
-    Adoption, Cursor, ErrorKind, Position, Result, TableName, invariant, planted, point,
+    Adoption, Cursor, ErrorKind, Position, Result, TableChanges, TableName, invariant, planted,
+    point,
 };
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -206,9 +207,9 @@ impl Reader<'_> {
 
     /// Moves past a batch, and returns what its mark is to say.
     async fn take_in(&mut self, batch: Batch, is_adopted: bool) -> Result<News> {
-        let Batch { mut changes, mut xids, cursor, outdated, redefined, .. } = batch;
+        let Batch { mut changes, mut xids, cursor, outdated, redefinition, .. } = batch;
         self.feed.report_recovery();
-        self.redefined = redefined.or(self.redefined);
+        self.redefined = redefinition.as_ref().map(|it| it.fingerprint).or(self.redefined);
         point!(FeedRead);
         invariant!(cursor.offset >= self.position.offset, "the stream has gone backwards");
         let outdated =
@@ -216,7 +217,7 @@ impl Reader<'_> {
 
         let is_reconfigured = self.feed.cluster.catalog().state().settings.version != self.settings;
         let tables_changed =
-            is_adopted || is_reconfigured || !outdated.is_empty() || redefined.is_some();
+            is_adopted || is_reconfigured || !outdated.is_empty() || redefinition.is_some();
         for name in outdated {
             tracing::info!(table = %name, "its definition has changed; dropping its rows");
             self.feed.record(FeedCommand::Suspend(name.clone(), None)).await?;
@@ -228,6 +229,14 @@ impl Reader<'_> {
         changes.retain(|c| self.followed.get(&c.table).is_some_and(|table| c.offset > table.since));
         self.position = self.position.at(cursor.offset);
         self.log_writer.note(&changes, cursor);
+        // No log has these. A holder that misses them finds that the fingerprint has moved.
+        if let Some(Redefinition { names, .. }) = redefinition {
+            changes.push(TableChanges {
+                table: TableName::parse(DEFINITIONS)?,
+                offset: self.position.offset,
+                changes: names.into_iter().map(NameHash::redefinition).collect(),
+            });
+        }
 
         xids.retain(|_| self.stream.is_exclusive());
         Ok(News { position: self.position, tables, changes: Some(changes), xids })

@@ -105,6 +105,7 @@ impl FeedRun {
         loop {
             let started = Instant::now();
             let Err(error) = reader::read(self, &mut openings).await;
+            self.links.tell(Input::Broken);
             if started.elapsed() > RETRY_PAUSE_MAX {
                 pause = RETRY_PAUSE_MIN;
             }

@@ -24,7 +24,7 @@ use rowhouse_raft::catalog::Caching;
 use rowhouse_sql::wire::Description;
 use rowhouse_sql::{Environment, Plan, Shape, Unsure, Verdict, is_worth_parsing, judge};
 use rowhouse_types::clock::Time;
-use rowhouse_types::resolution::{DEFINITIONS, NameHash, Names, Resolution};
+use rowhouse_types::resolution::{DEFINITIONS, Function, NameHash, Names, Resolution, Volatility};
 use rowhouse_types::scope::Scope;
 use rowhouse_types::{Loading, TableName};
 use tokio::sync::Semaphore;
@@ -187,7 +187,11 @@ impl Port {
         let versions = |resolution: &Resolution| {
             let tables =
                 resolution.relations.iter().filter(|it| !it.is_view).map(|it| it.name.clone());
-            let reliance = Reliance::new(Some(names_of(shape, environment)), generation);
+            // What a user's volatile function may do depends on those that it calls, which are not known.
+            let is_opaque = |it: &Function| !it.is_native && it.volatility == Volatility::Volatile;
+            let are_known = !resolution.functions.iter().any(is_opaque);
+            let reliance =
+                Reliance::new(are_known.then(|| names_of(shape, environment)), generation);
             Versions::among(
                 &before,
                 [self.analyses.definitions.clone()].into_iter().chain(tables),

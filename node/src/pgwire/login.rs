@@ -65,6 +65,15 @@ impl Port {
                     the node could; give the node's address a scram-sha-256 rule in pg_hba.conf";
                 return Err(Refusal(NOT_AUTHORIZED, message.into()));
             }
+            Request::Password
+                if self.access.is_remote
+                    && !caller.is_encrypted
+                    && handshake.server_certificate.is_some() =>
+            {
+                let message = "PostgreSQL asks for this role's password as it is, and this connection has no TLS; \
+                    set sslmode=require or stricter";
+                return Err(Refusal(NOT_AUTHORIZED, message.into()));
+            }
             Request::Scram { can_bind: true } if !caller.is_encrypted => {
                 wire::put(&mut greeting, b'R', |out| out.extend(ASK_UNBOUND_SCRAM));
             }

@@ -23,6 +23,9 @@ use super::stopping::{Stopping, put_farewell};
 /// How long a client is given to take what is left for it, once its session is over.
 pub(super) const FAREWELL_WAIT: Duration = Duration::from_secs(60);
 
+/// How long a stopping node waits for the statements that it has cancelled.
+const CANCEL_WAIT: Duration = Duration::from_secs(2);
+
 pub(super) struct Session {
     pub port: Arc<Port>,
     pub protocol: Protocol<Box<Observation>>,
@@ -77,7 +80,7 @@ impl Session {
         match self.relay().await {
             Ok(()) | Err(Failure::Closed) => {}
             Err(Failure::Client(error)) => return Err(error),
-            Err(Failure::Stopped) => put_farewell(&mut self.protocol.to_client),
+            Err(Failure::Stopped) => Box::pin(self.stop()).await,
             Err(Failure::Malformed(malformed)) => {
                 wire::put_fatal(
                     &mut self.protocol.to_client,
@@ -93,6 +96,28 @@ impl Session {
         }
         tokio::time::timeout(FAREWELL_WAIT, self.client.finish(&mut self.protocol.to_client))
             .await?
+    }
+
+    /// Ends the session because its node is stopping. PostgreSQL would not notice a closed socket until its
+    /// statement had run, and perhaps committed. So a statement is cancelled, and the client is told how
+    /// it ended.
+    async fn stop(&mut self) {
+        let settle = async {
+            while self.protocol.awaits_replies() {
+                drop(self.port.wire.cancel(&self.protocol.cancel_request()).await);
+                let errors = self.protocol.errors();
+                while self.protocol.awaits_replies() && self.protocol.errors() == errors {
+                    self.exchange(false).await?;
+                }
+            }
+            Ok::<_, Failure>(())
+        };
+        let is_settled = matches!(tokio::time::timeout(CANCEL_WAIT, settle).await, Ok(Ok(())));
+        if !is_settled {
+            // The wait may have been cut short while it held back a commit's reply.
+            self.port.acknowledge(Wait::FOR_ANYTHING).await;
+        }
+        put_farewell(&mut self.protocol.to_client, is_settled);
     }
 
     /// Waits until the origin has no reply left to send, and says whether the session is then fit

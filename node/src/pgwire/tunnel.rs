@@ -52,7 +52,7 @@ impl Tunnel {
             if self.stopping.is_due(self.is_idle, poller) {
                 // At any other point, the message could land in the middle of one of the origin's.
                 if self.is_idle {
-                    put_farewell(&mut self.to_client);
+                    put_farewell(&mut self.to_client, true);
                 }
                 return Poll::Ready(Ok(()));
             }

@@ -18,7 +18,7 @@ pub use check::{Promise, Violation, check};
 pub use history::{Commit, Kind, Operation, Outcome, Route, Seen};
 pub use joins::random_group;
 pub use recovery::Recovery;
-pub use rows::{Cells, Edits, RowId, TABLES};
+pub use rows::{Cells, Edits, RowId, TABLES, VIEW, VIEW_ROW};
 pub use sql::{Ports, READ_COLUMNS};
 pub use tally::{Needs, Tally};
 pub use workload::{Mix, Workload};

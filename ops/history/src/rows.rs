@@ -6,10 +6,16 @@ use std::fmt;
 /// The tables' names. A run uses the first few.
 pub const TABLES: [&str; 3] = ["a", "b", "c"];
 
+/// A view that reads no table. Its one row changes only when it is defined anew.
+pub const VIEW: &str = "v";
+
+/// The row that [`VIEW`] shows.
+pub const VIEW_ROW: RowId = RowId { table: TABLES.len(), id: 0 };
+
 /// Names a row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RowId {
-    /// An index into [`TABLES`].
+    /// An index into [`TABLES`], or one more for the view.
     pub table: usize,
     /// The primary key.
     pub id: i64,
@@ -32,7 +38,7 @@ pub(crate) struct Shown(pub RowId, pub Option<Cells>);
 
 impl fmt::Display for RowId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", TABLES[self.table], self.id)
+        write!(f, "{}{}", TABLES.get(self.table).unwrap_or(&VIEW), self.id)
     }
 }
 

@@ -42,6 +42,8 @@ pub struct Mix {
     pub joins: u32,
     /// Through SQL ports: by keys, by set, and of two tables in one statement.
     pub sql_reads: u32,
+    /// Whether some of those are of [`crate::VIEW`].
+    pub view: bool,
     /// Of single rows.
     pub writes: u32,
     /// Each of a few writes to one table at once, which a node can batch.
@@ -62,6 +64,7 @@ impl Default for Mix {
             reads: 60,
             joins: 0,
             sql_reads: 40,
+            view: false,
             writes: 3,
             bursts: 1,
             transactions: 3,

@@ -8,7 +8,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use rand::{random_range, random_ratio};
-use rowhouse_history::{Cells, Commit, Edits, RowId};
+use rowhouse_history::{Cells, Commit, Edits, RowId, VIEW_ROW};
 use rowhouse_origin::Claim;
 use rowhouse_types::{Change, CommitId, Result, TableName, error};
 
@@ -187,6 +187,21 @@ impl Database {
         let restamp = |cells: Cells| Cells { stamp: cells.stamp % 1_000_000 + offset, ..cells };
         let rows = self.tables.rows(table, &Edits::new()).into_iter();
         self.apply(rows.map(|(row, cells)| (row, Some(restamp(cells)))).collect(), 0);
+        Poll::Ready(())
+    }
+
+    /// Has the view show another row, as `CREATE OR REPLACE VIEW` does. That streams no change.
+    pub fn redefine_view(&mut self) -> Poll<()> {
+        if !self.unseen.is_empty() {
+            return Poll::Pending;
+        }
+        let xid = self.new_xid();
+        if self.has_signals() {
+            self.log.append_signal(xid);
+        }
+        // No write has a negative stamp.
+        let stamp = -(self.tables.redefine_view() as i64);
+        self.apply([(VIEW_ROW, Some(Cells { shelf: 0, stamp }))].into(), 0);
         Poll::Ready(())
     }
 

@@ -237,9 +237,9 @@ impl Origin for Line {
             Poll::Ready(Ok((database.log.end_reader(), cursor)))
         });
         let (reader, cursor) = open.await?;
-        let (line, checks) = (self.clone(), Default::default());
-        let stream =
-            SimStream { line, cluster, reader, offset: cursor.offset, checks, has_signal: false };
+        let (line, offset) = (self.clone(), cursor.offset);
+        let (checks, has_signal, reported) = Default::default();
+        let stream = SimStream { line, cluster, reader, offset, checks, has_signal, reported };
         Ok(Opened { stream: Box::new(stream), cursor })
     }
 

@@ -4,10 +4,13 @@
 use std::task::Poll;
 
 use async_trait::async_trait;
+use rowhouse_history::VIEW;
 use rowhouse_origin::{
-    Batch, ChangeStream, Checks, Coverage, Followed, QuickCheck, Writers, check_claim, is_visible,
+    Batch, ChangeStream, Checks, Coverage, Followed, QuickCheck, Redefinition, Writers,
+    check_claim, is_visible,
 };
-use rowhouse_types::{ClusterId, Result, TableChanges, Xid, cramped, error};
+use rowhouse_types::resolution::{DEFINITIONS, NameHash};
+use rowhouse_types::{Adoption, ClusterId, Result, TableChanges, Xid, cramped, error};
 
 use super::server::Line;
 
@@ -19,6 +22,8 @@ pub(super) struct SimStream {
     pub checks: Checks,
     /// Whether the batch that is being read has a signal.
     pub has_signal: bool,
+    /// The offset at which the definitions were adopted, and the fingerprint that the feed last had of them.
+    pub reported: Option<(u64, u64)>,
 }
 
 impl SimStream {
@@ -86,15 +91,34 @@ impl SimStream {
             let current;
             (current, self.checks.has_signals) = look.await?;
             let fingerprint = |name| current.definition(name).map(|(_, fingerprint)| fingerprint);
-            let outdated =
-                tables.iter().filter(|(name, it)| fingerprint(name) != Ok(it.fingerprint));
-            batch.outdated = outdated.map(|(name, _)| name.clone()).collect();
+            for (name, table) in tables {
+                let is_current = match name.as_str() {
+                    DEFINITIONS => self.follow_view(table, current.view_version, &mut batch),
+                    _ => fingerprint(name) == Ok(table.fingerprint),
+                };
+                batch.outdated.extend((!is_current).then(|| name.clone()));
+            }
             if batch.outdated.is_empty() {
                 self.checks.note_verified(quick, digest);
             }
         }
         batch.changes.retain(|changes| tables.contains_key(&changes.table));
         Ok(batch)
+    }
+
+    /// Reports a redefinition of the view by its name. Returns false if the definitions are outdated
+    /// whole, as they are when they changed before this stream first looked at them.
+    fn follow_view(&mut self, definitions: &Adoption, fingerprint: u64, batch: &mut Batch) -> bool {
+        match self.reported.filter(|(since, _)| *since == definitions.since) {
+            Some((_, last)) if last != fingerprint => {
+                let names = [NameHash::of(VIEW.as_bytes())].into();
+                batch.redefinition = Some(Redefinition { names, fingerprint });
+            }
+            None if definitions.fingerprint != fingerprint => return false,
+            _ => {}
+        }
+        self.reported = Some((definitions.since, fingerprint));
+        true
     }
 
     /// A quick check that sees these transactions, and where the log then ended.

@@ -3,15 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use rowhouse_history::{Cells, Edits, RowId};
+use rowhouse_history::{Cells, Edits, RowId, VIEW, VIEW_ROW};
 use rowhouse_origin::Lookup;
 use rowhouse_types::objects::{Table, TableColumn};
 use rowhouse_types::resolution::{Attribute, DEFINITIONS, Relation};
 use rowhouse_types::selection::{Condition, SelectionLoad, Test};
 use rowhouse_types::{Change, Column, Equality, Key, Kind, Result, Row, Schema, TableName, Value};
-
-/// The fingerprint of the definitions, which no fault changes.
-pub const DEFINITIONS_FINGERPRINT: u64 = 1;
 
 /// PostgreSQL's ids for the type of every column, and for the first table that a user makes.
 pub const BIGINT_OID: u32 = 20;
@@ -22,32 +19,34 @@ pub struct Tables {
     /// Each table's schema and fingerprint, in the order in which they were made.
     definitions: Vec<(Arc<Schema>, u64)>,
     rows: BTreeMap<RowId, Cells>,
+    /// How often the view has been defined anew, which serves as the fingerprint of the definitions.
+    pub view_version: u64,
 }
 
 impl Tables {
     pub fn create(&mut self, name: &str, columns: usize) {
-        let columns = ["id", "shelf", "stamp"].into_iter().take(columns).map(column).collect();
-        self.definitions
-            .push((Schema::new(TableName::new("public", name), columns, &[0]).into(), 0));
+        self.definitions.push((schema(name, columns), 0));
     }
 
     pub fn index_of(&self, name: &TableName) -> Result<usize> {
         let index = self.definitions.iter().position(|(schema, _)| schema.name == *name);
-        index.ok_or_else(|| name.unknown(None))
+        let view = (name.parts().1 == VIEW).then_some(VIEW_ROW.table);
+        index.or(view).ok_or_else(|| name.unknown(None))
     }
 
     /// A table's schema and fingerprint.
     pub fn definition(&self, name: &TableName) -> Result<(Arc<Schema>, u64)> {
         if name.as_str() == DEFINITIONS {
             let schema = Schema::new(name.clone(), vec![column("none")], &[0]);
-            return Ok((schema.into(), DEFINITIONS_FINGERPRINT));
+            return Ok((schema.into(), self.view_version));
         }
         Ok(self.definitions[self.index_of(name)?].clone())
     }
 
-    /// A table as name resolution finds it. Any role may read all of it.
+    /// A table or the view, as name resolution finds it. Any role may read all of it.
     pub fn relation(&self, table: usize) -> Relation {
-        let (schema, _) = &self.definitions[table];
+        let is_view = table == VIEW_ROW.table;
+        let schema = if is_view { schema(VIEW, 3) } else { self.definitions[table].0.clone() };
         let attribute = |(number, column): (i16, &Column)| Attribute {
             name: column.name.clone(),
             number,
@@ -59,9 +58,9 @@ impl Tables {
         Relation {
             name: schema.name.clone(),
             oid: FIRST_TABLE_OID + table as u32,
-            obstacle: None,
-            is_view: false,
-            is_streamable: true,
+            obstacle: is_view.then(|| "is a view".to_owned()),
+            is_view,
+            is_streamable: !is_view,
             runs_user_code: false,
             columns: (1..).zip(&schema.columns).map(attribute).collect(),
         }
@@ -86,9 +85,16 @@ impl Tables {
         self.definitions[table].1
     }
 
-    /// Differs once any table has been altered.
+    /// Gives the view a new version, and returns it.
+    pub fn redefine_view(&mut self) -> u64 {
+        self.view_version += 1;
+        self.view_version
+    }
+
+    /// Differs once any table has been altered, or the view redefined.
     pub fn sign(&self) -> String {
-        self.definitions.iter().map(|(_, fingerprint)| fingerprint).sum::<u64>().to_string()
+        let fingerprints = self.definitions.iter().map(|(_, fingerprint)| fingerprint);
+        (fingerprints.sum::<u64>() + self.view_version).to_string()
     }
 
     pub fn get(&self, row: RowId) -> Option<Cells> {
@@ -181,6 +187,11 @@ impl Tables {
         let columns = self.definitions[row.table].0.columns.len();
         [row.id, shelf, stamp].into_iter().take(columns).map(Value::Int).collect()
     }
+}
+
+fn schema(name: &str, columns: usize) -> Arc<Schema> {
+    let columns = ["id", "shelf", "stamp"].into_iter().take(columns).map(column).collect();
+    Schema::new(TableName::new("public", name), columns, &[0]).into()
 }
 
 fn column(name: &str) -> Column {

@@ -80,10 +80,14 @@ impl<'a> Printer<'a> {
         while self.skip("and") {
             conditions += &self.condition();
         }
-        let entry = format!(
-            "{{RANGETBLENTRY :rtekind 0 :relid {} :relkind r}}",
-            self.tables.relation(table).oid
-        );
+        let relation = self.tables.relation(table);
+        let entry = if relation.is_view {
+            let constant = format!("{{CONST :consttype {BIGINT_OID} :location -1}}");
+            let body = query("", "{FROMEXPR}", &vec![constant; COLUMNS.len()]);
+            format!("{{RANGETBLENTRY :rtekind 1 :subquery {body}}}")
+        } else {
+            format!("{{RANGETBLENTRY :rtekind 0 :relid {} :relkind r}}", relation.oid)
+        };
         let quals = format!("{{BOOLEXPR :boolop and :args ({conditions})}}");
         query(
             &entry,

@@ -23,7 +23,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use super::database::Xid;
 use super::select::Select;
-use super::tables::{BIGINT_OID, DEFINITIONS_FINGERPRINT};
+use super::tables::BIGINT_OID;
 use super::{Line, settings, tree};
 
 pub const DATABASE: &str = "simulated";
@@ -77,8 +77,9 @@ impl Wire for Line {
             .map_err(|cause| error!(Unavailable, "{cause}"))
     }
 
+    /// Only a stopping node cancels, and a cancellation may always come too late.
     async fn cancel(&self, _: &[u8]) -> Result<()> {
-        panic!("no simulated client cancels")
+        Ok(())
     }
 
     async fn resolve_names(&self, _: &str, _: &[String], names: &Names) -> Result<Resolution> {
@@ -88,7 +89,8 @@ impl Wire for Line {
             let tables = names.iter().filter_map(|name| database.tables.index_of(name).ok());
             let tables: BTreeSet<_> = tables.collect();
             let relations = tables.into_iter().map(|it| database.tables.relation(it)).collect();
-            Ok(Resolution { definitions: DEFINITIONS_FINGERPRINT, relations, ..Default::default() })
+            let definitions = database.tables.view_version;
+            Ok(Resolution { definitions, relations, ..Default::default() })
         })
         .await
     }

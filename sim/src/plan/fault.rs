@@ -72,6 +72,8 @@ described! {
         StreamLag,
         /// A table is altered, which changes every row and streams nothing.
         Rewrite,
+        /// The workload's view is defined anew, and shows another row.
+        Redefinition,
     }
 }
 

@@ -112,6 +112,7 @@ impl Plan {
             transactions,
             sql_writes,
             outside_writes,
+            view: _,
         } = self.workload;
         ensure!(
             self.nodes > 0 && self.nodes.max(self.all_nodes()) <= NODES_MAX,

@@ -22,7 +22,7 @@ const NODES_MAX: usize = 7;
 const MILD_FAULT_LASTS: Duration = Duration::from_secs(1);
 
 /// How often each kind is drawn, where that is not once.
-const WEIGHTS: [(Kind, u32); 9] = [
+const WEIGHTS: [(Kind, u32); 10] = [
     (Kind::Crash, 5),
     (Kind::Pause, 5),
     (Kind::Partition, 2),
@@ -32,6 +32,7 @@ const WEIGHTS: [(Kind, u32); 9] = [
     (Kind::OriginCut, 2),
     (Kind::LateVisibility, 2),
     (Kind::StreamLag, 4),
+    (Kind::Redefinition, 2),
 ];
 
 impl Plan {
@@ -55,6 +56,7 @@ impl Plan {
                 reads: pick(rng, &[40, 80, 120]),
                 joins: 0,
                 sql_reads: pick(rng, &[30, 60]),
+                view: false,
                 writes: pick(rng, &[2, 2, 4, 4, 8, 8, 30]),
                 bursts: pick(rng, &[1, 1, 3]),
                 transactions: pick(rng, &[1, 4, 10]),
@@ -87,6 +89,7 @@ impl Plan {
             }
         }
         plan.faults.sort_by_key(|fault| fault.at);
+        plan.workload.view = kinds.contains(&Kind::Redefinition);
         if rng.random_ratio(1, 3) {
             plan.workload.joins = pick(rng, &[30, 60]);
             add_group(&mut plan.config, rng, plan.workload.tables);

@@ -18,9 +18,13 @@ use rowhouse_types::{Adoption, Column, Equality, Kind, Result, Schema, TableName
 use super::adopt;
 use super::connection::Connection;
 use super::fingerprint::fingerprint;
+use crate::Redefinition;
 
 /// A change to more objects than this outdates the definitions whole.
 const CHANGED_MAX: usize = 2000;
+
+/// The oid of `pg_namespace`.
+const SCHEMAS: u32 = 2615;
 
 /// Whether a role differs from a new one in what it may read.
 pub(super) const IS_SPECIAL_ROLE: &str = "(rolsuper or rolbypassrls or not rolinherit)";
@@ -36,7 +40,7 @@ fn objects() -> String {
     let relation = |oid| format!("1259, {oid}, (select relname from pg_class where oid = {oid})");
     format!(
         "(select tableoid, oid, relname, concat_ws('/', relnamespace, relname, relrowsecurity, relreplident,
-            case when relkind = 'v' then (select concat(c.xmin, '/', sum(a.xmin::text::bigint))
+            case when relkind in ('v', 'c') then (select concat(c.xmin, '/', sum(a.xmin::text::bigint))
                 from pg_attribute a where a.attrelid = c.oid) end)
         from pg_class c where oid >= 16384 and relpersistence <> 't' and relkind not in ('i', 'I', 't')
         union all select {}, concat(oid, '/', xmin) from pg_rewrite where oid >= 16384
@@ -83,14 +87,19 @@ const USERS: &str = "
     with recursive users(class, id) as (
         select * from unnest($1::oid[], $2::oid[])
         union
+        select used.* from users, lateral (
+        select 'pg_type'::regclass::oid, reltype from pg_class
+            where class = 'pg_class'::regclass and oid = id and relkind = 'c'
+        union all
         select case when classid in ('pg_rewrite'::regclass, 'pg_policy'::regclass)
                 then 'pg_class'::regclass::oid else classid end,
             case classid when 'pg_rewrite'::regclass then (select ev_class from pg_rewrite where oid = objid)
                 when 'pg_policy'::regclass then (select polrelid from pg_policy where oid = objid)
                 else objid end
-        from users join pg_depend on (refclassid, refobjid) = (class, id)
-        where class <> 'pg_namespace'::regclass and classid <> all ('{pg_attrdef, pg_class, pg_constraint,
-            pg_event_trigger, pg_extension, pg_publication_rel, pg_statistic_ext, pg_trigger}'::regclass[]))
+        from pg_depend where (refclassid, refobjid) = (class, id) and class <> 'pg_namespace'::regclass
+            and (classid <> 'pg_class'::regclass or class = 'pg_type'::regclass)
+            and classid <> all ('{pg_attrdef, pg_constraint, pg_event_trigger, pg_extension, pg_publication_rel,
+                pg_statistic_ext, pg_trigger}'::regclass[])) as used)
     select case class when 'pg_class'::regclass then (select relname from pg_class where oid = id)
         when 'pg_proc'::regclass then (select proname from pg_proc where oid = id)
         when 'pg_type'::regclass then (select typname from pg_type where oid = id) end as name
@@ -115,12 +124,6 @@ pub(super) enum Difference {
     None,
     Names(Redefinition),
     Anything,
-}
-
-pub(super) struct Redefinition {
-    pub names: BTreeSet<NameHash>,
-    /// The fingerprint of the definitions after it.
-    pub fingerprint: u64,
 }
 
 impl Tracker {
@@ -184,7 +187,9 @@ impl Listing {
             for (key, object) in
                 one.objects.iter().filter(|(key, it)| other.objects.get(key) != Some(it))
             {
-                names.push(object.0);
+                // A schema that is renamed or opened to a role can join the search path of any session.
+                let is_altered_schema = key.0 == SCHEMAS && other.objects.contains_key(key);
+                names.push(object.0.filter(|_| !is_altered_schema));
                 classes.push(key.0);
                 ids.push(key.1);
             }

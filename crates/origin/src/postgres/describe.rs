@@ -21,8 +21,11 @@ pub(super) const BASE_TYPE: &str = "lateral (
         select * from chain where typbasetype = 0) base";
 
 /// Whether the collation `co` orders text by its bytes. `C.UTF-8` is meant to, but some C libraries
-/// have had it wrong for high code points, so it is tried on some.
-const SORTS_BY_BYTES: &str = "case when co.collprovider <> 'd'
+/// have had it wrong for high code points, so it is tried on some. Rowhouse compares text in UTF-8, and
+/// most other encodings have their characters in another order.
+const SORTS_BY_BYTES: &str =
+    "case when getdatabaseencoding() not in ('UTF8', 'LATIN1', 'SQL_ASCII') then false
+    when co.collprovider <> 'd'
     then co.collprovider = 'c' and co.collcollate in ('C', 'POSIX')
     else (select datlocprovider = 'c' and case
         when lower(datcollate) in ('c.utf8', 'c.utf-8') and getdatabaseencoding() = 'UTF8' then (

@@ -8,18 +8,15 @@
 //! A batch is returned once a snapshot sees all of it (see [`crate::visibility`]), and the checks
 //! in [`super::validation`] have been made.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::FutureExt;
-use rowhouse_types::resolution::{DEFINITIONS, NameHash};
 use rowhouse_types::{Change, Cursor, Result, TableChanges, Xid, error};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::charset::Charset;
 use super::connection::limited;
-use super::definitions::Redefinition;
 use super::messages::{self, Meaning};
 use super::pgoutput::{Decoder, Event};
 use super::replication::{Received, Replication};
@@ -53,8 +50,6 @@ pub(super) struct PostgresStream {
     wal_page_bytes: u64,
     /// Every transaction that committed before this has been read.
     cursor: Cursor,
-    /// Where the last batch ended.
-    returned: u64,
     /// The id of a transaction whose start has been read, and nothing more.
     begun: Option<Xid>,
     last_commit: Instant,
@@ -69,8 +64,6 @@ struct Reading {
     may_define: bool,
     /// Whether one of them was not made through Rowhouse, as far as can be told.
     has_untagged: bool,
-    /// The names that its checks have found to be redefined.
-    redefined: BTreeSet<NameHash>,
 }
 
 impl Reading {
@@ -96,7 +89,6 @@ impl PostgresStream {
             settled,
             decoder: Decoder::new(charset),
             wal_page_bytes,
-            returned: cursor.offset,
             cursor,
             begun,
             last_commit,
@@ -150,19 +142,6 @@ impl PostgresStream {
         coverage: Coverage,
     ) -> Result<Batch> {
         self.validate(&mut reading, tables, coverage).await?;
-        if let Some((name, adoption)) = tables.get_key_value(DEFINITIONS)
-            && !reading.redefined.is_empty()
-        {
-            // A holder skips the changes up to its own position, so these need a later one.
-            let passed = self.returned.max(adoption.since);
-            if self.cursor.offset <= passed {
-                self.pass(passed, tables, &mut reading).await?;
-                self.validate(&mut reading, tables, coverage).await?;
-            }
-            let changes = reading.redefined.iter().map(|name| name.redefinition()).collect();
-            let offset = self.cursor.offset;
-            reading.batch.changes.push(TableChanges { table: name.clone(), offset, changes });
-        }
         limited(self.validator.tidy()).await?;
         self.finish(reading.batch)
     }
@@ -171,20 +150,7 @@ impl PostgresStream {
         if self.validator.connection.is_left_behind() {
             return Err(error!(Unavailable, "another server has become the origin"));
         }
-        self.returned = self.cursor.offset;
         Ok(Batch { cursor: self.cursor.clone(), ..batch })
-    }
-
-    /// Commits a barrier, and reads until the stream is beyond an offset.
-    async fn pass(&mut self, offset: u64, tables: &Followed, reading: &mut Reading) -> Result<()> {
-        limited(messages::barrier(&mut self.validator.connection)).await?;
-        while self.cursor.offset <= offset {
-            match self.begun {
-                Some(_) => self.read_transaction(tables, reading).await?,
-                None => self.owed().await.and_then(|received| self.note(received))?,
-            }
-        }
-        Ok(())
     }
 
     async fn validate(
@@ -211,17 +177,12 @@ impl PostgresStream {
                 reading.may_define |= limited(self.validator.have_sessions_changed()).await?;
             }
         }
-        let Reading { batch, may_define, redefined, .. } = reading;
+        let Reading { batch, may_define, .. } = reading;
         let coverage = if batch.fresh { coverage } else { Coverage::Arrived };
         if *may_define || self.checks.needs_full(&sighting.check, digest, coverage) {
             let verdict = limited(self.validator.full_check(tables)).await?;
             self.checks.has_signals = verdict.has_signals;
-            if let Some(Redefinition { names, fingerprint }) = verdict.redefinition {
-                redefined.extend(names);
-                batch.redefined = Some(fingerprint);
-            }
-            batch.outdated.retain(|table| !verdict.outdated.contains(table));
-            batch.outdated.extend(verdict.outdated);
+            (batch.outdated, batch.redefinition) = (verdict.outdated, verdict.redefinition);
             if batch.outdated.is_empty() {
                 self.checks.note_verified(sighting.check, digest);
             }

@@ -24,7 +24,7 @@ use tokio_postgres::Statement;
 use tokio_postgres::types::PgLsn;
 
 use super::connection::{Connection, failure};
-use super::definitions::{self, Difference, IS_SPECIAL_ROLE, Redefinition, Tracker};
+use super::definitions::{self, Difference, IS_SPECIAL_ROLE, Tracker};
 use super::fingerprint::{PART_HASHES, fingerprint, reached_types};
 use super::install::SCHEMA;
 use super::publication::{IS_OWN, PUBLICATION, unfit_published};
@@ -69,7 +69,7 @@ pub(super) struct Validator {
 /// What a full check has found.
 pub(super) struct Verdict {
     pub outdated: Vec<TableName>,
-    pub redefinition: Option<Redefinition>,
+    pub redefinition: Option<crate::Redefinition>,
     /// Whether changes of definitions are signalled.
     pub has_signals: bool,
 }

@@ -22,8 +22,6 @@ pub enum Safeguard {
     QuorumCheck,
     /// The feed drops what rests on a definition or a privilege that has changed.
     DefinitionCheck,
-    /// A node drops what rests on a name that the feed says has been redefined.
-    Redefinitions,
     /// Whatever tells of a commit, even an error, waits until every holder has it.
     AcknowledgementWait,
     /// A strict read waits for a fresh mark.

@@ -232,21 +232,22 @@ impl Holder {
         );
         invariant!(mark.changes.is_some(), "a mark has come without the changes that were missed");
         let tables = mark.tables.as_deref().filter(|_| state.retired_at.is_none());
+        let definitions = state.definitions();
         let dropped = tables.map_or_else(Vec::new, |tables| state.redefine(tables));
+        let (redefined, of_rows): (Vec<_>, Vec<_>) =
+            mark.changes.iter().flatten().partition(|c| c.table.as_str() == DEFINITIONS);
+        state.follow_definitions(definitions, &redefined);
         dropped.iter().for_each(|table| self.holdings.remove(table));
 
         // A new feed starts from its checkpoint, which this holder is usually past.
         let before = state.store.position();
-        let new = mark.changes.iter().flatten().filter(|c| mark.position.at(c.offset) > before);
+        let new = of_rows.into_iter().filter(|c| mark.position.at(c.offset) > before);
         let changes: Vec<(&TableName, &[Change])> =
             new.map(|c| (&c.table, &c.changes[..])).collect();
         state.advance_groups(before.max(mark.position), &changes);
         state.advance_results(before.max(mark.position), &changes);
-        let State { store, groups, loads, journal, redefinitions, .. } = &mut *state;
+        let State { store, groups, loads, journal, .. } = &mut *state;
         for (name, changes) in &changes {
-            if name.as_str() == DEFINITIONS {
-                redefinitions.note(changes);
-            }
             // The journal may still have sets that have all been evicted since.
             let is_empty = store.table(name.as_str()).is_none_or(|table| table.set_count() == 0)
                 && !groups.has(name);
@@ -351,9 +352,6 @@ impl State {
         let dropped = old.values().filter(|table| !is_in(table, &self.tables));
         let dropped: Vec<_> = dropped.map(|table| table.schema.name.clone()).collect();
         for name in &dropped {
-            if name.as_str() == DEFINITIONS {
-                self.redefinitions.note(&[Change::Reset]);
-            }
             self.store.undefine(name.as_str());
             self.results.forget(name);
             self.loads.give_up_table(name);

@@ -1,13 +1,17 @@
 //! Which names in SQL have come to mean something else, and when.
 //!
-//! The feed reports them as changes to the pseudo-table of definitions. Each report starts a new
-//! *generation*. Whatever was worked out from some names holds until a later generation redefines one.
+//! The feed reports them as changes to the pseudo-table of definitions, in the mark that brings its new
+//! fingerprint. Each report starts a new *generation*. Whatever was worked out from some names holds
+//! until a later generation redefines one. If the fingerprint moves with no report, the holder has missed
+//! one, and takes every name to be redefined.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use foldhash::HashMap;
-use rowhouse_types::Change;
-use rowhouse_types::resolution::NameHash;
+use rowhouse_types::resolution::{DEFINITIONS, NameHash};
+use rowhouse_types::{Change, TableChanges, planted};
+
+use super::State;
 
 #[derive(Default)]
 pub(super) struct Redefinitions {
@@ -34,12 +38,37 @@ impl Reliance {
     }
 }
 
+impl State {
+    /// The version and the fingerprint of the definitions, if they are followed.
+    pub(super) fn definitions(&self) -> Option<(u64, u64)> {
+        self.tables.get(DEFINITIONS).map(|table| (table.version, table.fingerprint))
+    }
+
+    /// Takes in a mark's reports. `before` is what [`State::definitions`] was ahead of that mark.
+    pub(super) fn follow_definitions(
+        &mut self,
+        before: Option<(u64, u64)>,
+        reports: &[&TableChanges],
+    ) {
+        if !planted!(SkipRedefinition) {
+            reports.iter().for_each(|report| self.redefinitions.note(&report.changes));
+        }
+        let (version, fingerprint) = self.definitions().unzip();
+        let has_missed = fingerprint != before.unzip().1
+            && reports.is_empty()
+            && !planted!(SkipMissedRedefinition);
+        if version != before.unzip().0 || has_missed {
+            self.redefinitions.note(&[Change::Reset]);
+        }
+    }
+}
+
 impl Redefinitions {
     pub fn generation(&self) -> u64 {
         self.generation
     }
 
-    pub fn note(&mut self, changes: &[Change]) {
+    fn note(&mut self, changes: &[Change]) {
         self.generation += 1;
         for change in changes {
             match NameHash::redefined_by(change) {
@@ -57,7 +86,7 @@ impl Redefinitions {
 
     pub fn upholds(&self, reliance: &Reliance) -> bool {
         let checked = reliance.holds_through.load(Relaxed);
-        if checked == self.generation || rowhouse_types::switched_off!(Redefinitions) {
+        if checked == self.generation {
             return true;
         }
         let holds = self.last_of(reliance) <= checked;

@@ -34,6 +34,7 @@ use rowhouse_origin::Coverage;
 use rowhouse_raft::catalog::{Catalog, TABLES_MAX};
 use rowhouse_store::Grants;
 use rowhouse_types::clock::Time;
+use rowhouse_types::resolution::DEFINITIONS;
 use rowhouse_types::{Position, TableChanges, TableName, Xid, invariant};
 
 use self::inherited::Inherited;
@@ -53,6 +54,10 @@ pub(super) struct Requests {
     taken: (Time, u64),
 }
 
+/// How long a commit that has been read confirms a request for it. No standby takes the place of a server
+/// that has fallen silent in so short a time, and so none gives the same id to another commit.
+const COMMIT_MEMORY: Duration = Duration::from_secs(2);
+
 pub(super) enum Input {
     Message(HolderId, ToFeed),
     /// A node's link has closed. Its lease still stands, since it may be running on.
@@ -61,6 +66,8 @@ pub(super) enum Input {
     Read(News, Requests),
     /// The reader took these requests, and could not answer them.
     Unanswered(Requests),
+    /// The stream has broken. A standby that is promoted may give the ids of its last commits again.
+    Broken,
     /// A quorum has confirmed that this node leads, since [`Action::CheckLeadership`] gave this.
     Leads(u64),
     /// Time has passed.
@@ -169,6 +176,7 @@ impl Leases {
             Input::Read(news, answered) => self.publish(news, answered, now),
             Input::Unanswered(requests) => self.put_back(requests),
             Input::Leads(arrivals) => self.confirm_unread(arrivals),
+            Input::Broken => self.commits = RecentCommits::default(),
             Input::Tick => {}
         }
         let next_expiry = self.confirm(now);
@@ -306,12 +314,9 @@ impl Leases {
         if let Some(tables) = &tables {
             self.tables = tables.iter().map(|it| (it.schema.name.clone(), it.clone())).collect();
         }
-        match &changes {
-            Some(_) => self.commits.note(xids, self.serial, now + self.max_staleness),
-            // The stream has been opened anew, perhaps on a server that gives the same ids again.
-            None => self.commits = RecentCommits::default(),
-        }
-        for changes in changes.iter().flatten() {
+        self.commits.note(xids, self.serial, now + self.max_staleness.min(COMMIT_MEMORY));
+        // The changes to the definitions are in no log, so a node must not look for them there.
+        for changes in changes.iter().flatten().filter(|it| it.table.as_str() != DEFINITIONS) {
             self.tables
                 .entry(changes.table.clone())
                 .and_modify(|table| table.last = changes.offset);

@@ -41,6 +41,8 @@ enum Command {
     Read(#[arg(key = "commits")] usize),
     /// The reader passes on one commit to a table, and answers no request.
     Stream(String, #[arg(key = "xid")] Xid),
+    /// The stream breaks.
+    Break,
     /// A quorum confirms that this node leads, as was last asked.
     Leads,
     /// Milliseconds pass.
@@ -110,6 +112,7 @@ impl Script {
             Command::Stream(ref table, xid) => {
                 Input::Read(self.news(table, 1, vec![xid]), Requests::default())
             }
+            Command::Break => Input::Broken,
             Command::Leads => Input::Leads(self.leadership_check),
             Command::Wait(millis) => {
                 self.now = self.now + Duration::from_millis(millis);

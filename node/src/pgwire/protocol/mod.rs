@@ -226,6 +226,18 @@ impl<O: Observer> Protocol<O> {
         self.statements.get(name)
     }
 
+    /// How many errors the origin has sent.
+    pub fn errors(&self) -> u64 {
+        self.replies.errors
+    }
+
+    /// What cancels its running statement, if it is sent on a connection of its own.
+    pub fn cancel_request(&self) -> Vec<u8> {
+        let key = &self.replies.backend_key;
+        let header = [8 + key.len() as u32, 1234 << 16 | 5678].map(u32::to_be_bytes);
+        [header.as_flattened(), key].concat()
+    }
+
     pub fn inbox(&self) -> &VecDeque<Frame> {
         &self.inbox
     }

@@ -91,12 +91,14 @@ impl<O: Observer> Protocol<O> {
         self.replies.own_reply.take()
     }
 
-    /// Sends a statement from [`migration::release_for`], unless the origin would not run it. Says
+    /// Sends a release, unless the origin would not run it. Says
     /// whether it has. This one may come in the middle of the client's batch.
-    pub fn release_tables(&mut self, release: &str) -> bool {
-        let may_send = self.is_fit_for_query() && !self.tagger.rules.lacks_plpgsql;
+    pub fn release_tables(&mut self, release: &migration::Release) -> bool {
+        let is_in_the_way = release.must_be_outside_transaction && self.replies.is_in_block;
+        let may_send =
+            self.is_fit_for_query() && !is_in_the_way && !self.tagger.rules.lacks_plpgsql;
         if may_send {
-            self.run_for(Audience::ClientIfError, release, Vec::new());
+            self.run_for(Audience::ClientIfError, &release.statement, Vec::new());
         }
         may_send
     }

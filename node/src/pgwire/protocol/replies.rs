@@ -86,6 +86,8 @@ pub(super) struct Replies<O> {
     /// The row, the tree or the error that Rowhouse's own question got.
     pub own_reply: Option<Frame>,
     pub reported: Reported,
+    /// The process id and the secret by which the session's statements can be cancelled.
+    pub backend_key: Vec<u8>,
     pub recipe: Recipe,
     pub custom: Custom,
     /// The observers whose executions have succeeded.
@@ -135,6 +137,7 @@ impl<O: Observer> Replies<O> {
     /// Authentication ends as a `Sync` does.
     pub fn new(recipe: Recipe) -> Self {
         Self {
+            backend_key: Vec::new(),
             expected: [(Expected::Ready, Audience::Client)].into(),
             unsynced: Unsynced::Nothing,
             status: 0,
@@ -225,6 +228,10 @@ impl<O: Observer> Replies<O> {
                     .for_each(|(name, value)| self.reported.note(name, value));
                 self.recipe.add_report(frame);
                 self.may_have_changed = true;
+                return true;
+            }
+            b'K' => {
+                self.backend_key = frame.body().to_vec();
                 return true;
             }
             // A listener will read what it is told of.

@@ -28,7 +28,7 @@ pub(in crate::pgwire) struct Prepared {
     /// Whether it could drop prepared statements that it does not name.
     may_deallocate: bool,
     /// What must be run ahead of it, if it is a migration that the publication could make fail.
-    pub release: Option<Box<str>>,
+    pub release: Option<Box<migration::Release>>,
     /// Its last description, and the id of the analysis that was current then.
     pub described: Mutex<Option<(u64, Described)>>,
 }
@@ -61,8 +61,7 @@ impl Prepared {
             ref other => *other == Deallocation::Any,
         };
         let may_migrate = known.shape.kind == Kind::Write && !known.shape.is_plain;
-        let release =
-            may_migrate.then(|| migration::release_for(&String::from_utf8_lossy(text))).flatten();
+        let release = may_migrate.then(|| migration::Release::of(text)).flatten();
         let literals = statement.map(Statement::literals).unwrap_or_default();
         Self {
             known,

@@ -33,6 +33,13 @@ async fn a_key_can_be_replaced_however_the_migration_is_sent() {
             alter table item add id serial primary key; end $$"
         )],
         vec!["begin", DROP, "rollback", UPDATE],
+        vec!["set search_path = ''", &format!("set search_path = public; {all}")],
+        vec![
+            "begin",
+            "set transaction isolation level serializable; alter table item drop w",
+            UPDATE,
+            "commit",
+        ],
     ] {
         migrate(&mut scene, |writer| statements.iter().for_each(|sql| writer.run(sql)));
     }
@@ -66,6 +73,19 @@ async fn what_postgresql_refuses_of_a_published_table_works_through_the_port() {
         scene.both("select * from item where id = 1");
     }
     scene.cached("select * from item where id = 1");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_migration_that_cannot_get_its_lock_in_time_fails_as_it_would_without_rowhouse() {
+    let mut scene = Scene::start_as("guest", GUEST).await;
+    scene.cached(ONE);
+    scene.outside.run("begin; lock item in share update exclusive mode");
+    scene.writer.run("set lock_timeout = '50ms'");
+    assert_eq!(scene.writer.text(DROP), "!55P03");
+    scene.outside.run("rollback");
+    migrate(&mut scene, |writer| {
+        writer.run(&format!("reset lock_timeout; {DROP}; {UPDATE}; {ADD}"))
+    });
 }
 
 #[tokio::test(flavor = "multi_thread")]

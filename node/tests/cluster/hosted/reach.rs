@@ -141,3 +141,32 @@ async fn a_value_with_no_form_in_utf8_costs_only_its_own_table() {
         warm(&odd, 2, Source::Node).await;
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn text_is_ordered_as_in_the_encoding_of_its_database() {
+    let db = Database::postgres().await;
+    db.run("create database western encoding 'WIN1252' locale 'C' template template0").await;
+    let port = db.server().port();
+    let mut outside = Wire::connect_to(port, "postgres", "western");
+    outside.run("set client_encoding = 'UTF8'");
+    outside.run("create table word (id int primary key, v text); insert into word values (1, 'é'), (2, '€')");
+    let origin = format!("postgres://postgres@127.0.0.1:{port}/western");
+    let mut node = Node::new(&["--origin", &origin]);
+    node.start().await;
+    let mut reader = Wire::connect_to(node.sql_port(), "postgres", "western");
+    reader.run("set client_encoding = 'UTF8'");
+    for query in [
+        "select id from word where id in (1, 2) order by v",
+        "select count(*) from word where v < 'é'",
+    ] {
+        let expected = outside.text(query);
+        let is_held = async || {
+            assert_eq!(reader.text(query), expected, "{query}");
+            reader.text(&format!("explain rowhouse {query}")).contains(" held")
+        };
+        until(query, EVENTUALLY, is_held).await;
+        assert_eq!(reader.text(query), expected, "{query}");
+    }
+    reader.run("insert into word values (3, 'Š')");
+    assert_eq!(reader.text("select count(*) from word where v < 'é'"), "2");
+}

@@ -11,10 +11,18 @@ const OBJECTS: &str = "
     create function through_text() returns bigint language sql stable as 'select sum from outer_view';
     create type mood as enum ('calm', 'cross');
     create view moods as select id, 'calm'::mood as m from item where id = 1;
+    create type shade as enum ('dark'); create type pair as (s shade, n int);
+    create view pairs as select id, '(dark,1)'::pair as p from item where id = 1;
     create schema early; alter role app set search_path = early, public;";
 
-const QUERIES: [&str; 5] =
-    [ONE, "select count(*) from item", "table outer_view", "select through_text()", "table moods"];
+const QUERIES: [&str; 6] = [
+    ONE,
+    "select count(*) from item",
+    "table outer_view",
+    "select through_text()",
+    "table moods",
+    "table pairs",
+];
 
 async fn scene() -> Scene {
     let mut scene = Scene::start(&format!("{GUEST} {OBJECTS}")).await;
@@ -54,6 +62,7 @@ async fn what_a_result_uses_at_any_depth_drops_it() {
         "create or replace function bump(n int) returns int language sql stable as 'select n + 2'",
         "create or replace view inner_view as select id, bump(id) * 2 as n from item",
         "alter type mood rename value 'calm' to 'still'",
+        "alter type shade rename value 'dark' to 'light'",
         "create view early.outer_view as select 7::bigint as sum from item where id = 1",
         "create table early.item (id int primary key, v text)",
         "create function early.through_text() returns int language sql stable as 'select max(id) from public.item'",
@@ -67,12 +76,21 @@ async fn what_a_result_uses_at_any_depth_drops_it() {
         last = QUERIES.map(|query| scene.cached(query));
     }
 
-    // This one is in no batch of the stream, and a node that was away finds it in the log.
+    // This one is in no batch of the stream, and one node is away when it is reported.
     scene.cluster.nodes[1].signal(nix::sys::signal::Signal::SIGSTOP);
     scene.outside.run("drop function early.through_text");
     scene.writer.run("do $$ begin end $$");
     scene.cluster.nodes[1].signal(nix::sys::signal::Signal::SIGCONT);
     assert_ne!(QUERIES.map(|query| scene.cached(query)), last);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_schema_that_is_opened_to_a_role_drops_every_result() {
+    let mut scene = Scene::start(&format!("{GUEST} create schema tenant")).await;
+    scene.cached("select count(*) from item");
+    assert!(scene.explain("select count(*) from item").contains("its result is held"));
+    scene.writer.run("grant usage on schema tenant to public");
+    assert!(!scene.explain("select count(*) from item").contains("its result is held"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

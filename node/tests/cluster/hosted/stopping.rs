@@ -3,6 +3,7 @@
 use nix::sys::signal::Signal;
 use rowhouse_rig::wire::Wire;
 use rowhouse_rig::*;
+use rowhouse_sql::wire::Frame;
 
 use super::{GUEST, ONE, psql};
 
@@ -23,6 +24,11 @@ async fn transactions_finish_and_idle_sessions_are_told_why_they_end() {
     }
     scene.writer.run("update item set v = 'late'");
 
+    let mut slow = Wire::connect(port, "postgres");
+    slow.send(&[Frame::query("insert into item select 99, pg_sleep(60)::text")]);
+    let sleepers = "select count(*) from pg_stat_activity where wait_event = 'PgSleep'";
+    until("the slow write runs", EVENTUALLY, async || scene.outside.text(sleepers) == "1").await;
+
     scene.cluster.nodes[0].signal(Signal::SIGTERM);
     assert_eq!([idle.last_words(), idle_elsewhere.last_words()], [SHUTDOWN; 2]);
     assert!(scene.cluster.nodes[0].http("/ready").contains(" 503 "));
@@ -33,6 +39,8 @@ async fn transactions_finish_and_idle_sessions_are_told_why_they_end() {
     }
     assert_eq!(scene.both(ONE), "late");
     assert_eq!(endless.last_words(), SHUTDOWN);
+    assert_eq!(slow.last_words(), format!("!57014 {SHUTDOWN}"));
+    assert_eq!(scene.outside.text(sleepers), "0");
     assert_eq!(scene.cluster.nodes[0].exit_code().await, Some(0));
 
     scene.cluster.nodes[1].stop().await;

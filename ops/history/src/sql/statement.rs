@@ -6,7 +6,7 @@ use rand::{random_range, random_ratio};
 
 use super::READ_COLUMNS;
 use crate::workload::SHELVES;
-use crate::{Cells, Route, RowId, Seen, TABLES, Workload};
+use crate::{Cells, Route, RowId, Seen, TABLES, VIEW, VIEW_ROW, Workload};
 
 /// No id and no shelf is as large as this.
 const UNUSED_MIN: i64 = 1_000_000;
@@ -22,12 +22,15 @@ pub(super) enum Statement {
     /// A row, and the rows of another table that are on its shelf. This too is kept as a result, whose
     /// footprint leads from the one to the others.
     Neighbours { row: RowId, table: usize },
+    /// The view's row, which is kept as a result that no write drops.
+    View,
 }
 
 impl Statement {
     /// A random one that may show this row.
     pub fn about(workload: &Workload, RowId { table, id }: RowId) -> Self {
-        match random_range(0..7) {
+        match random_range(0..if workload.mix.view { 9 } else { 7 }) {
+            7.. => Self::View,
             0 => Self::Rows { table, ids: vec![id] },
             1 => Self::Rows { table, ids: vec![id, workload.any_row().id] },
             2 => Self::Shelf { table, shelf: random_range(0..SHELVES) },
@@ -50,11 +53,12 @@ impl Statement {
             Self::Shelf { table, .. } => *table == row.table,
             Self::Union { tables, .. } => tables.contains(&row.table),
             Self::Neighbours { row: own, table } => *own == row || *table == row.table,
+            Self::View => false,
         }
     }
 
     pub fn route_of_a_hit(&self) -> Route {
-        if matches!(self, Self::Union { .. } | Self::Neighbours { .. }) {
+        if matches!(self, Self::Union { .. } | Self::Neighbours { .. } | Self::View) {
             Route::KeptResult
         } else {
             Route::Sets
@@ -92,6 +96,7 @@ impl Statement {
                 );
                 (text, vec![row.id])
             }
+            Self::View => (format!("select {READ_COLUMNS} {VIEW} where shelf >= $1"), vec![0]),
         }
     }
 
@@ -109,6 +114,7 @@ impl Statement {
                 (Self::Neighbours { row, table }, &[part @ (0 | 1), id, shelf, stamp]) => {
                     (part as usize, [row.table, *table][part as usize], id, shelf, stamp)
                 }
+                (Self::View, &[id, shelf, stamp]) => (0, VIEW_ROW.table, id, shelf, stamp),
                 _ => panic!("a row came with other columns than were asked for: {row:?}"),
             };
             let earlier = parts[part].insert(RowId { table, id }, Cells { shelf, stamp });
@@ -135,6 +141,7 @@ impl Statement {
                 let shelf = own.map(|cells| take_shelf(1, *table, cells.shelf));
                 shelf.into_iter().chain([Seen::Row(*row, own)]).collect()
             }
+            Self::View => vec![Seen::Row(VIEW_ROW, parts[0].remove(&VIEW_ROW))],
         };
         assert!(parts.iter().all(BTreeMap::is_empty), "rows came unasked for: {parts:?}");
         seen

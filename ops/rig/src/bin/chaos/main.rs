@@ -41,6 +41,7 @@ const MIX: Mix = Mix {
     rows: 8,
     reads: 200,
     sql_reads: 100,
+    view: false,
     writes: 10,
     bursts: 2,
     transactions: 10,
