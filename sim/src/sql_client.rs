@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use bytes::BytesMut;
 use rowhouse_history::{Cells, RowId, TABLES};
 use rowhouse_runtime::net::{Network, Socket};
-use rowhouse_sql::wire::{Bind, Frame, Parse};
+use rowhouse_sql::wire::{self, Bind, Frame, Parse};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::network::Kernel;
@@ -71,6 +71,11 @@ impl Connection {
                     ),
                 }
             };
+            let sqlstate = wire::error_field(&reply, b'C').filter(|_| reply.tag() == b'E');
+            anyhow::ensure!(
+                !matches!(sqlstate, Some(b"57P01" | b"57P03" | b"08007")),
+                "the node is stopping"
+            );
             assert_eq!(char::from(reply.tag()), char::from(*tag), "{reply:?}");
         }
         Ok(())

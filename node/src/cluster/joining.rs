@@ -66,6 +66,8 @@ impl Introduction {
 /// Works out a starting node's identity and origin. It changes nothing.
 pub(crate) struct Joining<'a> {
     pub options: &'a Options,
+    /// It is told when the origin is found to be down.
+    pub is_waiting: &'a tokio::sync::Notify,
     pub dialer: &'a Dialer,
     /// Stands in for whatever `options.origin` names.
     pub origin: Option<Arc<dyn Origin>>,
@@ -76,7 +78,7 @@ impl Joining<'_> {
         let url =
             self.options.origin.as_ref().or(saved.as_ref().and_then(|it| it.origin_url.as_ref()));
         if let Some(url) = url.filter(|_| self.options.wait_for_origin) {
-            waiting::until_up(&Address::parse(url)?).await?;
+            waiting::until_up(&Address::parse(url)?, self.is_waiting).await?;
         }
         let (identity, origin) = match saved {
             Some(saved) => self.rejoin(saved).await?,
@@ -120,6 +122,7 @@ impl Joining<'_> {
                     if self.options.wait_for_origin && error.message().contains(UNREACHABLE) =>
                 {
                     tracing::warn!(%error, "waiting for the origin");
+                    self.is_waiting.notify_one();
                 }
                 greeted => break greeted?,
             }

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use rowhouse_origin::Address;
 use rowhouse_types::{ErrorKind, Result};
+use tokio::sync::Notify;
 use tokio::time::sleep;
 
 const PAUSE: Duration = Duration::from_millis(250);
 
 /// Returns once the origin lets the node in. Fails if waiting cannot help, as with a wrong password.
-pub(super) async fn until_up(address: &Address) -> Result<()> {
+pub(super) async fn until_up(address: &Address, is_waiting: &Notify) -> Result<()> {
     if address.sqlite_path().is_some() {
         return Ok(());
     }
@@ -21,6 +22,7 @@ pub(super) async fn until_up(address: &Address) -> Result<()> {
                     tracing::warn!(%error, "waiting for the origin");
                 }
                 last = Some(error);
+                is_waiting.notify_one();
             }
             reached => return reached,
         }

@@ -27,7 +27,8 @@ impl Session {
             )));
         }
         let Some(explained) = statement.explained() else { return Ok(None) };
-        let prepared = Prepared::new(&self.port.shapes, &[], Some(&explained), Vec::new(), 0);
+        let (shapes, settings) = (&self.port.shapes, self.protocol.setting_changes());
+        let prepared = Prepared::new(shapes, &[], Some(&explained), Vec::new(), settings);
         let parameters = prepared.known.shape.parameters;
         let (source, reason) = Box::pin(self.explain(Arc::new(prepared))).await?;
         // The client may go on to bind the query's parameters.

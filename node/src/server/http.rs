@@ -70,7 +70,11 @@ pub(super) async fn bind(
 }
 
 /// Answers health checks while the node waits for its origin, so that it is not taken for hung.
-pub(super) async fn say_starting(http: &mut Option<Http>) -> Infallible {
+pub(super) async fn say_starting(
+    http: &mut Option<Http>,
+    is_waiting: &tokio::sync::Notify,
+) -> Infallible {
+    is_waiting.notified().await;
     let answer = |accepted: io::Result<Box<dyn Socket>>| async {
         let mut socket = BufReader::new(accepted?);
         let (status, body) = match socket.fill_buf().await?.starts_with(b"GET /health ") {

@@ -81,11 +81,12 @@ impl Node {
         drop(bind().await?);
         let mut http = http::bind(&*network, options.http_listen).await?;
 
-        let joining = Joining { options: &options, dialer, origin };
+        let is_waiting = &tokio::sync::Notify::new();
+        let joining = Joining { options: &options, is_waiting, dialer, origin };
         let (identity, origin) = tokio::select! {
             biased;
             identified = joining.identify(Identity::read(&disk)?) => identified?,
-            never = http::say_starting(&mut http) => match never {},
+            never = http::say_starting(&mut http, is_waiting) => match never {},
         };
         let scope =
             options.config.as_ref().map(config_file::scope).transpose()?.unwrap_or_default();

@@ -145,11 +145,12 @@ impl Postgres {
     /// listens on `port`, and is moved to the server's own port if that is the same.
     pub fn fail_over(&mut self, port: u16) {
         let (source, spare) = (self.url(), if port == self.port { free_ports(1) } else { port });
+        let standby = format!("standby-{}", std::fs::read_dir(self.folder.path()).unwrap().count());
         self.run(
             "pg_basebackup",
-            &["-D", "standby", "-d", &source, "-R", "-c", "fast", "--no-sync"],
+            &["-D", &standby, "-d", &source, "-R", "-c", "fast", "--no-sync"],
         );
-        self.try_start("standby", spare).unwrap_or_else(|said| panic!("{said}"));
+        self.try_start(&standby, spare).unwrap_or_else(|said| panic!("{said}"));
         self.reload(|| _ = self.ask("alter system set synchronous_standby_names = walreceiver"));
         self.until("select bool_or(sync_state = 'sync') from pg_stat_replication");
         self.ask(
@@ -157,9 +158,13 @@ impl Postgres {
         );
         self.crash();
 
-        let [data, standby] = ["data", "standby"].map(|name| self.folder.path().join(name));
+        // A running server cannot be moved, so `data` comes to lead to it. The old folder stays, empty.
+        let data = self.folder.path().join("data");
+        for entry in std::fs::read_dir(&data).unwrap().map(|entry| entry.unwrap().path()) {
+            std::fs::remove_dir_all(&entry).or_else(|_| std::fs::remove_file(&entry)).unwrap();
+        }
         std::fs::remove_dir_all(&data).unwrap();
-        std::fs::rename(standby, data).unwrap();
+        std::os::unix::fs::symlink(standby, data).unwrap();
         self.port = port;
         if port != spare {
             self.stop();

@@ -91,8 +91,8 @@ impl<O: Observer> Protocol<O> {
         self.replies.own_reply.take()
     }
 
-    /// Sends a release, unless the origin would not run it. Says
-    /// whether it has. This one may come in the middle of the client's batch.
+    /// Sends a release, unless the origin would not run it. Says whether it has. This one may come
+    /// in the middle of the client's batch.
     pub fn release_tables(&mut self, release: &migration::Release) -> bool {
         let is_in_the_way = release.must_be_outside_transaction && self.replies.is_in_block;
         let may_send =
@@ -123,6 +123,8 @@ impl<O: Observer> Protocol<O> {
         ask(self);
         // After an error, the origin skips all up to here.
         self.flush_replies();
+        // A question that has failed leaves its portal behind, and the next needs that name.
+        self.send(&Object::Portal(OWN_NAME).frame(b'C'), Expected::Completion, Audience::Rowhouse);
         self.run_own(UNDO, Vec::new());
         self.run_own(FORGET, Vec::new());
     }

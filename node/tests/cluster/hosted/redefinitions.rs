@@ -102,5 +102,5 @@ async fn an_implicit_cast_concerns_only_queries_that_could_have_its_type() {
     let mut scene = Scene::start(&format!("{GUEST} {cast}")).await;
     scene.cached(ONE);
     assert!(scene.explain(ONE).starts_with("sets,"), "{}", scene.explain(ONE));
-    scene.passed_on("select coalesce(array[id] || null::int[], o) from shape", "corners");
+    scene.passed_on("select array_fill(id, o) from shape", "corners");
 }

@@ -39,7 +39,7 @@ async fn transactions_finish_and_idle_sessions_are_told_why_they_end() {
     }
     assert_eq!(scene.both(ONE), "late");
     assert_eq!(endless.last_words(), SHUTDOWN);
-    assert_eq!(slow.last_words(), format!("!57014 {SHUTDOWN}"));
+    assert_eq!(slow.last_words(), format!("!57014;{SHUTDOWN}"));
     assert_eq!(scene.outside.text(sleepers), "0");
     assert_eq!(scene.cluster.nodes[0].exit_code().await, Some(0));
 

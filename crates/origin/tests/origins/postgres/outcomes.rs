@@ -10,8 +10,8 @@ use super::{PAIR, RECEIPT, server_with};
 use crate::Follower;
 
 /// Relays one connection to a server, and ends it with a fatal error in place of `COMMIT`'s reply.
-async fn fail_after_commit(listener: TcpListener, port: u16) {
-    let (mut from_client, mut to_client) = listener.accept().await.unwrap().0.into_split();
+async fn fail_after_commit(client: TcpStream, port: u16) {
+    let (mut from_client, mut to_client) = client.into_split();
     let (mut from_server, mut to_server) =
         TcpStream::connect(("127.0.0.1", port)).await.unwrap().into_split();
     tokio::spawn(async move { tokio::io::copy(&mut from_client, &mut to_server).await });
@@ -36,8 +36,14 @@ async fn a_fatal_error_leaves_the_outcome_unknown() {
     let server = server_with("", PAIR).await;
     let mut follower = Follower::new(server.origin(), "t").await;
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("postgres://postgres@{}/postgres", listener.local_addr().unwrap());
-    tokio::spawn(fail_after_commit(listener, server.postgres.port()));
+    let url =
+        format!("postgres://postgres@{}/postgres?sslmode=disable", listener.local_addr().unwrap());
+    let port = server.postgres.port();
+    tokio::spawn(async move {
+        while let Ok((client, _)) = listener.accept().await {
+            tokio::spawn(fail_after_commit(client, port));
+        }
+    });
     follower.origin = Address::parse(&url).unwrap().open(false).unwrap();
 
     let failure = follower.inserting(1).await.commit(&[RECEIPT]).await.unwrap_err();

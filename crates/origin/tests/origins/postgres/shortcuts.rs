@@ -68,7 +68,7 @@ async fn the_size_of_a_commit_tells_whether_it_changed_a_definition() {
         server.run(&format!("{change}; {TAG}")).await;
         follower.stream.ready().await.unwrap();
         let batch = follower.stream.read(&follower.tables, Coverage::Arrived).await.unwrap();
-        assert_eq!(batch.outdated.len(), 1, "{change}");
+        assert!(batch.outdated.is_empty() && batch.redefinition.is_some(), "{change}");
     }
 
     // There are enough of these for some commit records to span two pages of the WAL.
