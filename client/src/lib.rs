@@ -48,6 +48,7 @@ mod select;
 mod status;
 mod table;
 mod transaction;
+mod transport;
 mod watch;
 
 pub use bulk::Warmed;

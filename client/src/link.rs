@@ -1,4 +1,4 @@
-//! A client's link to one node: one `Session` gRPC call, the requests in flight on it, and the part
+//! A client's link to one node: one session, the requests in flight on it, and the part
 //! of the near cache that it feeds.
 //!
 //! The node acknowledges a write once every near cache has confirmed its update, given up its
@@ -30,25 +30,25 @@ use rowhouse_types::clock::Time;
 use rowhouse_types::{Error, NodeId, Result, Schema, TableName, error, limits};
 use tokio::sync::oneshot;
 use tokio::time::{MissedTickBehavior, interval, timeout};
-use tonic::Streaming;
 
 use crate::client::unexpected;
 use crate::cluster::Options;
 use crate::near::{Editor, Near};
 use crate::read_batches::{BatchedRead, ReadBatches};
+use crate::transport::Transport;
 
 /// Leases are renewed at least this often. A renewal also shows that the node is alive.
 const RENEWAL_PERIOD_MAX: Duration = Duration::from_millis(300);
 
 /// A node that says nothing for this long is given up on.
-const SILENCE_MAX: Duration = Duration::from_millis(1500);
+pub(crate) const SILENCE_MAX: Duration = Duration::from_millis(1500);
 
 /// Renewals have this id, since there is one at a time. Other calls count up from it.
 const RENEWAL_ID: u64 = 1;
 
 pub(crate) struct Link {
     pub near: Near,
-    /// The gRPC client, for calls that have a stream of their own.
+    /// The gRPC client, for calls that have a stream of their own. It connects at its first use.
     pub grpc: CacheClient<tonic::transport::Channel>,
     calls: Outbox<pb::Call>,
     waiting: Arc<Mutex<Waiting>>,
@@ -99,7 +99,7 @@ impl Lost {
 pub(crate) struct Session {
     pub link: Arc<Link>,
     pub greeting: pb::Renewal,
-    events: Streaming<pb::Events>,
+    transport: Transport,
     /// The last schema that the node sent for each table.
     schemas: HashMap<String, Arc<Schema>>,
     /// When the renewal that is in flight was asked for.
@@ -111,7 +111,7 @@ pub(crate) struct Session {
 impl Link {
     /// Connects, and waits for the first renewal, which says who the node is.
     pub async fn open(options: &Options, address: &str) -> Result<Session> {
-        let channel = net::connect(&options.dialer.network, address).await?;
+        let channel = net::connect_lazily(&options.dialer.network, address);
         let mut client = CacheClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
         let (calls, batches) = outbox::channel();
         let waiting = Arc::new(Mutex::new(Waiting { last_id: RENEWAL_ID, ..Waiting::default() }));
@@ -127,10 +127,9 @@ impl Link {
         let link = Arc::new(Self { near: Near::default(), grpc: client.clone(), calls, waiting });
         let greet = async {
             let renewing = Some(link.renew());
-            let events = client.session(options.dialer.request(batches)).await;
-            let events = events?.into_inner();
+            let transport = Transport::open(&options.dialer, address, &mut client, batches).await?;
             let (greeting, schemas, renewed) = Default::default();
-            let mut session = Session { link, greeting, events, schemas, renewing, renewed };
+            let mut session = Session { link, greeting, transport, schemas, renewing, renewed };
             session.greeting = session.receive().await?.ok_or_else(unexpected)?;
             Ok(session)
         };
@@ -237,8 +236,7 @@ impl Session {
 
     /// Handles one batch of events in order, and returns the renewal in it, if any.
     async fn receive(&mut self) -> Result<Option<pb::Renewal>> {
-        let batch = self.events.message().await?;
-        let events = batch.ok_or_else(|| error!(Unavailable, "the node ended the session"))?.events;
+        let events = self.transport.receive().await?.events;
         let link = self.link.clone();
         let mut near = link.near.editor();
         let (mut replies, mut renewed, mut applied) =
@@ -327,6 +325,7 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.link.release();
+        self.transport.finish();
         let mut waiting = self.link.waiting.lock();
         (waiting.callers, waiting.read_batches) = Default::default();
     }

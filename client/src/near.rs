@@ -50,7 +50,7 @@ impl Near {
         let guard = self.0.read().ok()?;
         let (store, now) = (guard.as_ref()?, Time::now());
         let table = store.table(table.as_str()).filter(|_| store.is_leased(now))?;
-        Some(table.row(key, now)?.map(|row| crate::Row::new(table.schema().clone(), row.clone())))
+        Some(table.row(key, now)?.map(|row| crate::Row::copied(table.schema().clone(), row)))
     }
 
     /// The sets with these keys in any spelling, if all are held.
@@ -66,7 +66,7 @@ impl Near {
             let set = table.set(&columns, key.as_bytes(), now)?;
             table.touch(set);
             span.since = span.since.max(set.term.since);
-            Some(set.rows().cloned().collect())
+            Some(set.rows().collect())
         });
         let rows = rows.collect::<Option<_>>()?;
         Some(Sets { schema: table.schema().clone(), rows, source: Source::Near, span: Some(span) })

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rowhouse_proto::pb;
-use rowhouse_types::{Row, Schema, TableName, limits};
+use rowhouse_types::{RowRef, Schema, TableName, limits};
 use tokio::sync::oneshot;
 
 /// A longer key is not batched, so that no call is too large.
@@ -80,8 +80,8 @@ impl ReadBatch {
         let mut rows = &reply.rows[..];
         for (caller, &length) in self.callers.into_iter().zip(&reply.row_lengths) {
             if let Some(row) = usize::try_from(length).ok().and_then(|n| rows.split_off(..n)) {
-                let row = (!row.is_empty()).then(|| Row::trusted(row));
-                drop(caller.send(row.map(|cells| crate::Row::new(schema.clone(), cells))));
+                let row = (!row.is_empty()).then(|| RowRef::Packed(row));
+                drop(caller.send(row.map(|cells| crate::Row::copied(schema.clone(), cells))));
             }
         }
     }

@@ -3,34 +3,61 @@
 use std::fmt;
 use std::sync::Arc;
 
-use rowhouse_types::{Result, Schema, ValueRef, error};
+use rowhouse_types::{Result, RowRef, Schema, ValueRef, error};
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::decode::RowDeserializer;
 
-/// A row. It shares its bytes with the near cache, so a clone copies none of them.
+/// A row of up to this many bytes needs no allocation.
+const INLINE_BYTES: usize = 126;
+
+/// A row. A clone is cheap: it shares the bytes of any but a small one.
 #[derive(Clone)]
 pub struct Row {
     schema: Arc<Schema>,
-    cells: rowhouse_types::Row,
+    cells: Cells,
+}
+
+#[derive(Clone)]
+enum Cells {
+    Inline(u8, [u8; INLINE_BYTES]),
+    Shared(rowhouse_types::Row),
 }
 
 impl Row {
     #[inline]
     pub(crate) fn new(schema: Arc<Schema>, cells: rowhouse_types::Row) -> Self {
-        Self { schema, cells }
+        Self { schema, cells: Cells::Shared(cells) }
+    }
+
+    #[inline]
+    pub(crate) fn copied(schema: Arc<Schema>, cells: RowRef<'_>) -> Self {
+        let (bytes, mut inline) = (cells.bytes(), [0; INLINE_BYTES]);
+        let Some(start) = inline.get_mut(..bytes.len()) else {
+            return Self::new(schema, cells.to_row());
+        };
+        start.copy_from_slice(bytes);
+        Self { schema, cells: Cells::Inline(bytes.len() as u8, inline) }
+    }
+
+    #[inline]
+    fn cells(&self) -> RowRef<'_> {
+        match &self.cells {
+            Cells::Inline(length, bytes) => RowRef::Packed(&bytes[..usize::from(*length)]),
+            Cells::Shared(row) => RowRef::Shared(row),
+        }
     }
 
     /// A column's value, or `None` if the row has no such column.
     #[inline]
     pub fn get(&self, column: &str) -> Option<ValueRef<'_>> {
         let index = self.schema.columns.iter().position(|known| known.name == column)?;
-        Some(self.cells.value(index))
+        Some(self.cells().value(index))
     }
 
     /// Each column's name and value, in the table's order.
     pub fn iter(&self) -> impl Iterator<Item = (&str, ValueRef<'_>)> {
-        self.schema.columns.iter().map(|column| column.name.as_str()).zip(self.cells.values())
+        self.schema.columns.iter().map(|column| column.name.as_str()).zip(self.cells().values())
     }
 
     /// The row as a serde type: a struct or a map by column name, or a tuple in column order.
@@ -47,7 +74,8 @@ impl Row {
 
 impl PartialEq for Row {
     fn eq(&self, other: &Self) -> bool {
-        self.cells == other.cells && self.iter().map(|c| c.0).eq(other.iter().map(|c| c.0))
+        self.cells().bytes() == other.cells().bytes()
+            && self.iter().map(|c| c.0).eq(other.iter().map(|c| c.0))
     }
 }
 

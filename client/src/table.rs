@@ -9,7 +9,7 @@ use rowhouse_types::{ErrorKind, Result, RowBuilder, TableName, routing};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout_at};
 
-use crate::link::Subject;
+use crate::link::{SILENCE_MAX, Subject};
 use crate::read::Read;
 use crate::read_batches::BatchedRead;
 use crate::{
@@ -78,10 +78,18 @@ impl Table {
             encoded.push(value);
             hash = routing::hash_next(hash, value);
         });
-        match self.look(encoded.as_bytes(), hash) {
-            Look::Near(value) => Ok(Answer { value, source: Source::Near }),
-            Look::Far(batched) => self.far(encoded, batched).await,
+        let batched = match self.look(encoded.as_bytes(), hash) {
+            Look::Near(value) => return Ok(Answer { value, source: Source::Near }),
+            Look::Far(batched) => batched,
+        };
+        let deadline = self.client.deadline();
+        if let Some(batched) = batched
+            && let Some(value) = self.await_batch(batched, deadline).await
+        {
+            return Ok(Answer { value, source: Source::Node });
         }
+        // Boxed, so that no hit pays for the size of a miss's future.
+        Box::pin(self.read_row(Bytes::copy_from_slice(encoded.as_bytes()), deadline)).await
     }
 
     /// As [`Table::get`], then [`Row::decode`].
@@ -221,21 +229,14 @@ impl Table {
         }
     }
 
-    /// Boxed, like the read within it, so that no hit pays for the size of a miss's future.
-    fn far(
-        &self,
-        key: RowBuilder,
-        batched: Option<BatchedRead>,
-    ) -> impl Future<Output = Result<Answer<Option<Row>>>> {
-        Box::pin(async move {
-            let deadline = self.client.deadline();
-            if let Some(batched) = batched
-                && let Ok(Ok(value)) = timeout_at(deadline, batched).await
-            {
-                return Ok(Answer { value, source: Source::Node });
-            }
-            Box::pin(self.read_row(Bytes::copy_from_slice(key.as_bytes()), deadline)).await
-        })
+    /// Waits for a batched read. A node that leaves one unanswered loses its link, so a caller who is
+    /// patient enough needs no timer of its own.
+    #[inline]
+    async fn await_batch(&self, batched: BatchedRead, deadline: Instant) -> Option<Option<Row>> {
+        match self.client.timeout() >= 2 * SILENCE_MAX {
+            true => batched.await.ok(),
+            false => Box::pin(timeout_at(deadline, batched)).await.ok()?.ok(),
+        }
     }
 
     async fn read_row(&self, key: Bytes, deadline: Instant) -> Result<Answer<Option<Row>>> {

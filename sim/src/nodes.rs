@@ -96,6 +96,7 @@ impl NodeMachine {
         {
             let [disk, rows] = self.disks.clone().map(Arc::new);
             let seams = Seams {
+                cores: Default::default(),
                 network: Arc::new(self.kernel.clone()),
                 gossip: Box::new(self.kernel.clone()),
                 disk,

@@ -5,6 +5,8 @@
 //! can replace the network and run all else as it is.
 
 mod connection_task;
+pub mod cores;
+pub mod frames;
 pub mod net;
 pub mod outbox;
 mod rewound;

@@ -1,4 +1,4 @@
-//! The network seam: every gRPC connection is made through a [`Network`].
+//! The network seam: every connection between processes is made through a [`Network`].
 
 use std::io;
 use std::net::SocketAddr;
@@ -10,9 +10,11 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Channel, Endpoint, Uri};
+use tower::util::BoxService;
 
 use crate::connection_task::ConnectionTask;
+use crate::cores::Roaming;
 pub use crate::rewound::Rewound;
 use crate::token::Token;
 use rowhouse_types::{Result, error, root_cause};
@@ -50,12 +52,13 @@ pub struct Tcp;
 #[async_trait]
 impl Network for Tcp {
     async fn dial(&self, address: &str) -> io::Result<Box<dyn Socket>> {
-        without_delay(TcpStream::connect(address).await?)
+        Ok(Box::new(without_delay(TcpStream::connect(address).await?)?))
     }
 
     async fn listen(&self, address: SocketAddr) -> io::Result<Incoming> {
         let accept = |listener: TcpListener| async move {
             let socket = listener.accept().await.and_then(|(socket, _)| without_delay(socket));
+            let socket = socket.map(|socket| Box::new(Roaming::new(socket)) as Box<dyn Socket>);
             if socket.is_err() {
                 // Out of file descriptors, most likely. Trying again at once would spin.
                 tokio::time::sleep(Duration::from_millis(50)).await;
@@ -66,9 +69,8 @@ impl Network for Tcp {
     }
 }
 
-fn without_delay(socket: TcpStream) -> io::Result<Box<dyn Socket>> {
-    socket.set_nodelay(true)?;
-    Ok(Box::new(socket))
+fn without_delay(socket: TcpStream) -> io::Result<TcpStream> {
+    socket.set_nodelay(true).map(|()| socket)
 }
 
 /// How to reach nodes, and what to show them.
@@ -92,25 +94,39 @@ impl Dialer {
 
 /// Opens a gRPC channel to `host:port`.
 pub async fn connect(network: &Arc<dyn Network>, address: &str) -> Result<Channel> {
-    let dial = {
-        let (network, address) = (network.clone(), address.to_owned());
-        move |_| {
-            let (network, address) = (network.clone(), address.clone());
-            async move { network.dial(&address).await.map(TokioIo::new) }
-        }
-    };
-    let endpoint = Endpoint::from_static("http://rowhouse")
-        .executor(ConnectionTask::spawn())
-        .http2_keep_alive_interval(KEEP_ALIVE)
-        .keep_alive_timeout(KEEP_ALIVE)
-        .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(WINDOW_BYTES);
-    let channel = endpoint.connect_with_connector(tower::service_fn(dial));
+    let endpoint = endpoint();
+    let channel = endpoint.connect_with_connector(connector(network, address));
     match tokio::time::timeout(CONNECT_TIMEOUT, channel).await {
         Ok(Ok(channel)) => Ok(channel),
         Ok(Err(cause)) => Err(error!(Unavailable, "{address}: {}", root_cause(&cause))),
         Err(_) => Err(error!(Unavailable, "{address}: no answer in {CONNECT_TIMEOUT:?}")),
     }
+}
+
+/// As [`connect`], but it connects only when it is first used.
+pub fn connect_lazily(network: &Arc<dyn Network>, address: &str) -> Channel {
+    endpoint().connect_with_connector_lazy(connector(network, address))
+}
+
+fn endpoint() -> Endpoint {
+    Endpoint::from_static("http://rowhouse")
+        .executor(ConnectionTask::spawn())
+        .http2_keep_alive_interval(KEEP_ALIVE)
+        .keep_alive_timeout(KEEP_ALIVE)
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(WINDOW_BYTES)
+}
+
+type Connector = BoxService<Uri, TokioIo<Box<dyn Socket>>, io::Error>;
+
+fn connector(network: &Arc<dyn Network>, address: &str) -> Connector {
+    let (network, address) = (network.clone(), address.to_owned());
+    BoxService::new(tower::service_fn(move |_| {
+        let (network, address) = (network.clone(), address.clone());
+        async move {
+            tokio::time::timeout(CONNECT_TIMEOUT, network.dial(&address)).await?.map(TokioIo::new)
+        }
+    }))
 }
 
 /// Checks that `address` has the form `host:port`.

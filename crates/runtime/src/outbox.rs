@@ -81,6 +81,18 @@ impl<T> Queue<T> {
         self.bytes += bytes;
         Ok(())
     }
+
+    fn batch(&mut self) -> Vec<T> {
+        let (mut batch, mut taken) = (Vec::with_capacity(self.items.len().min(1024)), 0);
+        while taken < BATCH_BYTES
+            && let Some((item, bytes)) = self.items.pop_front()
+        {
+            batch.push(item);
+            taken += bytes;
+        }
+        self.bytes -= taken;
+        batch
+    }
 }
 
 impl<T> Outbox<T> {
@@ -165,16 +177,29 @@ impl<T> Stream for Batches<T> {
         this.yielded = false;
         let is_shared = std::mem::take(&mut queue.is_shared) || queue.items.len() > 1;
         this.lone = if is_shared { 0 } else { this.lone + 1 };
-        let mut batch = Vec::with_capacity(queue.items.len().min(1024));
-        let mut taken = 0;
-        while taken < BATCH_BYTES
-            && let Some((item, bytes)) = queue.items.pop_front()
-        {
-            batch.push(item);
-            taken += bytes;
-        }
-        queue.bytes -= taken;
-        Poll::Ready(Some(batch))
+        Poll::Ready(Some(queue.batch()))
+    }
+}
+
+/// For a reader that does most of the pushing itself, and so gains nothing by yielding.
+impl<T> Batches<T> {
+    /// The next batch, if any item is waiting.
+    pub fn take(&mut self) -> Option<Vec<T>> {
+        let mut queue = self.queue.lock();
+        (!queue.items.is_empty()).then(|| queue.batch())
+    }
+
+    /// Has the next push wake the reader. Says whether any item is waiting, or `None` if the outbox
+    /// is closed.
+    pub fn watch(&mut self, reader: &Waker) -> Option<bool> {
+        let mut queue = self.queue.lock();
+        queue.reader = Some(reader.clone());
+        (!queue.closed).then(|| !queue.items.is_empty())
+    }
+
+    /// Spares the reader from being woken by its own pushes.
+    pub fn stop_watching(&mut self) {
+        self.queue.lock().reader = None;
     }
 }
 

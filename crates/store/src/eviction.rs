@@ -42,7 +42,7 @@ pub(crate) struct Evictor {
     tick: u32,
     /// How many sets have been added during this tick.
     added: usize,
-    next_sweep: Time,
+    pub next_sweep: Time,
     /// The times at which some ticks began, oldest first, going back just beyond the idle time.
     /// Stamps hold no time, so this is how an age in ticks is compared with that setting.
     began: VecDeque<(Time, u32)>,

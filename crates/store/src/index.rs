@@ -52,10 +52,11 @@ impl Index {
         self.homes.len().max(self.sets.len())
     }
 
-    pub fn insert(&mut self, members: Box<Members>, stamp: u32) {
+    pub fn insert(&mut self, mut members: Box<Members>, stamp: u32) {
+        members.stamp = stamp.into();
         self.drop_set(&members.key);
         self.homes.extend(members.rows.keys().map(|member| (member.clone(), members.key.clone())));
-        self.sets.insert(members, stamp);
+        self.sets.insert(members);
     }
 
     /// Moves the changed row between sets. A partial change has no whole row to put in, so the set
@@ -63,15 +64,14 @@ impl Index {
     /// are.
     pub fn apply(&mut self, schema: &Schema, key: &Key, change: &Change, offset: u64) {
         if let Some(home) = self.homes.remove(key) {
-            self.sets.update(&home, |set| set.changed_at(offset).remove(key));
+            self.sets.update(home.as_bytes(), |set, ()| set.changed_at(offset).remove(key));
         }
         match change {
             Change::Put(row) => {
                 let home = schema.key_in(&self.columns, row);
-                if self
-                    .sets
-                    .update(&home, |set| set.changed_at(offset).insert(key.clone(), row.clone()))
-                {
+                if self.sets.update(home.as_bytes(), |set, ()| {
+                    set.changed_at(offset).insert(key.clone(), row.clone())
+                }) {
                     self.homes.insert(key.clone(), home);
                 }
             }
@@ -84,7 +84,7 @@ impl Index {
     }
 
     pub fn drop_set(&mut self, key: &Key) {
-        for member in self.sets.remove(key).iter().flat_map(|set| set.rows.keys()) {
+        for member in self.sets.remove(key.as_bytes()).iter().flat_map(|set| set.rows.keys()) {
             self.homes.remove(member);
         }
         if self.homes.len() < self.homes.capacity() / 8 {
@@ -121,11 +121,13 @@ impl Members {
 }
 
 impl Set for Box<Members> {
-    fn key(&self) -> &[u8] {
+    type Heap = ();
+
+    fn key<'a>(&'a self, (): &'a ()) -> &'a [u8] {
         self.key.as_bytes()
     }
 
-    fn term(&self) -> Term {
+    fn term(&self, (): &()) -> Term {
         self.term
     }
 
@@ -133,7 +135,7 @@ impl Set for Box<Members> {
         &self.stamp
     }
 
-    fn bytes(&self) -> usize {
+    fn bytes(&self, (): &()) -> usize {
         size_of::<Members>()
             + TREE_BYTES * self.rows.len().min(1)
             + self.key.as_bytes().len()

@@ -15,6 +15,7 @@ pub mod groups;
 mod index;
 mod sets;
 mod single;
+mod slabs;
 mod table;
 
 use std::collections::BTreeMap;
@@ -134,6 +135,11 @@ impl Store {
             table.trim();
             self.evict();
         }
+    }
+
+    /// As [`Table::sweep`], which frees memory and so needs no look at the budget.
+    pub fn sweep(&mut self, name: &str, now: Time) {
+        self.tables.get_mut(name).into_iter().for_each(|table| table.sweep(now));
     }
 
     /// Roughly the memory that the sets take, bookkeeping included.

@@ -27,17 +27,20 @@ impl Term {
     }
 }
 
-/// A pointer to a set, which carries its own key. A table of bare pointers stays in the CPU's cache.
+/// A set as its slot has it. That is one word, so that the table stays in the CPU's cache.
 pub(crate) trait Set {
-    fn key(&self) -> &[u8];
+    /// Where the rest of it is, if the slot does not own that.
+    type Heap: Default + std::fmt::Debug;
 
-    fn term(&self) -> Term;
+    fn key<'a>(&'a self, heap: &'a Self::Heap) -> &'a [u8];
+
+    fn term(&self, heap: &Self::Heap) -> Term;
 
     /// When and how often it has been read: see [`crate::eviction`].
     fn stamp(&self) -> &AtomicU32;
 
     /// What it costs beyond its slot.
-    fn bytes(&self) -> usize;
+    fn bytes(&self, heap: &Self::Heap) -> usize;
 }
 
 /// A victim is the worst of this many sets.
@@ -51,8 +54,9 @@ pub struct Bookmark {
 }
 
 #[derive(Debug)]
-pub(crate) struct Sets<T> {
+pub(crate) struct Sets<T: Set> {
     slots: HashTable<T>,
+    pub heap: T::Heap,
     seed: u64,
     /// Changes whenever sets may have moved to other slots, which makes a [`Bookmark`] void.
     layout: u64,
@@ -60,11 +64,18 @@ pub(crate) struct Sets<T> {
     bytes: usize,
 }
 
-impl<T> Default for Sets<T> {
+impl<T: Set> Default for Sets<T> {
     fn default() -> Self {
         // The standard library's seeds, unlike foldhash's own, are ones that a simulation controls.
         let seed = RandomState::new().hash_one(0);
-        Self { slots: HashTable::new(), seed, layout: seed, hand: 0, bytes: 0 }
+        Self {
+            slots: HashTable::new(),
+            heap: T::Heap::default(),
+            seed,
+            layout: seed,
+            hand: 0,
+            bytes: 0,
+        }
     }
 }
 
@@ -81,20 +92,27 @@ impl<T: Set> Sets<T> {
     }
 
     #[inline]
-    pub fn get(&self, key: &[u8], now: Time) -> Option<&T> {
-        let set = self.slots.find(hash(self.seed, key), |set| set.key() == key)?;
-        if set.term().has_expired(now) {
-            return None;
-        }
-        Some(set)
+    pub fn hash(&self, key: &[u8]) -> u64 {
+        hash(self.seed, key)
     }
 
-    pub fn insert(&mut self, set: T, stamp: u32) {
-        self.take(set.key());
-        self.bytes += set.bytes();
-        set.stamp().store(stamp, Relaxed);
+    #[inline]
+    pub fn get(&self, key: &[u8], now: Time) -> Option<&T> {
+        let set = self.slots.find(self.hash(key), |set| set.key(&self.heap) == key)?;
+        (!set.term(&self.heap).has_expired(now)).then_some(set)
+    }
+
+    /// The slot of a set that is known to be held.
+    pub fn slot_mut(&mut self, hash: u64, is_it: impl Fn(&T) -> bool) -> &mut T {
+        self.slots.find_mut(hash, is_it).expect("the set is held")
+    }
+
+    /// Adds a set whose key is not held.
+    pub fn insert(&mut self, set: T) {
+        self.bytes += set.bytes(&self.heap);
         self.layout = self.layout.wrapping_add((self.slots.len() == self.slots.capacity()).into());
-        self.slots.insert_unique(hash(self.seed, set.key()), set, |set| hash(self.seed, set.key()));
+        let hash_of = |set: &T| hash(self.seed, set.key(&self.heap));
+        self.slots.insert_unique(hash_of(&set), set, hash_of);
     }
 
     /// The next set of a pass, which starts again if sets have moved.
@@ -109,63 +127,57 @@ impl<T: Set> Sets<T> {
     }
 
     /// Changes a set in place, but not its key, and says whether it is held.
-    pub fn update(&mut self, key: &Key, change: impl FnOnce(&mut T)) -> bool {
-        let key = key.as_bytes();
-        let Some(set) = self.slots.find_mut(hash(self.seed, key), |set| set.key() == key) else {
-            return false;
-        };
-        let stamp = set.stamp().load(Relaxed);
-        self.bytes -= set.bytes();
-        change(set);
-        self.bytes += set.bytes();
-        set.stamp().store(stamp, Relaxed);
+    pub fn update(&mut self, key: &[u8], change: impl FnOnce(&mut T, &mut T::Heap)) -> bool {
+        let found = self.slots.find_mut(hash(self.seed, key), |set| set.key(&self.heap) == key);
+        let Some(set) = found else { return false };
+        self.bytes -= set.bytes(&self.heap);
+        change(set, &mut self.heap);
+        self.bytes += set.bytes(&self.heap);
         true
-    }
-
-    pub fn remove(&mut self, key: &Key) -> Option<T> {
-        self.take(key.as_bytes())
     }
 
     /// The set to evict next.
     pub fn victim(&mut self, evictor: &Evictor) -> Option<Key> {
-        let worst =
-            self.sample(SAMPLE_SETS).max_by_key(|set| evictor.badness(set.stamp().load(Relaxed)));
-        worst.map(|set| Key::trusted(set.key()))
+        let sample = sample(&self.slots, &mut self.hand, SAMPLE_SETS);
+        let worst = sample.max_by_key(|set| evictor.badness(set.stamp().load(Relaxed)));
+        worst.map(|set| Key::trusted(set.key(&self.heap)))
     }
 
     /// The sets that are idle or have expired, among the next that a sweep looks at.
     pub fn sweep(&mut self, evictor: &Evictor, now: Time) -> Vec<Key> {
         let is_over = |set: &&T| {
-            set.term().has_expired(now) || evictor.is_idle(set.stamp().load(Relaxed), now)
+            set.term(&self.heap).has_expired(now) || evictor.is_idle(set.stamp().load(Relaxed), now)
         };
-        self.sample(evictor.config.sweep_amount)
+        sample(&self.slots, &mut self.hand, evictor.config.sweep_amount)
             .filter(is_over)
-            .map(|set| Key::trusted(set.key()))
+            .map(|set| Key::trusted(set.key(&self.heap)))
             .collect()
     }
 
-    /// The next sets under a hand that goes round the table. It moves by an odd stride, because
-    /// emptying neighbouring slots would crowd the rest.
-    fn sample(&mut self, count: usize) -> impl Iterator<Item = &T> {
-        let Self { slots, hand, .. } = self;
-        let slots = &*slots;
-        let step = move || {
-            *hand = hand.wrapping_add(0x9e37_79b1) % slots.num_buckets();
-            slots.get_bucket(*hand)
-        };
-        std::iter::repeat_with(step).flatten().take(count.min(slots.len()))
-    }
-
-    fn take(&mut self, key: &[u8]) -> Option<T> {
-        let found = self.slots.find_entry(hash(self.seed, key), |set| set.key() == key);
+    pub fn remove(&mut self, key: &[u8]) -> Option<T> {
+        let found = self.slots.find_entry(hash(self.seed, key), |set| set.key(&self.heap) == key);
         let (set, _) = found.ok()?.remove();
-        self.bytes -= set.bytes();
+        self.bytes -= set.bytes(&self.heap);
         if self.slots.len() < self.slots.num_buckets() / 8 {
             self.layout = self.layout.wrapping_add(1);
-            self.slots.shrink_to(2 * self.slots.len(), |set| hash(self.seed, set.key()));
+            self.slots.shrink_to(2 * self.slots.len(), |set| hash(self.seed, set.key(&self.heap)));
         }
         Some(set)
     }
+}
+
+/// The next sets under a hand that goes round the table. It moves by an odd stride, because
+/// emptying neighbouring slots would crowd the rest.
+fn sample<'a, T>(
+    slots: &'a HashTable<T>,
+    hand: &mut usize,
+    count: usize,
+) -> impl Iterator<Item = &'a T> {
+    let step = move || {
+        *hand = hand.wrapping_add(0x9e37_79b1) % slots.num_buckets();
+        slots.get_bucket(*hand)
+    };
+    std::iter::repeat_with(step).flatten().take(count.min(slots.len()))
 }
 
 #[inline]

@@ -6,12 +6,12 @@ use std::sync::atomic::AtomicU32;
 
 use rowhouse_config::INDEXES_MAX;
 use rowhouse_types::clock::Time;
-use rowhouse_types::{Change, Columns, Key, Row, Schema, limits, switched_off};
+use rowhouse_types::{Change, Columns, Key, Row, RowRef, Schema, limits, switched_off};
 
 use crate::eviction::Evictor;
 use crate::index::{Index, Members};
 use crate::sets::{Bookmark, Set, Sets, Term};
-use crate::single::Single;
+use crate::single::{Records, Single};
 
 /// One table's sets.
 #[derive(Debug)]
@@ -27,7 +27,7 @@ pub struct Table {
 /// A set that is held.
 #[derive(Debug, Clone, Copy)]
 pub struct Held<'a> {
-    one: Option<&'a Row>,
+    one: Option<RowRef<'a>>,
     many: Option<&'a BTreeMap<Key, Row>>,
     stamp: &'a AtomicU32,
     /// When it is true.
@@ -37,18 +37,19 @@ pub struct Held<'a> {
 impl<'a> Held<'a> {
     /// Every row of the set.
     #[inline]
-    pub fn rows(self) -> impl Iterator<Item = &'a Row> {
-        self.one.into_iter().chain(self.many.into_iter().flat_map(BTreeMap::values))
+    pub fn rows(self) -> impl Iterator<Item = Row> {
+        let many = self.many.into_iter().flat_map(BTreeMap::values).cloned();
+        self.one.map(RowRef::to_row).into_iter().chain(many)
     }
 
     #[inline]
-    fn single(set: &'a Single) -> Self {
-        Self { one: set.row(), many: None, stamp: set.stamp(), term: set.term() }
+    fn single(set: &'a Single, records: &'a Records) -> Self {
+        Self { one: set.row(records), many: None, stamp: set.stamp(), term: set.term(records) }
     }
 
     #[allow(clippy::borrowed_box, reason = "the box is what is a set")]
     fn members(set: &'a Box<Members>) -> Self {
-        Self { one: None, many: Some(&set.rows), stamp: set.stamp(), term: set.term() }
+        Self { one: None, many: Some(&set.rows), stamp: set.stamp(), term: set.term(&()) }
     }
 }
 
@@ -67,10 +68,10 @@ impl Table {
 
     /// Reads the row with this encoded key: `Some(None)` if it is known to be absent.
     #[inline]
-    pub fn row(&self, key: &[u8], now: Time) -> Option<Option<&Row>> {
+    pub fn row(&self, key: &[u8], now: Time) -> Option<Option<RowRef<'_>>> {
         let set = self.by_key.get(key, now)?;
         self.evictor.touch(set.stamp());
-        Some(set.row())
+        Some(set.row(&self.by_key.heap))
     }
 
     /// The set in which `columns` have the values of this encoded key. This does not count as a
@@ -78,7 +79,7 @@ impl Table {
     #[inline]
     pub fn set(&self, columns: &[u16], key: &[u8], now: Time) -> Option<Held<'_>> {
         match columns == &self.schema.key[..] {
-            true => self.by_key.get(key, now).map(Held::single),
+            true => self.by_key.get(key, now).map(|set| Held::single(set, &self.by_key.heap)),
             false => self.index(columns)?.sets.get(key, now).map(Held::members),
         }
     }
@@ -97,11 +98,16 @@ impl Table {
     /// The next set of a pass over those that `columns` name, with its encoded key. The table may
     /// change between calls; a set may then come twice, but none that stays is missed.
     pub fn next_set(&self, columns: &[u16], bookmark: &mut Bookmark) -> Option<(&[u8], Held<'_>)> {
+        let records = &self.by_key.heap;
         match columns == &self.schema.key[..] {
-            true => self.by_key.next(bookmark).map(|set| (set.key(), Held::single(set))),
-            false => {
-                self.index(columns)?.sets.next(bookmark).map(|set| (set.key(), Held::members(set)))
+            true => {
+                self.by_key.next(bookmark).map(|set| (set.key(records), Held::single(set, records)))
             }
+            false => self
+                .index(columns)?
+                .sets
+                .next(bookmark)
+                .map(|set| (set.key(&()), Held::members(set))),
         }
     }
 
@@ -116,9 +122,7 @@ impl Table {
         self.evictor.has_expiries |= term.expires.is_some();
         let stamp = self.evictor.admit(self.set_count());
         if columns == &self.schema.key[..] {
-            return Single::new(key, rows.first(), term)
-                .map(|set| self.by_key.insert(set, stamp))
-                .is_some();
+            return self.by_key.keep(key.as_bytes(), rows.first(), term, stamp);
         }
         let members = Members::new(&self.schema, key, rows, term);
         members
@@ -131,14 +135,12 @@ impl Table {
     pub fn apply(&mut self, change: &Change, offset: u64) {
         let Some(key) = change.key(&self.schema) else { return self.clear() };
         match change {
-            Change::Put(row) => {
-                self.by_key.update(&key, |set| set.replace(Some(row), offset));
-            }
+            Change::Put(row) => self.by_key.replace(key.as_bytes(), Some(row), offset),
             Change::Remove(_) if self.schema.is_exact(&self.schema.key) => {
-                self.by_key.update(&key, |set| set.replace(None, offset));
+                self.by_key.replace(key.as_bytes(), None, offset);
             }
             // Without exact equality, a row could come back under another spelling of its key.
-            _ => drop(self.by_key.remove(&key)),
+            _ => self.by_key.forget(key.as_bytes()),
         }
         for index in self.indexes.iter_mut().filter(|_| !switched_off!(SetChanges)) {
             index.apply(&self.schema, &key, change, offset);
@@ -154,8 +156,13 @@ impl Table {
     pub fn evict(&mut self, columns: &[u16], key: &Key) {
         match self.indexes.iter_mut().find(|index| index.columns[..] == *columns) {
             Some(index) => index.drop_set(key),
-            None => drop(self.by_key.remove(key)),
+            None => self.by_key.forget(key.as_bytes()),
         }
+    }
+
+    /// Whether [`Table::sweep`] would do anything.
+    pub fn is_sweep_due(&self, now: Time) -> bool {
+        self.evictor.next_sweep <= now
     }
 
     /// If a sweep is due, drops some of the sets that are idle or have expired.
@@ -164,7 +171,7 @@ impl Table {
             self.by_key
                 .sweep(&self.evictor, now)
                 .iter()
-                .for_each(|key| drop(self.by_key.remove(key)));
+                .for_each(|key| self.by_key.forget(key.as_bytes()));
             for index in &mut self.indexes {
                 index.sets.sweep(&self.evictor, now).iter().for_each(|key| index.drop_set(key));
             }
@@ -203,7 +210,7 @@ impl Table {
             }
             _ => {
                 if let Some(key) = self.by_key.victim(&self.evictor) {
-                    self.by_key.remove(&key);
+                    self.by_key.forget(key.as_bytes());
                 }
             }
         }

@@ -89,7 +89,7 @@ fn every_set() -> impl Iterator<Item = (&'static [u16], Key)> {
 }
 
 fn held(table: &Table, columns: &[u16], key: &Key) -> Option<Vec<Row>> {
-    table.set(columns, key.as_bytes(), Time::default()).map(|set| set.rows().cloned().collect())
+    table.set(columns, key.as_bytes(), Time::default()).map(|set| set.rows().collect())
 }
 
 fn any_write() -> impl Strategy<Value = Write> {
@@ -131,7 +131,7 @@ proptest! {
                     continue;
                 };
                 for moment in &history[set.term.since as usize..] {
-                    prop_assert_eq!(set.rows().cloned().collect::<Vec<_>>(), moment.set(columns, &key));
+                    prop_assert_eq!(set.rows().collect::<Vec<_>>(), moment.set(columns, &key));
                 }
             }
         }

@@ -132,7 +132,7 @@ impl Script {
         };
         self.table().touch(set);
         let show = |row: &Row| row.values().map(|it| it.to_string()).collect::<Vec<_>>().join(" ");
-        let rows: Vec<_> = set.rows().map(show).collect();
+        let rows: Vec<_> = set.rows().map(|row| show(&row)).collect();
         format!("[{}] since {}", rows.join(", "), set.term.since)
     }
 

@@ -38,7 +38,7 @@ pub use change::{Adoption, Change, Cursor, Position, TableChanges};
 pub use error::{Error, ErrorKind, Result, root_cause};
 pub use ids::{ClusterId, CommitId, ConnectionId, NodeId, Xid};
 pub use name::{ColumnName, TableName};
-pub use row::{Key, Row, RowBuilder};
+pub use row::{Key, Row, RowBuilder, RowRef};
 pub use schema::{
     Column, Columns, Declared, DeclaredRows, Dialect, Equality, Kind, Loading, Schema,
 };

@@ -2,7 +2,6 @@
 
 use std::borrow::Borrow;
 use std::fmt;
-use std::sync::atomic::AtomicU32;
 
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -21,22 +20,58 @@ const TAG_DECIMAL: u8 = 0x2a;
 const TAG_BYTES: u8 = 0x32;
 
 /// The values of one row, in its table's column order. A clone shares the bytes.
-///
-/// A row is one pointer to one allocation, which has room for a store's label and stamp. They are
-/// no part of the row's value. With a row's key beside it, a store's table needs only pointers,
-/// and so a hit waits for memory once and not four times.
 #[derive(Clone)]
-pub struct Row(ThinArc<Header, u8>);
+pub struct Row(ThinArc<(), u8>);
 
-struct Header {
-    label_bytes: u16,
-    stamp: AtomicU32,
+/// A row that something else holds.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum RowRef<'a> {
+    /// Its encoding, among other bytes.
+    Packed(&'a [u8]),
+    /// One with an allocation of its own.
+    Shared(&'a Row),
+}
+
+impl<'a> RowRef<'a> {
+    /// The encoding.
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        match self {
+            Self::Packed(bytes) => bytes,
+            Self::Shared(row) => row.bytes(),
+        }
+    }
+
+    /// The values, in order.
+    #[inline]
+    pub fn values(self) -> impl Iterator<Item = ValueRef<'a>> + Clone {
+        values(self.bytes())
+    }
+
+    /// The value of one column: NULL if there is no such column.
+    #[inline]
+    pub fn value(self, column: usize) -> ValueRef<'a> {
+        let mut rest = self.bytes();
+        for _ in 0..column {
+            take_cell(&mut rest);
+        }
+        take_value(&mut rest).unwrap_or(ValueRef::Null)
+    }
+
+    /// The row, which is copied only if it is packed.
+    #[inline]
+    pub fn to_row(self) -> Row {
+        match self {
+            Self::Packed(bytes) => Row::trusted(bytes),
+            Self::Shared(row) => row.clone(),
+        }
+    }
 }
 
 impl Row {
     /// Copies bytes that a node encoded.
     pub fn trusted(bytes: &[u8]) -> Self {
-        Self::assemble(0, bytes)
+        Self(ThinArc::from_header_and_slice((), bytes))
     }
 
     /// Copies bytes that came from a caller.
@@ -49,28 +84,10 @@ impl Row {
         Ok(Self::trusted(bytes))
     }
 
-    /// A row with a label made of two parts. `None` if the label would be over 64 KiB.
-    pub fn labelled(label: [&[u8]; 2], bytes: &[u8]) -> Option<Self> {
-        let label_bytes = u16::try_from(label[0].len() + label[1].len()).ok()?;
-        Some(Self::assemble(label_bytes, &[label[0], label[1], bytes].concat()))
-    }
-
-    /// The label, and the encoding.
-    #[inline]
-    pub fn parts(&self) -> (&[u8], &[u8]) {
-        self.0.slice.split_at(self.0.header.header.label_bytes.into())
-    }
-
-    /// A number that a store's readers may change. It starts at zero.
-    #[inline]
-    pub fn stamp(&self) -> &AtomicU32 {
-        &self.0.header.header.stamp
-    }
-
     /// The encoding.
     #[inline]
     pub fn bytes(&self) -> &[u8] {
-        self.parts().1
+        &self.0.slice
     }
 
     /// The values, in order.
@@ -82,11 +99,7 @@ impl Row {
     /// The value of one column: NULL if there is no such column.
     #[inline]
     pub fn value(&self, column: usize) -> ValueRef<'_> {
-        let mut rest = self.bytes();
-        for _ in 0..column {
-            take_cell(&mut rest);
-        }
-        take_value(&mut rest).unwrap_or(ValueRef::Null)
+        RowRef::Shared(self).value(column)
     }
 
     /// The encoding, for a message. It is shared, not copied.
@@ -97,14 +110,7 @@ impl Row {
     /// The memory that the row takes: its allocation, with the allocator's rounding.
     pub fn size(&self) -> usize {
         let counts = 2 * size_of::<usize>();
-        (counts + size_of::<Header>() + self.0.slice.len()).next_multiple_of(16) * 17 / 16
-    }
-
-    fn assemble(label_bytes: u16, whole: &[u8]) -> Self {
-        Self(ThinArc::from_header_and_slice(
-            Header { label_bytes, stamp: AtomicU32::new(0) },
-            whole,
-        ))
+        (counts + self.0.slice.len()).next_multiple_of(16) * 17 / 16
     }
 }
 

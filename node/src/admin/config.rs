@@ -175,7 +175,7 @@ impl Configurator {
                 self.cache.holder.configure(settings.configured.tables);
             }
             self.cache.sweep();
-            sleep(SWEEP_PERIOD).await;
+            tokio::time::sleep_until(self.cluster.lifecycle.next_round(SWEEP_PERIOD)).await;
         }
     }
 }

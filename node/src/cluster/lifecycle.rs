@@ -41,6 +41,14 @@ impl Lifecycle {
         *self.is_ready.borrow() && !*self.is_draining.borrow()
     }
 
+    /// When a loop that runs once in each `period` is next due. All count from the node's start, so that an
+    /// idle node wakes once for several of them.
+    pub fn next_round(&self, period: Duration) -> Instant {
+        let now = Instant::now();
+        now + period
+            - Duration::from_nanos_u128((now - self.started).as_nanos() % period.as_nanos())
+    }
+
     pub async fn until_ready(&self) {
         drop(self.is_ready.subscribe().wait_for(|is_ready| *is_ready).await);
     }

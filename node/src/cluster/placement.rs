@@ -76,7 +76,13 @@ pub(crate) async fn run(
         placement.tend_logs(tables);
         placement.compact_and_rest().await;
         let period = if placement.check_ready(is_leased()) { PERIOD } else { PERIOD_UNTIL_READY };
-        drop(timeout(period, catalog.changed()).await);
+        drop(
+            tokio::time::timeout_at(
+                placement.cluster.lifecycle.next_round(period),
+                catalog.changed(),
+            )
+            .await,
+        );
     }
 }
 

@@ -194,6 +194,14 @@ impl Port {
         description: Arc<Description>,
     ) -> Result<Hit, Miss> {
         let Read { prepared, analysis, bind, .. } = *read;
+        if plan.is_by_key() && !analysis.is_grouped {
+            let execution = (&prepared.literals, bind, &*description);
+            let read = |table: &_, now| plan.read_by_key(execution, table, now);
+            let rows = self.cache.holder.with_table(&analysis.tables, &plan.schemas[0].name, read);
+            if let Some(rows) = rows.flatten() {
+                return Ok(Hit { description, rows, unsure: None });
+            }
+        }
         let for_results = |unsure: Unsure| Miss::new(unsure, OnMiss::Keep(Vec::new(), unsure));
         let query = plan
             .bind(&prepared.literals, Arguments::Wire(bind, &description.types))

@@ -46,6 +46,7 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 use rowhouse_origin::Wire;
+use rowhouse_runtime::cores::Cores;
 use rowhouse_runtime::net::{Incoming, Network};
 use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::Result;
@@ -108,6 +109,7 @@ pub(crate) struct Dependencies {
     pub metrics: Arc<Metrics>,
     pub set_loads: Arc<SetLoads>,
     pub loads: Arc<Loads>,
+    pub cores: Arc<Cores>,
 }
 
 impl Listener {
@@ -135,7 +137,7 @@ impl Listener {
 
     pub async fn serve(self, dependencies: Dependencies, tasks: Tasks) {
         let Self { address, mut incoming, wire, access } = self;
-        let Dependencies { cluster, cache, groups, shapes, metrics, set_loads, loads } =
+        let Dependencies { cluster, cache, groups, shapes, metrics, set_loads, loads, cores } =
             dependencies;
         tracing::info!(%address, tls = access.tls.is_some(), "serving SQL");
         let room = Arc::new(Semaphore::new(access.connections_max));
@@ -166,7 +168,7 @@ impl Listener {
                 .map(Ok)
                 .or_else(|_| refusals.clone().try_acquire_owned().map(Err));
             if let (Ok(socket), Ok(permit)) = (accepted, permit) {
-                tasks.spawn(startup::greet(port.clone(), socket, permit));
+                cores.spawn(&tasks, startup::greet(port.clone(), socket, permit));
             }
         }
     }

@@ -35,7 +35,7 @@ impl Preloader {
     pub async fn keep_indexes(self: Arc<Self>) {
         let mut built = BTreeMap::new();
         loop {
-            tokio::time::sleep(PERIOD).await;
+            tokio::time::sleep_until(self.cluster.lifecycle.next_round(PERIOD)).await;
             let configured = self.cluster.catalog().state().settings.configured.tables.clone();
             built.retain(|(name, index), _| {
                 configured.get(name).is_some_and(|t| t.indexes.contains(index))

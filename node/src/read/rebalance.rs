@@ -37,6 +37,7 @@ pub(crate) struct Copies {
     cache: Arc<Cache>,
     loads: Arc<Loads>,
     waiting: Mutex<Waiting>,
+    has_waiting: tokio::sync::Notify,
 }
 
 /// Sets that have been loaded and are still to be copied.
@@ -48,7 +49,7 @@ struct Waiting {
 
 impl Copies {
     pub fn new(cluster: Arc<Cluster>, cache: Arc<Cache>, loads: Arc<Loads>) -> Self {
-        Self { cluster, cache, loads, waiting: Mutex::default() }
+        Self { cluster, cache, loads, waiting: Mutex::default(), has_waiting: Default::default() }
     }
 
     /// Notes sets that a caller's miss has loaded.
@@ -56,6 +57,7 @@ impl Copies {
         if self.cluster.copies_of(&lookup.schema.name) > 1 {
             let mut waiting = self.waiting.lock();
             if waiting.sets < WAITING_SETS_MAX {
+                self.has_waiting.notify_one();
                 waiting.sets += lookup.keys.len();
                 let name = (lookup.schema.name.clone(), lookup.columns.clone());
                 match waiting.lookups.get_mut(&name).filter(|all| all.schema == lookup.schema) {
@@ -69,6 +71,7 @@ impl Copies {
     /// Offers the sets that misses have loaded to their other owners.
     pub async fn keep_copies(self: Arc<Self>) {
         loop {
+            self.has_waiting.notified().await;
             sleep(COPY_PERIOD).await;
             let waiting = std::mem::take(&mut *self.waiting.lock());
             for lookup in waiting.lookups.into_values() {
@@ -81,7 +84,7 @@ impl Copies {
     pub async fn keep_balanced(self: Arc<Self>) {
         let (mut balanced, mut settings) = (Owners::default(), 0);
         loop {
-            sleep(BALANCE_PERIOD).await;
+            tokio::time::sleep_until(self.cluster.lifecycle.next_round(BALANCE_PERIOD)).await;
             let (owners, version) =
                 (self.cluster.owners(), self.cluster.catalog().state().settings.version);
             // A node that leaves moves its own sets. A second pass would drop those that the first

@@ -1,42 +1,28 @@
 //! The public gRPC service. A unary call is a session of one call.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::FutureExt;
 use futures_util::stream::{BoxStream, StreamExt};
 use rowhouse_proto::pb;
 use rowhouse_proto::pb::cache_server::Cache;
 use rowhouse_proto::pb::call::Request as Call;
 use rowhouse_proto::pb::event::Kind;
-use rowhouse_types::clock::Time;
-use rowhouse_types::{Error, error};
-use tokio::sync::Semaphore;
+use rowhouse_types::Error;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::calls::Calls;
 use super::parts::Parts;
-use crate::cache::holder::ClientStream;
+use super::sessions::Sessions;
 use crate::rpc::Rights;
 
-/// A session is not heard again after this much silence. A node that wakes from a long freeze
-/// must not run a commit that was decided so long ago that its receipt has expired.
-const SILENCE_MAX: Duration = Duration::from_secs(60);
-
 pub(super) struct CacheService {
-    parts: Arc<Parts>,
-    /// A permit for each session that may be opened.
-    room: Arc<Semaphore>,
-    clients_max: usize,
+    pub parts: Arc<Parts>,
+    pub sessions: Sessions,
 }
 
 type Reply<T> = Result<Response<T>, Status>;
 
 impl CacheService {
-    pub fn new(parts: Arc<Parts>, clients_max: usize) -> Self {
-        Self { parts, room: Semaphore::new(clients_max).into(), clients_max }
-    }
-
     async fn call<T>(&self, request: Request<Call>, unwrap: fn(Kind) -> Option<T>) -> Reply<T> {
         let (rights, call) = (rights(&request), request.into_inner());
         let reply = Calls::once(self.parts.clone(), rights, call).await.map_err(status)?;
@@ -147,40 +133,8 @@ impl Cache for CacheService {
     }
 
     async fn session(&self, request: Request<Streaming<pb::Calls>>) -> Reply<Self::SessionStream> {
-        let full = |_| {
-            error!(
-                TooLarge,
-                "this node has {} clients, its limit; share one client, or raise --max-connections",
-                self.clients_max
-            )
-        };
-        let place = self.room.clone().try_acquire_owned().map_err(full).map_err(status)?;
-        let (client, events) = ClientStream::new();
-        self.parts.cache.holder.attach(client.clone());
-        let calls = Calls::new(self.parts.clone(), client, rights(&request));
-        self.parts.tasks.spawn(serve(calls, request.into_inner()).map(|()| drop(place)));
+        let (session, events) = self.sessions.open(rights(&request)).map_err(status)?;
+        self.parts.tasks.spawn(session.serve_grpc(request.into_inner()));
         Ok(Response::new(events.map(|events| Ok(pb::Events { events })).boxed()))
-    }
-}
-
-/// Serves a client until it goes, or its token is revoked.
-async fn serve(calls: Calls, batches: Streaming<pb::Calls>) {
-    let revoked = calls.parts.authenticator.revoked(&calls.rights);
-    tokio::select! {
-        biased;
-        () = listen(&calls, batches) => {}
-        () = revoked => {}
-    }
-    calls.client.end();
-}
-
-async fn listen(calls: &Calls, mut batches: Streaming<pb::Calls>) {
-    let mut heard = Time::now();
-    while let Ok(Some(batch)) = batches.message().await {
-        let now = Time::now();
-        if now.since(std::mem::replace(&mut heard, now)) > SILENCE_MAX {
-            break;
-        }
-        batch.calls.into_iter().for_each(|call| calls.dispatch(call));
     }
 }

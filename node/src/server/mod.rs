@@ -15,5 +15,6 @@ mod http;
 mod node;
 mod parts;
 mod peer_service;
+mod sessions;
 
 pub use self::node::{Node, Seams};

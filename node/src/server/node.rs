@@ -12,6 +12,7 @@ use rowhouse_config::file as config_file;
 use rowhouse_membership::{Gossip, Sealed, Transport, UdpTransport};
 use rowhouse_origin::Origin;
 use rowhouse_raft::{Disk, Peers, Replicas};
+use rowhouse_runtime::cores::Cores;
 use rowhouse_runtime::net::{Network, Tcp};
 use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::{Result, error};
@@ -40,6 +41,7 @@ pub struct Seams {
     pub gossip: Box<dyn Transport>,
     pub disk: Arc<dyn Disk>,
     pub rows: Arc<dyn Disk>,
+    pub cores: Cores,
     /// `None` for the origin that the options name.
     pub origin: Option<Arc<dyn Origin>>,
 }
@@ -58,6 +60,9 @@ impl Node {
             gossip: token.map_or(Box::new(UdpTransport), |token| Box::new(Sealed::new(&token))),
             disk,
             rows,
+            cores: Cores::start().map_err(|cause| {
+                error!(Unavailable, "cannot start a thread: {cause}; raise the process's limits")
+            })?,
             origin: None,
         };
         Self::start_with(options, seams).await
@@ -71,7 +76,7 @@ impl Node {
     }
 
     async fn assemble(options: Options, seams: Seams) -> Result<Self> {
-        let Seams { network, gossip, disk, rows, origin } = seams;
+        let Seams { network, gossip, disk, rows, cores, origin } = seams;
         let (listen, address) = (options.listen, options.address());
         let security = Security::new(&options, network.clone())?;
         let dialer = &security.dialer;
@@ -128,6 +133,7 @@ impl Node {
             scope,
             security,
             tasks,
+            cores,
             memory_bytes,
             serves_sql,
         }));

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use rowhouse_origin::Origin;
+use rowhouse_runtime::cores::Cores;
 use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::scope::Scope;
 
@@ -32,12 +33,14 @@ pub(super) struct Foundation {
     pub scope: Scope,
     pub security: Security,
     pub tasks: Tasks,
+    pub cores: Cores,
     pub memory_bytes: usize,
     pub serves_sql: bool,
 }
 
 pub(super) struct Parts {
     pub tasks: Tasks,
+    pub cores: Arc<Cores>,
     pub metrics: Arc<Metrics>,
     pub security: Security,
     pub origin: Arc<dyn Origin>,
@@ -73,6 +76,7 @@ impl Parts {
             scope,
             security,
             tasks,
+            cores,
             memory_bytes,
             serves_sql,
         } = foundation;
@@ -181,6 +185,7 @@ impl Parts {
             Authenticator { own_sha256: security.token_sha256.clone(), cluster: cluster.clone() };
         Self {
             tasks,
+            cores: cores.into(),
             metrics,
             security,
             origin,
@@ -217,6 +222,7 @@ impl Parts {
             metrics: self.metrics.clone(),
             set_loads: self.set_loads.clone(),
             loads: self.loads.clone(),
+            cores: self.cores.clone(),
         }
     }
 }

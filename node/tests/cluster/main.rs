@@ -18,6 +18,7 @@ mod reads;
 mod resizing;
 mod restarts;
 mod security;
+mod sessions;
 mod sets;
 mod sql;
 mod starting;

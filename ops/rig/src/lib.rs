@@ -22,7 +22,7 @@ use tokio::time::{Instant, sleep, timeout};
 pub use self::cluster::{Cluster, Shell};
 pub use self::database::Database;
 pub use self::load::Load;
-pub use self::node::{Node, Process, rowhouse, text};
+pub use self::node::{Node, Process, processor_time_of_family, rowhouse, text};
 pub use self::scene::Scene;
 
 /// The default `max_staleness`, and some slack for a busy machine.

@@ -77,12 +77,25 @@ impl Process {
         1024 * line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()
     }
 
-    /// User and system time so far, which Linux counts in hundredths of a second.
+    /// User and system time so far.
     pub fn processor_time(&self) -> Duration {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0.id())).unwrap();
-        let ticks = stat.split(' ').skip(13).take(2).map(|field| field.parse::<u64>().unwrap());
-        Duration::from_millis(10 * ticks.sum::<u64>())
+        processor_time_of_family(self.0.id())
     }
+}
+
+/// The user and system time of a process and of its children, living or dead. Linux counts it in hundredths
+/// of a second.
+pub fn processor_time_of_family(pid: u32) -> Duration {
+    let ticks = |stat: String| {
+        let (own, rest) = (stat.split_once(' ')?.0, stat.rsplit_once(") ")?.1);
+        let fields: Vec<_> = rest.split(' ').collect();
+        let times = fields[11..15].iter().map(|field| field.parse::<u64>().ok());
+        [own, fields[1]].contains(&&*pid.to_string()).then(|| times.sum::<Option<u64>>())?
+    };
+    let processes = std::fs::read_dir("/proc").unwrap().flatten();
+    let stats =
+        processes.filter_map(|entry| std::fs::read_to_string(entry.path().join("stat")).ok());
+    Duration::from_millis(10 * stats.filter_map(ticks).sum::<u64>())
 }
 
 impl Drop for Process {

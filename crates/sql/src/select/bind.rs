@@ -214,8 +214,7 @@ impl Binder<'_> {
     }
 
     fn list(&self, subject: &Term, operands: &[Expr<Place>]) -> Option<Term> {
-        // An integer of any width can be compared with any other.
-        let wanted = if let Type::Int(_) = subject.of { Type::Int(8) } else { subject.of };
+        let wanted = subject.of.widest();
         let mut all: Vec<Value> = Vec::new();
         for operand in operands {
             let Expr::Value(operand) = operand else { return None };
@@ -231,6 +230,13 @@ impl Binder<'_> {
                 .try_for_each(|value| wanted.take(of, value).map(|value| all.push(value)))?;
         }
         Some(Term::values(wanted, all.into_iter().collect()))
+    }
+}
+
+impl Type {
+    /// What a value is read as to be compared with this. An integer of any width can be with any other.
+    pub(super) fn widest(self) -> Self {
+        if let Self::Int(_) = self { Self::Int(8) } else { self }
     }
 }
 

@@ -55,7 +55,7 @@ impl Source<'_> {
         }
         let set = self.table.set(columns, key.as_bytes(), self.now)?;
         self.table.touch(set);
-        into.extend(set.rows().cloned());
+        into.extend(set.rows());
         Some(None)
     }
 }

@@ -6,9 +6,12 @@
 //!    of `term`s, and can be sent to another node.
 //! 4. `probe` finds its entry points in `memory`, and joins the tables that are anchored to them.
 //! 5. `arrange` groups, sorts and cuts the joined rows, and `write` makes messages of them.
+//!
+//! A hit of one row `by_key` skips the last three.
 
 mod arrange;
 mod bind;
+mod by_key;
 mod expression;
 mod memory;
 mod operands;

@@ -6,6 +6,7 @@ use rowhouse_types::resolution::{Relation, Resolution};
 use rowhouse_types::{ColumnName, Dialect, Schema, TableName};
 use serde::{Deserialize, Serialize};
 
+use super::by_key::ByKey;
 use super::expression::{EQUAL, Expr, FUNCTIONS, Name, Op, Operand};
 use super::scope::{NO_COLUMN, Place, Scope, Unplanned};
 use super::syntax::{Output, Select};
@@ -45,6 +46,7 @@ pub(super) struct Port {
     pub spelling: Spelling,
     /// For each output that is a column, PostgreSQL's ids for its table, itself and its type.
     pub origins: Vec<Option<(u32, i16, u32)>>,
+    pub by_key: Option<ByKey>,
 }
 
 /// What a query asks for, as far as that bears on which groups would serve it.
@@ -107,7 +109,8 @@ impl Plan {
             Some((relation.oid, attribute.number, attribute.type_oid))
         };
         let origins = plan.outputs.iter().map(origin).collect();
-        Ok(Self { port: Some(Port { spelling: environment.spelling(), origins }), ..plan })
+        let by_key = ByKey::of(&plan);
+        Ok(Self { port: Some(Port { spelling: environment.spelling(), origins, by_key }), ..plan })
     }
 
     /// The labels of its outputs.

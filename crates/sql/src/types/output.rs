@@ -27,6 +27,7 @@ impl Type {
             ValueRef::Text(text) | ValueRef::Decimal(text) => out.extend(text.as_bytes()),
             ValueRef::Bool(flag) => out.push(if flag { b't' } else { b'f' }),
             ValueRef::Float(number) => out.extend(spell_float(number, self)?.as_bytes()),
+            ValueRef::Int(number) => out.extend(itoa::Buffer::new().format(number).as_bytes()),
             other => write!(out, "{other}").ok()?,
         }
         Some(())

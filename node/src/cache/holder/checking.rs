@@ -38,7 +38,7 @@ impl State {
         let table = self.store.table(schema.name.as_str());
         let verdict = |(key, rows): (Key, Vec<Row>)| {
             let own = table.and_then(|table| table.set(&columns, key.as_bytes(), Time::now()));
-            let own = own.map(|set| (set.rows().cloned().collect(), rows.clone()));
+            let own = own.map(|set| (set.rows().collect(), rows.clone()));
             let copies =
                 own.into_iter().chain(self.groups.copies(&schema.name, &columns, &key, &rows));
             let is_same =

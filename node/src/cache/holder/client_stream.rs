@@ -11,7 +11,9 @@ use rowhouse_proto::pb::event::Kind;
 use rowhouse_runtime::outbox::{self, Batches, Outbox};
 use rowhouse_store::{Store, Table};
 use rowhouse_types::clock::Time;
-use rowhouse_types::{Change, Error, Key, Position, Result, Row, Schema, TableName, error, limits};
+use rowhouse_types::{
+    Change, Error, Key, Position, Result, Row, RowRef, Schema, TableName, error, limits,
+};
 
 use super::interest::Interest;
 
@@ -179,7 +181,7 @@ impl ClientStream {
         let keys = lengths.take(limits::READ_KEYS).map_while(|&n| keys.split_off(..n as usize));
         // All are found before any is copied, so that their waits for memory overlap.
         let found: Vec<_> =
-            keys.map(|key| Some(table.row(key, now)?.map_or(&[][..], Row::bytes))).collect();
+            keys.map(|key| Some(table.row(key, now)?.map_or(&[][..], RowRef::bytes))).collect();
         let bytes: usize = found.iter().flatten().map(|row| row.len()).sum();
         let mut rows = Vec::with_capacity(bytes.min(BATCH_REPLY_BYTES));
         let add = |row: Option<&[u8]>| match row.filter(|_| rows.len() < BATCH_REPLY_BYTES) {
@@ -284,8 +286,9 @@ impl Sent {
         let mut expires = None::<Time>;
         for key in keys {
             let set = table.set(&columns, key, now)?;
-            let rows: Vec<_> = set.rows().map(|row| row.clone().into_bytes()).collect();
-            bytes = set.rows().try_fold(bytes, limits::count_reply).ok()?;
+            let rows: Vec<_> = set.rows().collect();
+            bytes = rows.iter().try_fold(bytes, limits::count_reply).ok()?;
+            let rows = rows.into_iter().map(Row::into_bytes).collect();
             if purpose != Use::Fill {
                 table.touch(set);
             }

@@ -58,8 +58,9 @@ impl State {
                     walk.bookmark = Bookmark::default();
                     break;
                 };
-                bytes += set.rows().map(Row::size).sum::<usize>();
-                sets.push((Key::trusted(key), set.rows().cloned().collect()));
+                let rows: Vec<_> = set.rows().collect();
+                bytes += rows.iter().map(Row::size).sum::<usize>();
+                sets.push((Key::trusted(key), rows));
             }
             if let Some(table) = table.filter(|_| !sets.is_empty()) {
                 return Some(Slice { schema: table.schema().clone(), columns, sets });
@@ -108,10 +109,16 @@ impl Holder {
     /// Drops some of the results and sets that are idle or have expired.
     pub fn sweep(&self) {
         self.state.write().results.sweep(Time::now());
-        let names: Vec<_> = self.state.read().tables.keys().cloned().collect();
-        for name in names {
-            self.state.write().store.edit(name.as_str(), |table| table.sweep(Time::now()));
-        }
+        let now = Time::now();
+        let due = self
+            .state
+            .read()
+            .store
+            .tables()
+            .filter(|table| table.is_sweep_due(now))
+            .map(|table| table.schema().name.clone())
+            .collect::<Vec<_>>();
+        due.iter().for_each(|name| self.state.write().store.sweep(name.as_str(), now));
     }
 
     /// Removes from `lookup` the keys of the sets that are held or on their way.
@@ -140,8 +147,9 @@ impl Holder {
         let table = state.store.table(name.as_str()).filter(|_| is_same);
         let set = |key: &Key| {
             let set = table?.set(columns, key.as_bytes(), Time::now())?;
-            bytes = set.rows().try_fold(bytes, rowhouse_types::limits::count_reply).ok()?;
-            Some(set.rows().cloned().collect())
+            let rows: Vec<_> = set.rows().collect();
+            bytes = rows.iter().try_fold(bytes, rowhouse_types::limits::count_reply).ok()?;
+            Some(rows)
         };
         keys.iter().map(set).collect()
     }

@@ -34,8 +34,9 @@ impl Interest {
             return;
         }
         // A change does not say which set its row has left, so each member is remembered too.
-        set.rows()
-            .for_each(|row| self.filter.insert(schema, &schema.key, schema.key_of(row).as_bytes()));
+        set.rows().for_each(|row| {
+            self.filter.insert(schema, &schema.key, schema.key_of(&row).as_bytes())
+        });
         let indexes = self.tables.entry(schema.name.clone()).or_default();
         if !indexes.iter().any(|index| index[..] == *columns) {
             indexes.push(columns.into());

@@ -175,7 +175,7 @@ impl PendingLoads {
             let Lookup { schema, columns, keys } = &*lookup;
             let replayed = |key: &Key| {
                 let set = loaded.sets.set(columns, key.as_bytes(), Time::default())?;
-                Some((key.clone(), set.rows().cloned().collect()))
+                Some((key.clone(), set.rows().collect()))
             };
             let mut slice = Slice {
                 schema: schema.clone(),

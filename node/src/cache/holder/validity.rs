@@ -89,6 +89,18 @@ impl Holder {
         self.state.read().has_all(versions)
     }
 
+    /// Looks at one table's sets at one mark, if it may answer for these versions.
+    pub fn with_table<T>(
+        &self,
+        versions: &Versions,
+        name: &TableName,
+        look: impl FnOnce(&rowhouse_store::Table, Time) -> T,
+    ) -> Option<T> {
+        let state = self.state.read();
+        let table = state.store.table(name.as_str()).filter(|_| state.has_all(versions))?;
+        Some(look(table, Time::now()))
+    }
+
     /// The version of a table that it keeps sets of with this schema.
     pub fn version_of(&self, schema: &Arc<Schema>) -> Option<u64> {
         let state = self.state.read();

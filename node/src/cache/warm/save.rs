@@ -95,7 +95,8 @@ impl Saver {
             }
             is_failing = saved.is_err();
             if !matches!(self.base, Base::Writing(..)) {
-                drop(timeout(PERIOD, saving.changed()).await);
+                let due = self.cluster.lifecycle.next_round(PERIOD);
+                drop(tokio::time::timeout_at(due, saving.changed()).await);
             }
         }
     }

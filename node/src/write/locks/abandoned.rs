@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rowhouse_raft::{Lock, RaftGroupId, Route};
 use rowhouse_types::{CommitId, Result, planted, point};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::Locks;
 use crate::rpc::NodeRequest;
@@ -26,7 +26,7 @@ impl Locks {
     pub async fn release_abandoned(self: Arc<Self>) {
         let mut seen = BTreeMap::<(RaftGroupId, CommitId), Lock>::new();
         loop {
-            sleep(PERIOD).await;
+            tokio::time::sleep_until(self.cluster.lifecycle.next_round(PERIOD)).await;
             let mut present = BTreeMap::new();
             for (group, log) in self.cluster.raft.logs() {
                 if log.leading_term().is_some() {

@@ -17,15 +17,15 @@ use rowhouse_scratch::Postgres;
 use crate::report::Report;
 
 const MEMORY: &str = "--memory=32MiB";
-const WRITE_SHARE: f64 = 0.05;
+pub const WRITE_SHARE: f64 = 0.05;
 
 /// Half as many again come first, to warm the caches.
 const STEPS: usize = 60_000;
 
 /// A name, a statement, and the most that each of its parameters can be.
-type Shape = (&'static str, &'static str, &'static [u32]);
+pub type Shape = (&'static str, &'static str, &'static [u32]);
 
-const READS: &[Shape] = &[
+pub const READS: &[Shape] = &[
     (
         "session",
         r#"u1."id", u1."name" FROM "tokens" AS t0 INNER JOIN "users" AS u1 ON u1."id" = t0."user_id" WHERE (t0."token" = $1) AND (t0."expires_at" > now())"#,
@@ -94,7 +94,7 @@ const READS: &[Shape] = &[
     ),
 ];
 
-const WRITES: &[Shape] = &[
+pub const WRITES: &[Shape] = &[
     (
         "view",
         r#"UPDATE "topics" AS t0 SET "views" = t0."views" + 1 WHERE (t0."id" = $1)"#,
@@ -163,8 +163,11 @@ pub async fn forum(report: &mut Report) {
             let is_write = rng.random_bool(WRITE_SHARE);
             let (name, _, ranges) =
                 *if is_write { WRITES } else { READS }.choose(&mut rng).unwrap();
-            let values: Vec<_> =
-                ranges.iter().map(|most| value(name, skewed(&mut rng, *most))).collect();
+            let values: Vec<_> = ranges
+                .iter()
+                .map(|most| skewed(&mut rng, *most))
+                .map(|it| value(name, &it.to_string(), &(it + 1).to_string()))
+                .collect();
             let execution = bind(name, &values.iter().map(String::as_str).collect::<Vec<_>>());
             let frames = [&portal(&execution)[..], &[bare(b'S')]].concat();
             let got = app.ask(&frames);
@@ -232,11 +235,12 @@ fn skewed(rng: &mut StdRng, most: u32) -> u32 {
     f64::from(most + 1).powf(rng.random()) as u32
 }
 
-fn value(shape: &str, number: u32) -> String {
+/// A parameter of a shape, given a number and the one after it.
+pub fn value(shape: &str, number: &str, next: &str) -> String {
     match shape {
         "session" => format!("t{number}"),
         "login" => format!("user{number}@example.com"),
-        "tags" => format!("{{{number},{}}}", number + 1),
-        _ => number.to_string(),
+        "tags" => format!("{{{number},{next}}}"),
+        _ => number.to_owned(),
     }
 }

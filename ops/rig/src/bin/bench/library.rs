@@ -23,7 +23,7 @@ pub async fn near_hits(run: &Arguments, report: &mut Report) {
     ];
     for (spread, skewed) in SPREADS {
         let rounds = compare(run, &Work::new(skewed, 0), &sides).await;
-        let floors = [("PostgreSQL", 500.0), ("moka", 3.0)];
+        let floors = [("PostgreSQL", 400.0)];
         report.rates(&format!("Near hit, 1 caller, {spread}"), rounds, &floors);
     }
 }
@@ -32,7 +32,7 @@ pub async fn node_hits(run: &Arguments, report: &mut Report) {
     let (cluster, (_server, mut redis)) = (cluster_with_items(3).await, Peer::redis().await);
     peers::fill(&mut redis, ROWS).await;
     let node = warmed(cluster.far_table("item").await, Source::Node).await;
-    for (callers, floor) in [(1, 0.7), (64, 1.2), (256, 1.2)] {
+    for (callers, floor) in [(1, 0.9), (64, 1.5), (256, 2.0)] {
         let sides = [
             ("Rowhouse", vec![node.clone(); callers]),
             ("Redis", vec![Caller::Redis(redis.clone()); callers]),

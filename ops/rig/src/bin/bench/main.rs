@@ -1,5 +1,6 @@
 //! Rowhouse beside its peers, on the same work in one run. `docs/performance.md` gives the method.
 
+mod application;
 mod callers;
 mod drive;
 mod etcd;
@@ -12,6 +13,7 @@ mod results;
 mod sql;
 mod sql_writes;
 mod upkeep;
+mod wire_limit;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -48,6 +50,7 @@ struct Arguments {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
+    Application,
     Near,
     Node,
     Writes,
@@ -56,6 +59,7 @@ enum Part {
     Forum,
     Results,
     Memory,
+    Overhead,
     Lag,
     Failover,
     Idle,
@@ -80,6 +84,7 @@ async fn main() {
     let mut report = Report::default();
     for part in if run.parts.is_empty() { Part::value_variants() } else { &run.parts } {
         match part {
+            Part::Application => application::application(&run, &mut report).await,
             Part::Near => library::near_hits(&run, &mut report).await,
             Part::Node => library::node_hits(&run, &mut report).await,
             Part::Writes => library::writes(&run, &mut report).await,
@@ -88,6 +93,7 @@ async fn main() {
             Part::Forum => forum::forum(&mut report).await,
             Part::Results => results::writes_among_results(&run, &mut report).await,
             Part::Memory => upkeep::memory(&mut report).await,
+            Part::Overhead => upkeep::overhead(&mut report).await,
             Part::Lag => growth::lag(&run, &mut report).await,
             Part::Failover => upkeep::failover(&run, &mut report).await,
             Part::Idle => upkeep::idle(&run, &mut report).await,

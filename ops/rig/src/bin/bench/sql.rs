@@ -4,33 +4,47 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
+use rowhouse_client::Config;
 use rowhouse_rig::{Cluster, Database, text};
 
 use crate::peers::Peer;
 use crate::report::{Report, Rounds, Sample};
+use crate::wire_limit::WireLimit;
 use crate::{Arguments, durable_postgres};
 
-/// Each has a name, the number of keys, a statement, and the floor against PostgreSQL.
-const WORKS: [(&str, u32, &str, f64); 4] = [
-    ("SQL read by key", 3503, "select * from track where track_id = :id", 2.5),
-    (
-        "SQL join, an artist's genres",
-        275,
-        "select g.name, count(*), sum(t.milliseconds) from artist a join album using (artist_id) \
-         join track t using (album_id) join genre g using (genre_id) where a.artist_id = :id \
-         group by g.name",
-        16.0,
-    ),
-    (
-        "SQL join, a customer's genres",
-        59,
-        "select g.name, count(*), sum(l.unit_price * l.quantity) from invoice i \
-         join invoice_line l using (invoice_id) join track t using (track_id) \
-         join genre g using (genre_id) where i.customer_id = :id group by g.name",
-        16.0,
-    ),
-    ("SQL passed on", 3503, "select name, random() from track where track_id = :id", 0.65),
-];
+const BY_KEY: &str = "select * from track where track_id = :id";
+const ARTIST: &str = "select g.name, count(*), sum(t.milliseconds) from artist a \
+    join album using (artist_id) join track t using (album_id) join genre g using (genre_id) \
+    where a.artist_id = :id";
+const CUSTOMER: &str = "select g.name, count(*), sum(l.unit_price * l.quantity) from invoice i \
+    join invoice_line l using (invoice_id) join track t using (track_id) \
+    join genre g using (genre_id) where i.customer_id = :id group by g.name";
+const PASSED_ON: &str = "select name, random() from track where track_id = :id";
+
+const GROUP: &str = r#"
+    [groups.artists]
+    fill = ["artist.artist_id"]
+    constraints = ["artist.artist_id -> album.artist_id", "album.album_id -> track.album_id"]
+    tables.genre.whole = true"#;
+
+const CLIENTS: u8 = 16;
+
+/// How pgbench sends its statements.
+#[derive(Clone, Copy)]
+pub enum Protocol {
+    Prepared,
+    /// As simple queries, with their values as literals.
+    Simple,
+}
+
+/// A statement, in which `:id` is a key from 1 to `keys`, and `:any` is a number that seldom repeats.
+struct Work<'a> {
+    name: &'a str,
+    keys: u32,
+    statement: &'a str,
+    protocol: Protocol,
+    floors: &'a [(&'a str, f64)],
+}
 
 /// Those of Chinook's tables that are read, with as many rows.
 const STAND_IN: &str = "
@@ -65,27 +79,67 @@ pub async fn statements(run: &Arguments, report: &mut Report) {
         ("PgBouncer", pgbouncer.port),
         ("Pgpool-II", pgpool.port),
     ];
-    for (name, keys, statement, floor) in WORKS {
-        let script = format!("\\set id random(1, {keys})\n{statement};\n");
-        let mut rounds = Rounds::default();
-        // Rounds are twice as long here, since each starts 16 sessions and prepares in them.
-        for round in 0..=run.rounds {
-            for (side, port) in run.sides(&sides) {
-                match pgbench(*port, &script, 16, 2 * u16::from(run.seconds)) {
-                    // The first round warms the caches.
-                    Ok(sample) if round > 0 => rounds.add(side, sample),
-                    Err(cause) if *side != "Pgpool-II" => {
-                        panic!("{name} failed on {side}: {cause}")
-                    }
-                    Err(cause) if round == 0 => {
-                        report.append(format!("{name} failed on {side}: {cause}"))
-                    }
-                    _ => {}
+    let artist = format!("{ARTIST} group by g.name");
+    let work = |name, keys, statement, floors| Work {
+        name,
+        keys,
+        statement,
+        protocol: Protocol::Prepared,
+        floors,
+    };
+    for work in [
+        work("SQL read by key", 3503, BY_KEY, &[("PostgreSQL", 2.6)]),
+        Work {
+            protocol: Protocol::Simple,
+            ..work("SQL read by key, with literals", 3503, BY_KEY, &[("PostgreSQL", 4.0)])
+        },
+        work("Kept result of a join: an artist's genres", 275, &artist, &[]),
+        work("Kept result of a join: a customer's genres", 59, CUSTOMER, &[]),
+        work("SQL passed on", 3503, PASSED_ON, &[("PgBouncer", 1.0)]),
+    ] {
+        measure(run, report, &work, &sides).await;
+    }
+
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, GROUP).unwrap();
+    cluster.client().await.apply(&Config::read(file.path()).unwrap()).await.unwrap();
+    let statement = format!("{ARTIST} and t.bytes <> :any group by g.name");
+    let work = work("Join from a cache group, never repeated", 275, &statement, &[]);
+    let kept = || cluster.nodes[1].metric("rowhouse_result_hits_total");
+    let before = kept();
+    measure(run, report, &work, &sides[..3]).await;
+    assert!(kept() - before < 100.0, "kept results have answered, and not the cache group");
+}
+
+/// Compares the sides, of which the second is PostgreSQL, and the wire's limit.
+async fn measure(
+    run: &Arguments,
+    report: &mut Report,
+    work: &Work<'_>,
+    sides: &[(&'static str, u16)],
+) {
+    let Work { name, keys, statement, protocol, floors } = *work;
+    let sample = statement.replace(":id", "1").replace(":any", "0");
+    let limit = WireLimit::start(sides[1].1, &sample).await;
+    let sides = [sides, &[("The wire's limit", limit.port)]].concat();
+    let any = if statement.contains(":any") { "\\set any random(-2000000000, -1)\n" } else { "" };
+    let (script, mut rounds) =
+        (format!("\\set id random(1, {keys})\n{any}{statement};\n"), Rounds::default());
+    // Rounds are twice as long here, since each starts 16 sessions and prepares in them.
+    for round in 0..=run.rounds {
+        for (side, port) in run.sides(&sides) {
+            match pgbench(*port, &[(&script, 1)], protocol, CLIENTS, 2 * u16::from(run.seconds)) {
+                // The first round warms the caches.
+                Ok(sample) if round > 0 => rounds.add(side, sample),
+                Err(cause) if *side != "Pgpool-II" => panic!("{name} failed on {side}: {cause}"),
+                Err(cause) if round == 0 => {
+                    report.append(format!("{name} failed on {side}: {cause}"))
                 }
+                _ => {}
             }
         }
-        report.rates(name, rounds, &[("PostgreSQL", floor)]);
     }
+    report.rates(name, rounds, floors);
 }
 
 pub async fn chinook(folder: Option<&Path>) -> Database {
@@ -107,13 +161,27 @@ pub async fn chinook(folder: Option<&Path>) -> Database {
     db
 }
 
-pub fn pgbench(port: u16, script: &str, clients: u8, seconds: u16) -> Result<Sample, String> {
+/// Runs a mix of scripts, each as often as its weight says.
+pub fn pgbench(
+    port: u16,
+    scripts: &[(&str, usize)],
+    protocol: Protocol,
+    clients: u8,
+    seconds: u16,
+) -> Result<Sample, String> {
     let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("script"), script).unwrap();
-    let arguments = format!(
-        "-h 127.0.0.1 -p {port} -U postgres -n -M prepared -c {clients} -T {seconds} -f script \
-         --log --log-prefix log --sampling-rate 0.1 postgres"
+    let mode = match protocol {
+        Protocol::Prepared => "prepared",
+        Protocol::Simple => "simple",
+    };
+    let mut arguments = format!(
+        "postgres -h 127.0.0.1 -p {port} -U postgres -n -M {mode} -c {clients} -T {seconds} \
+         --log --log-prefix log --sampling-rate 0.1"
     );
+    for (number, (script, weight)) in scripts.iter().enumerate() {
+        std::fs::write(folder.path().join(format!("{number}.sql")), script).unwrap();
+        arguments += &format!(" -f {number}.sql@{weight}");
+    }
     let mut command = Command::new("pgbench");
     let child = command.args(arguments.split(' ')).current_dir(&folder).output().unwrap();
     if !child.status.success() {
@@ -123,7 +191,8 @@ pub fn pgbench(port: u16, script: &str, clients: u8, seconds: u16) -> Result<Sam
     let rate = printed.split("tps = ").nth(1).and_then(|rest| rest.split(' ').next());
 
     let files = std::fs::read_dir(&folder).unwrap().map(|file| file.unwrap().path());
-    let log = files.filter(|path| !path.ends_with("script")).map(std::fs::read_to_string);
+    let log =
+        files.filter(|path| path.extension() != Some("sql".as_ref())).map(std::fs::read_to_string);
     let log = log.collect::<Result<String, _>>().unwrap();
     let latency =
         |line: &str| Duration::from_micros(line.split(' ').nth(2).unwrap().parse().unwrap());

@@ -5,7 +5,7 @@ use rowhouse_rig::{Cluster, EVENTUALLY, until};
 
 use crate::Arguments;
 use crate::report::{Report, Rounds};
-use crate::sql::{chinook, pgbench};
+use crate::sql::{Protocol, chinook, pgbench};
 
 const CLIENTS: [(u8, &str); 2] = [(1, "1 client"), (16, "16 clients")];
 
@@ -31,7 +31,7 @@ pub async fn writes(run: &Arguments, report: &mut Report) {
     direct.run(ADDITIONS).await;
     let (port, origin) = (small.nodes[1].sql_port(), direct.server().port());
     // The node that is written through holds every row.
-    pgbench(port, &script(READ), 16, 2).expect("the rows can be read");
+    pgbench(port, &[(&script(READ), 1)], Protocol::Prepared, 16, 2).expect("the rows can be read");
     for (name, statement, clients, floor) in [
         ("SQL update, 1 client", UPDATE, 1, 0.35),
         ("SQL update, 16 clients", UPDATE, 16, 0.5),
@@ -95,7 +95,13 @@ pub fn compare(run: &Arguments, clients: u8, sides: &[Side]) -> Rounds {
     let mut rounds = Rounds::default();
     for round in 0..=run.rounds {
         for (side, port, statement) in run.sides(sides) {
-            let sample = pgbench(*port, &script(statement), clients, 2 * u16::from(run.seconds));
+            let sample = pgbench(
+                *port,
+                &[(&script(statement), 1)],
+                Protocol::Prepared,
+                clients,
+                2 * u16::from(run.seconds),
+            );
             let sample =
                 sample.unwrap_or_else(|cause| panic!("{statement} failed on {side}: {cause}"));
             // The first round warms the caches.

@@ -7,6 +7,7 @@ use tokio::time::sleep;
 
 use crate::peers::{self, Peer};
 use crate::report::{Report, median};
+use crate::sql::{Protocol, pgbench};
 use crate::{Arguments, NOTE_BYTES, cluster_with_items, durable_postgres};
 
 /// Measured once: how far resident memory grows with a million rows.
@@ -28,7 +29,40 @@ pub async fn memory(report: &mut Report) {
     until("every row is held", EVENTUALLY, async || cluster.sets().await[0] >= ROWS as u64).await;
     // The rows are saved meanwhile.
     sleep(Duration::from_secs(10)).await;
-    report.at_most("Resident bytes for each row, against Redis", growth(node, before), theirs);
+    report.at_most("Resident bytes for each row", growth(node, before), 160.0);
+    report.append(format!("Redis has {theirs:.1} resident bytes for each row."));
+}
+
+/// Measured once: the most resident memory beyond `--memory`, while a node reads several times that in sets
+/// and in results.
+pub async fn overhead(report: &mut Report) {
+    const MEMORY_MIB: i64 = 128;
+    const WIDTH: usize = 1000;
+    const ROWS: i64 = 3 * (MEMORY_MIB << 20) / WIDTH as i64;
+    let mut cluster = Cluster::start(durable_postgres().await, 0, &many_items(ROWS, WIDTH)).await;
+    cluster.add(&[&format!("--memory={MEMORY_MIB}MiB")]).await;
+    let node = &cluster.nodes[0];
+    let script = format!(
+        "\\set id random(1, {ROWS})\n{}",
+        "select upper(note), lower(note) from item where id = :id;\n".repeat(4)
+    );
+    hit_ratio(&cluster.far_table("item").await, 1..=ROWS, |_| 0).await;
+    pgbench(node.sql_port(), &[(&script, 1)], Protocol::Prepared, 16, 15).unwrap();
+    let mib = |bytes: f64| bytes / f64::from(1 << 20);
+    let [sets, results] =
+        ["rowhouse_memory_bytes", "rowhouse_result_bytes"].map(|it| mib(node.metric(it)));
+    report.append(format!(
+        "The full node held {sets:.0} MiB of sets and {results:.0} MiB of results."
+    ));
+    let (beyond, most) = (
+        mib(node.running().memory("VmHWM") as f64) - MEMORY_MIB as f64,
+        64.0 + MEMORY_MIB as f64 / 10.0,
+    );
+    report.at_most(
+        &format!("Most resident MiB beyond a --memory of {MEMORY_MIB} MiB"),
+        beyond,
+        most,
+    );
 }
 
 /// Kills the leader of a table's log, or the feed in every other round.
@@ -55,7 +89,8 @@ pub async fn failover(run: &Arguments, report: &mut Report) {
 
 /// The busiest node's share of a core, with a row of each of 100 tables held.
 pub async fn idle(run: &Arguments, report: &mut Report) {
-    const TIME: Duration = Duration::from_secs(2);
+    // The kernel counts processor time in steps of 10 ms.
+    const TIME: Duration = Duration::from_secs(5);
     let names = || (0..100).map(|n| format!("item{n}"));
     let tables: String =
         names().map(|name| ITEMS.replace(" item ", &format!(" {name} "))).collect();
@@ -73,5 +108,5 @@ pub async fn idle(run: &Arguments, report: &mut Report) {
         let most = used().zip(before).map(|(after, before)| after - before).max().unwrap();
         shares.push(100.0 * most.div_duration_f64(TIME));
     }
-    report.at_most("Percent of a core, idle with 100 tables", median(shares), 5.0);
+    report.at_most("Percent of a core, idle with 100 tables", median(shares), 1.0);
 }
