@@ -37,9 +37,6 @@ const CHUNK_BYTES: usize = 2048;
 /// A record starts with its length and its checksum.
 const HEADER_BYTES: usize = 8;
 
-/// Sled frees nothing during a batch, and takes some 30 KiB for each chunk that it deletes.
-const STEP_CHUNKS: usize = 32;
-
 /// The size of sled's page cache. Its real use of memory is several times this.
 const CACHE_BYTES: u64 = 1 << 20;
 
@@ -52,8 +49,6 @@ const QUEUED_SYNCS_MAX: usize = 1 << 16;
 /// A node's sled database.
 pub struct SledDisk {
     db: sled::Db,
-    /// The most chunks in one atomic batch.
-    batch_chunks: usize,
     flusher: Option<(mpsc::SyncSender<Synced>, JoinHandle<()>)>,
 }
 
@@ -83,14 +78,7 @@ impl SledDisk {
             move || flush_in_groups(&db, [&file, &witness], syncs, &queue)
         };
         let thread = std::thread::Builder::new().name("flusher".into()).spawn(flush)?;
-        Ok(Self { db, batch_chunks: usize::MAX, flusher: Some((requests, thread)) })
-    }
-
-    /// Makes writes take little memory, by giving up their atomicity. A crash may then leave the
-    /// start of one, in which a record reads as damaged.
-    pub fn in_steps(mut self) -> Self {
-        self.batch_chunks = STEP_CHUNKS;
-        self
+        Ok(Self { db, flusher: Some((requests, thread)) })
     }
 
     /// Reads every record, and fails if one is damaged.
@@ -140,34 +128,6 @@ fn flush_in_groups(
     }
 }
 
-/// Edits that are applied whenever there are as many as the disk allows in one batch.
-struct Batch<'a> {
-    disk: &'a SledDisk,
-    edits: sled::Batch,
-    chunks: usize,
-}
-
-impl Batch<'_> {
-    fn edit(&mut self, edit: impl FnOnce(&mut sled::Batch)) -> io::Result<()> {
-        edit(&mut self.edits);
-        self.chunks += 1;
-        if self.chunks < self.disk.batch_chunks { Ok(()) } else { self.apply() }
-    }
-
-    fn delete(&mut self, range: &RangeInclusive<Place>) -> io::Result<()> {
-        for key in self.disk.chunks(range).keys() {
-            let key = key?;
-            self.edit(|edits| edits.remove(key))?;
-        }
-        Ok(())
-    }
-
-    fn apply(&mut self) -> io::Result<()> {
-        self.chunks = 0;
-        Ok(self.disk.db.apply_batch(std::mem::take(&mut self.edits))?)
-    }
-}
-
 impl Disk for SledDisk {
     fn scan(
         &self,
@@ -206,7 +166,7 @@ impl Disk for SledDisk {
     }
 
     fn write(&self, edits: Vec<Edit>) -> io::Result<()> {
-        let mut batch = Batch { disk: self, edits: sled::Batch::default(), chunks: 0 };
+        let mut batch = sled::Batch::default();
         for edit in edits {
             match edit {
                 Edit::Put(place, record) => {
@@ -215,13 +175,16 @@ impl Disk for SledDisk {
                     stored.put_u32(checksum_of(place, &record));
                     stored.extend_from_slice(&record);
                     for (number, chunk) in (0..).zip(stored.chunks(CHUNK_BYTES)) {
-                        batch.edit(|edits| edits.insert(key(place, number), chunk))?;
+                        batch.insert(key(place, number), chunk);
                     }
                 }
-                Edit::Delete(range) => batch.delete(&range)?,
+                Edit::Delete(range) => self
+                    .chunks(&range)
+                    .keys()
+                    .try_for_each(|key| key.map(|key| batch.remove(key)))?,
             }
         }
-        batch.apply()
+        Ok(self.db.apply_batch(batch)?)
     }
 
     fn sync(&self, done: Synced) {

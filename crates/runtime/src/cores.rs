@@ -51,7 +51,10 @@ impl Cores {
             Ok(core)
         };
         let count = std::thread::available_parallelism().map_or(1, usize::from);
-        (1..count).map(start).collect::<io::Result<_>>().map(Self)
+        (std::env::var("XCORES").map_or(1, |it| it.parse().unwrap())..count)
+            .map(start)
+            .collect::<io::Result<_>>()
+            .map(Self)
     }
 
     /// Runs a session, as one of `tasks`, on the thread that has fewest.

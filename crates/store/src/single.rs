@@ -20,8 +20,8 @@ use rowhouse_types::{Row, RowRef};
 use crate::sets::{Set, Sets, Term};
 use crate::slabs::{Place, Slabs};
 
-/// A hit copies a packed row, and above this size that costs more than an allocation's header does.
-const PACKED_BYTES_MAX: usize = 512;
+/// A hit copies a packed row, and above this size that would be most of its cost.
+const PACKED_BYTES_MAX: usize = 4000;
 
 const IS_LARGE: u16 = 1 << 15;
 const EXPIRES: u16 = 1 << 14;
@@ -29,6 +29,7 @@ const HAS_OWN_KEY: u16 = 1 << 13;
 const LENGTH: u16 = HAS_OWN_KEY - 1;
 
 const HEADER_BYTES: usize = 12;
+const CACHE_LINE_BYTES: usize = 64;
 
 #[derive(Debug)]
 pub(crate) struct Single {
@@ -116,8 +117,14 @@ impl Single {
 impl Set for Single {
     type Heap = Records;
 
-    #[inline]
+    /// A hit goes on to read the rest of the record, so the wait for that starts now.
+    #[inline(always)]
     fn key<'a>(&'a self, records: &'a Records) -> &'a [u8] {
+        let bytes = records.slabs.get(self.place);
+        std::hint::black_box([
+            bytes.get(CACHE_LINE_BYTES).copied(),
+            bytes.get(2 * CACHE_LINE_BYTES - 9).copied(),
+        ]);
         records.read(self.place).key
     }
 

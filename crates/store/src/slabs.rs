@@ -39,9 +39,10 @@ impl Place {
 }
 
 impl Slabs {
-    /// The room that a record of this length takes.
+    /// The room that a record of this length takes. Large ones are rounded further, by a sixteenth at most, so
+    /// that there are few sizes.
     pub fn size_for(length: usize) -> usize {
-        length.next_multiple_of(GRAIN_BYTES)
+        length.next_multiple_of(GRAIN_BYTES.max(length.next_power_of_two() / 32))
     }
 
     /// A record, and whatever follows it in its page.

@@ -4,8 +4,10 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 
-use rowhouse_raft::SledDisk;
+use rowhouse_raft::{Disk, Edit, Place, RaftGroupId, Shelf, SledDisk};
 use rowhouse_types::{Error, Result, error};
+
+use super::row_files::RowFiles;
 
 const PRIVATE: u32 = 0o700;
 
@@ -19,7 +21,8 @@ pub(crate) fn open_state(folder: &Path, can_rejoin: bool) -> Result<SledDisk> {
             "cannot create the data directory {shown}: {cause}; choose another with --data-dir"
         )
     })?;
-    let open = || open_private(&folder.join("state")).and_then(SledDisk::verified);
+    let state = folder.join("state");
+    let open = || make_private(&state).and_then(|()| SledDisk::open(&state)?.verified());
     let opened = match open() {
         Err(cause) if cause.kind() == ErrorKind::InvalidData && can_rejoin => {
             tracing::warn!(%cause, "the node's state is damaged; moving it to state.old and joining as a new node");
@@ -43,21 +46,48 @@ pub(crate) fn open_state(folder: &Path, can_rejoin: bool) -> Result<SledDisk> {
     })
 }
 
-/// Opens the saved rows, or starts without them if they are damaged.
-pub(crate) fn open_rows(folder: &Path) -> Result<SledDisk> {
-    let rows = folder.join("rows");
-    let afresh = |cause: io::Error| {
-        tracing::warn!(%cause, "the saved rows cannot be opened; starting cold");
-        std::fs::remove_dir_all(&rows).and_then(|()| open_private(&rows))
+/// Opens the saved rows. The first release kept them in sled, from which they are copied. That is moved
+/// aside first, so that a copy which is cut short is made again.
+pub(crate) fn open_rows(folder: &Path) -> Result<RowFiles> {
+    let (rows, earlier) = (folder.join("rows"), folder.join("rows.old"));
+    let open = || {
+        if rows.join("db").exists() {
+            remove_folder(&earlier).and_then(|()| std::fs::rename(&rows, &earlier))?;
+        }
+        if earlier.exists() {
+            remove_folder(&rows)?;
+        }
+        let files = make_private(&rows).and_then(|()| RowFiles::open(&rows))?;
+        if earlier.exists()
+            && let Err(cause) = SledDisk::open(&earlier).and_then(|sled| copy_rows(&sled, &files))
+        {
+            tracing::warn!(%cause, "not all of the saved rows can be read; the rest start cold");
+        }
+        remove_folder(&earlier).map(|()| files)
     };
-    open_private(&rows).or_else(afresh).map(SledDisk::in_steps).map_err(unusable)
+    open().map_err(unusable)
+}
+
+fn copy_rows(from: &dyn Disk, to: &dyn Disk) -> io::Result<()> {
+    // The second group has only the index of the first record, without which none should be replayed.
+    for group in [1, 0] {
+        let mut next = Place::of(Shelf::Rows, RaftGroupId(group));
+        while let Some((place, record)) = from.scan(next..=next.at(u64::MAX), 0)?.pop() {
+            to.write(vec![Edit::Put(place, record)])?;
+            next = place.at(place.index + 1);
+        }
+    }
+    Ok(())
+}
+
+fn remove_folder(folder: &Path) -> io::Result<()> {
+    if folder.exists() { std::fs::remove_dir_all(folder) } else { Ok(()) }
 }
 
 /// The data directory itself may have been made by someone else, for all to read.
-fn open_private(folder: &Path) -> io::Result<SledDisk> {
+fn make_private(folder: &Path) -> io::Result<()> {
     create_private(folder)?;
-    std::fs::set_permissions(folder, PermissionsExt::from_mode(PRIVATE))?;
-    SledDisk::open(folder)
+    std::fs::set_permissions(folder, PermissionsExt::from_mode(PRIVATE))
 }
 
 fn create_private(folder: &Path) -> io::Result<()> {
@@ -67,9 +97,7 @@ fn create_private(folder: &Path) -> io::Result<()> {
 /// Only the latest state that has been set aside is kept.
 pub(crate) fn set_state_aside(folder: &Path) -> io::Result<()> {
     let old = folder.join("state.old");
-    if old.exists() {
-        std::fs::remove_dir_all(&old)?;
-    }
+    remove_folder(&old)?;
     std::fs::rename(folder.join("state"), old)
 }
 

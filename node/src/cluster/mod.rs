@@ -11,6 +11,7 @@ pub(crate) mod joining;
 mod leadership;
 mod lifecycle;
 pub(crate) mod placement;
+mod row_files;
 pub(crate) mod upgrade;
 mod waiting;
 

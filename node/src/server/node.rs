@@ -34,6 +34,8 @@ pub struct Node {
     has_panicked: Arc<AtomicBool>,
 }
 
+const FAILURE_CHECK_PERIOD: Duration = Duration::from_millis(500);
+
 /// What the simulator replaces. This is not part of the stable interface.
 #[allow(missing_docs)]
 pub struct Seams {
@@ -197,7 +199,8 @@ impl Node {
                     "a part of the node has panicked; start the node again"
                 ));
             }
-            tokio::time::sleep(Duration::from_millis(250)).await;
+            tokio::time::sleep_until(self.parts.cluster.lifecycle.next_round(FAILURE_CHECK_PERIOD))
+                .await;
         }
     }
 

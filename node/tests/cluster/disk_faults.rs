@@ -29,7 +29,11 @@ async fn damaged_rows_cost_only_warmth() {
     for (round, damage) in (1..).zip([truncate, scribble]) {
         tokio::time::sleep(Duration::from_secs(2)).await;
         cluster.nodes[0].kill();
-        damage(&sled_file(&cluster.nodes[0], "rows"));
+        let files = cluster.nodes[0].data_dir().join("rows").read_dir().unwrap();
+        let files: Vec<_> =
+            files.map(|it| File::options().write(true).open(it.unwrap().path()).unwrap()).collect();
+        assert!(files.iter().any(|file| file.metadata().unwrap().len() > 4096));
+        files.iter().for_each(damage);
         cluster.db.run("update item set v = v + 1").await;
         cluster.nodes[0].start().await;
         hit_ratio(&cluster.far_table("item").await, 1..=300, |_| round).await;

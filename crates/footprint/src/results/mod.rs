@@ -133,10 +133,15 @@ impl<A> Entry<A> {
     fn bytes(&self) -> usize {
         size_of::<Self>()
             + ENTRY_BYTES
-            + self.key.len()
+            + allocated(self.key.len())
             + self.owned.len() * OWNING_BYTES
-            + self.kept.as_ref().map_or(0, |kept| kept.bytes)
+            + self.kept.as_ref().map_or(0, |kept| allocated(kept.bytes))
     }
+}
+
+/// The memory that an allocation of this length takes. Allocators have four sizes in each power of two.
+fn allocated(length: usize) -> usize {
+    (length + 16).next_multiple_of((length + 16).next_power_of_two().max(128) / 8)
 }
 
 impl<A> Results<A> {
@@ -246,7 +251,7 @@ impl<A> Results<A> {
         let is_live = self.is_live(&ticket) || planted!(SkipFootprintRace);
         let entry = self.entries.get_mut(ticket.entry).filter(|it| is_live && it.kept.is_none());
         if let Some(entry) = entry.filter(|entry| times.are_within(&entry.bounds)) {
-            self.entry_bytes += kept.bytes;
+            self.entry_bytes += allocated(kept.bytes);
             (entry.cost, entry.kept) = (kept.cost, Some(kept));
             self.rank(ticket.entry);
             self.settle();
@@ -342,7 +347,7 @@ impl<A> Results<A> {
     fn disarm(&mut self, at: usize) {
         let entry = &mut self.entries[at];
         entry.serial = 0;
-        self.entry_bytes -= entry.kept.take().map_or(0, |kept| kept.bytes);
+        self.entry_bytes -= entry.kept.take().map_or(0, |kept| allocated(kept.bytes));
     }
 
     /// Ranks an entry by the time that it saves for each byte, as in Greedy-Dual-Size-Frequency.

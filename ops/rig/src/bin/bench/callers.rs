@@ -1,5 +1,6 @@
 //! One way to read and write a row on each system.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use redis::AsyncCommands;
@@ -19,6 +20,8 @@ pub enum Caller {
     Rowhouse(Table, Option<Source>),
     Postgres(Arc<Prepared>),
     Moka(Moka),
+    /// With no lock, lease or limit, as the most that a near cache could do.
+    Bare(Arc<HashMap<i64, Vec<u8>>>),
     Redis(MultiplexedConnection),
     /// A miss fills Redis from PostgreSQL, and a write deletes its key after the commit.
     Aside(Arc<Prepared>, MultiplexedConnection),
@@ -64,6 +67,7 @@ impl Caller {
             }
             Self::Postgres(db) => db.read(id).await,
             Self::Moka(cache) => v_of(&cache.get(&id).unwrap()),
+            Self::Bare(map) => v_of(&map[&id]),
             Self::Redis(redis) => v_of(&redis.get::<_, Vec<u8>>(id).await.unwrap()),
             Self::Aside(db, redis) => match redis.get::<_, Option<Vec<u8>>>(id).await.unwrap() {
                 Some(found) => v_of(&found),
@@ -82,6 +86,7 @@ impl Caller {
             Self::Rowhouse(table, _) => table.update(item(id, v)).await.unwrap(),
             Self::Postgres(db) => db.write(id, v).await,
             Self::Moka(cache) => cache.insert(id, value(v).into()),
+            Self::Bare(_) => unreachable!("the map is only read"),
             Self::Redis(redis) => redis.set(id, value(v)).await.unwrap(),
             Self::Aside(db, redis) => {
                 db.write(id, v).await;

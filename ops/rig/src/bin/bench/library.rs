@@ -1,5 +1,7 @@
 //! Reads and writes through the client library.
 
+use std::sync::Arc;
+
 use redis::aio::MultiplexedConnection;
 use rowhouse_client::{Source, Table};
 use rowhouse_rig::{Database, EVENTUALLY, until};
@@ -20,6 +22,10 @@ pub async fn near_hits(run: &Arguments, report: &mut Report) {
         ("Rowhouse", vec![warmed(cluster.table("item").await, Source::Near).await]),
         ("PostgreSQL", connections(&direct, 1).await),
         ("moka", vec![Caller::Moka(moka)]),
+        (
+            "A bare HashMap",
+            vec![Caller::Bare(Arc::new((1..=ROWS).map(|id| (id, value(0))).collect()))],
+        ),
     ];
     for (spread, skewed) in SPREADS {
         let rounds = compare(run, &Work::new(skewed, 0), &sides).await;
