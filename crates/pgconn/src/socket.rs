@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use nix::unistd::User;
+use rowhouse_runtime::cores::Settling;
 use rowhouse_runtime::net::Socket;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpStream, UnixStream, lookup_host};
@@ -49,7 +50,9 @@ impl SocketOptions {
         let mut failure = io::Error::other("the name has no address");
         for address in &addresses {
             match timeout(limit / addresses.len() as u32, TcpStream::connect(address)).await {
-                Ok(Ok(socket)) => return Ok(Box::new(self.tune(socket, is_own)?)),
+                // Rowhouse's own connections are pooled, and so are used from any thread.
+                Ok(Ok(socket)) if is_own => return Ok(Box::new(self.tune(socket, true)?)),
+                Ok(Ok(socket)) => return Ok(Box::new(Settling::new(self.tune(socket, false)?))),
                 Ok(Err(cause)) => failure = cause,
                 Err(_) => failure = io::ErrorKind::TimedOut.into(),
             }

@@ -14,7 +14,7 @@ use tonic::transport::{Channel, Endpoint, Uri};
 use tower::util::BoxService;
 
 use crate::connection_task::ConnectionTask;
-use crate::cores::Roaming;
+use crate::cores::Settling;
 pub use crate::rewound::Rewound;
 use crate::token::Token;
 use rowhouse_types::{Result, error, root_cause};
@@ -58,7 +58,7 @@ impl Network for Tcp {
     async fn listen(&self, address: SocketAddr) -> io::Result<Incoming> {
         let accept = |listener: TcpListener| async move {
             let socket = listener.accept().await.and_then(|(socket, _)| without_delay(socket));
-            let socket = socket.map(|socket| Box::new(Roaming::new(socket)) as Box<dyn Socket>);
+            let socket = socket.map(|socket| Box::new(Settling::new(socket)) as Box<dyn Socket>);
             if socket.is_err() {
                 // Out of file descriptors, most likely. Trying again at once would spin.
                 tokio::time::sleep(Duration::from_millis(50)).await;

@@ -21,7 +21,7 @@ use crate::sets::{Set, Sets, Term};
 use crate::slabs::{Place, Slabs};
 
 /// A hit copies a packed row, and above this size that would be most of its cost.
-const PACKED_BYTES_MAX: usize = 4000;
+const PACKED_BYTES_MAX: usize = 2000;
 
 const IS_LARGE: u16 = 1 << 15;
 const EXPIRES: u16 = 1 << 14;

@@ -8,8 +8,9 @@ use std::collections::BTreeMap;
 /// Sizes are rounded up to a multiple of this.
 const GRAIN_BYTES: usize = 8;
 
-/// A page takes no further record beyond this size. A larger record has a page to itself.
-const PAGE_BYTES: usize = 64 << 10;
+/// A page takes no further record beyond this size. A larger record has a page to itself. At twice
+/// this size, the allocator would waste one page in eight.
+const PAGE_BYTES: usize = 32 << 10;
 
 const OFFSET_BITS: u32 = (PAGE_BYTES / GRAIN_BYTES).ilog2();
 

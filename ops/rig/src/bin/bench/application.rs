@@ -12,10 +12,16 @@ use crate::sql::{Protocol, pgbench};
 use crate::{Arguments, durable_postgres};
 
 const CLIENTS: u8 = 16;
-const WARMING_SECONDS: u16 = 20;
+
+/// For each side. PostgreSQL's own buffers fill far sooner than the nodes do.
+const WARMING_SECONDS: [u16; 2] = [30, 4];
 
 /// A round is this many times as long as others, so that it has a share of everything that is periodic.
 const ROUND_LENGTH: u16 = 4;
+
+/// Each has a name, a share of writes, and the most keys of one kind that are ever asked for.
+const MIXES: [(&str, f64, u32); 2] =
+    [("1,000 keys, 2% writes", 0.02, 1000), ("every key, 5% writes", WRITE_SHARE, u32::MAX)];
 
 pub async fn application(run: &Arguments, report: &mut Report) {
     let (cluster, direct) = (Cluster::start(forum().await, 3, "").await, forum().await);
@@ -23,33 +29,46 @@ pub async fn application(run: &Arguments, report: &mut Report) {
         ("Rowhouse", cluster.nodes[1].sql_port(), &cluster.db),
         ("PostgreSQL", direct.server().port(), &direct),
     ];
-    let weight = |share: f64, shapes: &[Shape]| (10_000.0 * share) as usize / shapes.len();
-    let reads = READS.iter().map(|it| (script("SELECT ", it), weight(1.0 - WRITE_SHARE, READS)));
-    let writes = WRITES.iter().map(|it| (script("", it), weight(WRITE_SHARE, WRITES)));
-    let scripts: Vec<_> = reads.chain(writes).collect();
+    for (name, write_share, keys_max) in MIXES {
+        let weighted = |start, share: f64, shapes: &'static [Shape]| {
+            let weight = (10_000.0 * share) as usize / shapes.len();
+            shapes.iter().map(move |shape| (script(start, shape, keys_max), weight))
+        };
+        let scripts =
+            weighted("SELECT ", 1.0 - write_share, READS).chain(weighted("", write_share, WRITES));
+        measure(run, report, name, &scripts.collect::<Vec<_>>(), run.sides(&sides));
+    }
+}
+
+fn measure(
+    run: &Arguments,
+    report: &mut Report,
+    name: &str,
+    scripts: &[(String, usize)],
+    sides: &[(&'static str, u16, &Database)],
+) {
     let scripts: Vec<_> = scripts.iter().map(|(script, weight)| (&**script, *weight)).collect();
     let play = |port, seconds| pgbench(port, &scripts, Protocol::Simple, CLIENTS, seconds).unwrap();
-
     let (mut rounds, mut costs) = (Rounds::default(), [Vec::new(), Vec::new()]);
-    run.sides(&sides).iter().for_each(|(_, port, _)| _ = play(*port, WARMING_SECONDS));
+    sides.iter().zip(WARMING_SECONDS).for_each(|((_, port, _), seconds)| _ = play(*port, seconds));
     for _ in 0..run.rounds {
-        for ((side, port, db), costs) in run.sides(&sides).iter().zip(&mut costs) {
+        for ((side, port, db), costs) in sides.iter().zip(&mut costs) {
             let (seconds, used) = (ROUND_LENGTH * u16::from(run.seconds), || processor_time(db));
             let (before, sample) = (used(), play(*port, seconds));
             costs.push((used() - before).as_secs_f64() * 1e6 / (sample.rate * f64::from(seconds)));
             rounds.add(side, sample);
         }
     }
-    report.rates("An application's mix, 5% writes", rounds, &[("PostgreSQL", 1.5)]);
+    report.rates(&format!("An application's mix: {name}"), rounds, &[("PostgreSQL", 1.5)]);
     if !run.alone {
         let [ours, theirs] = costs.map(median);
         report.at_most(
-            "Mix: PostgreSQL's processor time, in percent of direct",
+            &format!("Mix of {name}: PostgreSQL's processor time, in percent of direct"),
             100.0 * ours / theirs,
             40.0,
         );
         report.append(format!(
-            "For each thousand statements of the mix, PostgreSQL's processors work for {ours:.1} ms behind \
+            "For each thousand statements with {name}, PostgreSQL's processors work for {ours:.1} ms behind \
              Rowhouse, and for {theirs:.1} ms without it."
         ));
     }
@@ -70,9 +89,10 @@ fn processor_time(db: &Database) -> Duration {
 }
 
 /// A pgbench script that draws a statement's values as the forum does.
-fn script(start: &str, (name, text, ranges): &Shape) -> String {
+fn script(start: &str, (name, text, ranges): &Shape, keys_max: u32) -> String {
     let (mut draws, mut text) = (String::new(), (*text).to_owned());
     for (number, most) in (1..).zip(*ranges) {
+        let most = keys_max.min(*most);
         let skewed = format!("int(pow({most} + 1.0, random(0, 999999) / 1000000.0) - 0.49999)");
         draws += &format!("\\set n{number} {skewed}\n\\set m{number} :n{number} + 1\n");
         let spelled = value(name, &format!(":n{number}"), &format!(":m{number}"));
