@@ -3,8 +3,9 @@
 //! A session that wants to read or write only puts its socket on a list. The thread's *batcher* is a task that
 //! runs after the sessions which were ready with it, and serves the whole list. That saves the calls, and it
 //! also keeps a process that one write has woken from taking the core before the other writes are made.
+//! A session that is alone would only be slowed by this, and so makes its own calls.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, ErrorKind::WouldBlock};
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -23,9 +24,14 @@ const BUFFER_BYTES: usize = 8 << 10;
 /// How long bytes that a socket has had no room for are kept once its session is over.
 const LINGER: Duration = Duration::from_secs(60);
 
+/// After this many lone reads, only one in this many is put on the list, to see whether others have come.
+const LONE_READS_MAX: u64 = 16;
+
 thread_local! {
     /// `None` on a thread that has no batcher.
     static LISTS: RefCell<Option<Lists>> = const { RefCell::new(None) };
+    /// How many reads in a row have been the only one of their moment.
+    static LONE_READS: Cell<u64> = const { Cell::new(0) };
 }
 
 #[derive(Default)]
@@ -68,6 +74,10 @@ pub(super) fn start() {
         });
         taken.writers.chunks(OPERATIONS_MAX).for_each(|sockets| send(&mut ring, sockets));
         taken.readers.chunks(OPERATIONS_MAX).for_each(|sockets| receive(&mut ring, sockets));
+        match taken.readers.len() as u64 {
+            count @ ..2 => LONE_READS.set(LONE_READS.get() + count),
+            _ => LONE_READS.set(0),
+        }
         taken.writers.clear();
         taken.readers.clear();
         Poll::<()>::Pending
@@ -76,6 +86,10 @@ pub(super) fn start() {
 
 pub(super) fn is_running() -> bool {
     LISTS.with_borrow(Option::is_some)
+}
+
+fn is_alone() -> bool {
+    LONE_READS.get() > LONE_READS_MAX && !LONE_READS.get().is_multiple_of(LONE_READS_MAX)
 }
 
 fn lock_all(sockets: &[Arc<Batched>]) -> Vec<MutexGuard<'_, State>> {
@@ -89,17 +103,7 @@ fn receive(ring: &mut Ring, sockets: &[Arc<Batched>]) {
         pairs.map(|(it, state)| Operation::Receive(it.socket.as_fd(), &mut state.input));
     let results = ring.run(&mut operations.collect::<Vec<_>>());
     for ((it, state), result) in sockets.iter().zip(&mut states).zip(results) {
-        // Tokio learns of sockets only between tasks, so nothing that has come since is forgotten here.
-        if result.as_ref().map_or_else(|it| it.kind() == WouldBlock, |count| *count < BUFFER_BYTES)
-        {
-            _ = it.socket.try_io(Interest::READABLE, || Err::<(), _>(WouldBlock.into()));
-        }
-        match result {
-            Ok(0) => state.input_end = Some(Ok(())),
-            Ok(count) => state.unread = 0..count,
-            Err(cause) if cause.kind() == WouldBlock => {}
-            Err(cause) => state.input_end = Some(Err(cause)),
-        }
+        it.note_received(state, result);
         state.reader.take().into_iter().for_each(Waker::wake);
     }
 }
@@ -141,21 +145,41 @@ impl Batched {
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let state = &mut *self.state.lock();
-        if !state.unread.is_empty() {
-            let count = state.unread.len().min(into.remaining());
-            into.put_slice(&state.input[state.unread.start..][..count]);
-            state.unread.start += count;
-            return Poll::Ready(Ok(()));
+        while state.unread.is_empty() {
+            if let Some(end) = state.input_end.take() {
+                return Poll::Ready(end);
+            }
+            if state.reader.is_none() {
+                ready!(self.socket.poll_read_ready(poller))?;
+                if is_alone() {
+                    LONE_READS.set(LONE_READS.get() + 1);
+                    let result = self.socket.try_read(&mut state.input);
+                    self.note_received(state, result);
+                    continue;
+                }
+                self.enlist(|lists| &mut lists.readers)?;
+            }
+            state.reader = Some(poller.waker().clone());
+            return Poll::Pending;
         }
-        if let Some(end) = state.input_end.take() {
-            return Poll::Ready(end);
+        let count = state.unread.len().min(into.remaining());
+        into.put_slice(&state.input[state.unread.start..][..count]);
+        state.unread.start += count;
+        Poll::Ready(Ok(()))
+    }
+
+    fn note_received(&self, state: &mut State, result: io::Result<usize>) {
+        // Tokio learns of sockets only between tasks, so nothing that has come since is forgotten here.
+        if result.as_ref().map_or_else(|it| it.kind() == WouldBlock, |count| *count < BUFFER_BYTES)
+        {
+            _ = self.socket.try_io(Interest::READABLE, || Err::<(), _>(WouldBlock.into()));
         }
-        if state.reader.is_none() {
-            ready!(self.socket.poll_read_ready(poller))?;
-            self.enlist(|lists| &mut lists.readers)?;
+        match result {
+            Ok(0) => state.input_end = Some(Ok(())),
+            Ok(count) => state.unread = 0..count,
+            Err(cause) if cause.kind() == WouldBlock => {}
+            Err(cause) => state.input_end = Some(Err(cause)),
         }
-        state.reader = Some(poller.waker().clone());
-        Poll::Pending
     }
 
     pub fn poll_write(
@@ -164,7 +188,8 @@ impl Batched {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let mut state = self.state.lock();
-        if state.output.len() + bytes.len() <= BUFFER_BYTES && state.output_failure.is_none() {
+        let fits = state.output.len() + bytes.len() <= BUFFER_BYTES;
+        if fits && state.output_failure.is_none() && !is_alone() {
             if state.output.is_empty() && !bytes.is_empty() {
                 self.enlist(|lists| &mut lists.writers)?;
             }

@@ -52,10 +52,7 @@ impl Cores {
     /// Starts a thread for each core but one, which is left for the feed, Raft and the kernel.
     pub fn start() -> io::Result<Self> {
         let count = std::thread::available_parallelism().map_or(1, usize::from);
-        (1..count)
-            .map(|_| Core::start(std::env::var("XNOBATCH").is_err()))
-            .collect::<io::Result<_>>()
-            .map(Self)
+        (1..count).map(|_| Core::start(true)).collect::<io::Result<_>>().map(Self)
     }
 
     /// Runs a session, as one of `tasks`, on the thread that has fewest.
