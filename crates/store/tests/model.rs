@@ -173,7 +173,7 @@ fn a_new_epoch_drops_every_set() {
 
 #[test]
 fn a_set_that_keeps_being_read_outlives_those_that_are_not() {
-    let mut store = store(10_000);
+    let mut store = store(6000);
     let mut misses = 0;
     for id in 1..2000 {
         if store.table(TABLE).unwrap().row(key(&[0]).as_bytes(), Time::default()).is_none() {

@@ -247,9 +247,9 @@ async fn concurrent_misses_share_loads_and_one_bad_key_spoils_no_other() {
 #[tokio::test(flavor = "multi_thread")]
 async fn both_caches_stay_within_their_bounds() {
     let mut cluster = Cluster::start(Database::sqlite(), 0, ITEMS).await;
-    cluster.add(&["--memory", "12KiB"]).await;
+    cluster.add(&["--memory", "7KiB"]).await;
     let client =
-        Client::builder().near_cache_bytes(4000).connect(&cluster.addresses()).await.unwrap();
+        Client::builder().near_cache_bytes(2400).connect(&cluster.addresses()).await.unwrap();
     let items = client.table("item").unwrap();
     for id in 1..=300 {
         warm(&items, id, Source::Near).await;
