@@ -80,7 +80,7 @@ impl ReadBatch {
         let mut rows = &reply.rows[..];
         for (caller, &length) in self.callers.into_iter().zip(&reply.row_lengths) {
             if let Some(row) = usize::try_from(length).ok().and_then(|n| rows.split_off(..n)) {
-                let row = (!row.is_empty()).then(|| RowRef::Packed(row));
+                let row = (!row.is_empty()).then_some(RowRef::Packed(row));
                 drop(caller.send(row.map(|cells| crate::Row::copied(schema.clone(), cells))));
             }
         }

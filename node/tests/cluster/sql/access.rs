@@ -16,10 +16,15 @@ async fn a_privilege_that_is_taken_away_is_gone_at_once() {
     scene.cached(ONE);
     scene.cached(JOIN);
     scene.both("set role guest");
+    // From version 16, each grant of a role says for itself whether it is inherited.
+    let disinherit = match scene.outside.text("show server_version_num").parse().unwrap() {
+        ..160_000u32 => "alter role guest noinherit",
+        _ => "revoke inherit option for readers from guest",
+    };
     for (grant, revoke, refusal) in [
         ("grant select on item, shelf to guest", "revoke select on item from guest", DENIED),
         ("grant readers to guest", "revoke readers from guest", DENIED),
-        ("grant readers to guest", "alter role guest noinherit", DENIED),
+        ("grant readers to guest", disinherit, DENIED),
         ("alter role guest superuser", "alter role guest nosuperuser", DENIED),
         ("alter table item owner to guest", "alter table item owner to postgres", DENIED),
         ("grant select on item to guest", "revoke usage on schema public from public", "!42P01"),
