@@ -35,7 +35,7 @@ use crate::client::unexpected;
 use crate::cluster::Options;
 use crate::near::{Editor, Near};
 use crate::read_batches::{BatchedRead, ReadBatches};
-use crate::transport::Transport;
+use crate::transport::{GREETING_WAIT, Transport};
 
 /// Leases are renewed at least this often. A renewal also shows that the node is alive.
 const RENEWAL_PERIOD_MAX: Duration = Duration::from_millis(300);
@@ -133,7 +133,7 @@ impl Link {
             session.greeting = session.receive().await?.ok_or_else(unexpected)?;
             Ok(session)
         };
-        let greeted = timeout(net::CONNECT_TIMEOUT, greet).await;
+        let greeted = timeout(net::CONNECT_TIMEOUT + GREETING_WAIT, greet).await;
         let greeted = greeted.unwrap_or_else(|_| Err(error!(Unavailable, "no answer")));
         greeted.map_err(|cause: Error| Error::new(cause.kind(), format!("{address}: {cause}")))
     }

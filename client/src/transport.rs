@@ -3,6 +3,7 @@
 
 use std::future::poll_fn;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use futures_util::stream::{BoxStream, Fuse};
 use futures_util::{Stream, StreamExt};
@@ -12,10 +13,14 @@ use rowhouse_proto::pb::cache_client::CacheClient;
 use rowhouse_runtime::frames::Frames;
 use rowhouse_runtime::net::Dialer;
 use rowhouse_types::{Error, Result, error, limits};
+use tokio::time::timeout;
 use tonic::Streaming;
 use tonic::transport::Channel;
 
 use crate::client::unexpected;
+
+/// A proxy may neither return the greeting nor close, but wait for more of what it takes for HTTP.
+pub(crate) const GREETING_WAIT: Duration = Duration::from_millis(500);
 
 type Calls = BoxStream<'static, pb::Calls>;
 
@@ -36,7 +41,7 @@ impl Transport {
         let socket = socket.map_err(|cause| error!(Unavailable, "{cause}"))?;
         let header = dialer.token.as_ref().map(|token| token.header());
         let mut frames = Frames::new(socket, header.as_ref().map_or(&[], |it| it.as_bytes()));
-        if !frames.is_greeted().await {
+        if timeout(GREETING_WAIT, frames.is_greeted()).await != Ok(true) {
             drop(frames);
             return Ok(Self::Grpc(grpc.session(dialer.request(calls)).await?.into_inner().into()));
         }

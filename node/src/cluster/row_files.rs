@@ -161,10 +161,10 @@ impl Disk for RowFiles {
             Edit::Delete(range) => {
                 let (start, end) = range.into_inner();
                 let group = groups.entry(start.group.0).or_default();
-                // Damage hides whatever follows it, so that goes too.
-                match end.index.checked_add(1).map(|after| group.read(after)) {
-                    Some(Ok(Some(_))) => group.cut_through(end.index),
-                    _ => group.cut_from(start.index),
+                let later = end.index.checked_add(1).map(|after| group.read(after)).transpose()?;
+                match later.flatten() {
+                    Some(_) => group.cut_through(end.index),
+                    None => group.cut_from(start.index),
                 }
             }
         })

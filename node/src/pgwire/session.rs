@@ -25,6 +25,7 @@ pub(super) const FAREWELL_WAIT: Duration = Duration::from_secs(60);
 
 /// How long a stopping node waits for the statements that it has cancelled.
 const CANCEL_WAIT: Duration = Duration::from_secs(2);
+const CANCEL_PERIOD: Duration = Duration::from_millis(200);
 
 pub(super) struct Session {
     pub port: Arc<Port>,
@@ -102,17 +103,25 @@ impl Session {
     /// statement had run, and perhaps committed. So a statement is cancelled, and the client is told how
     /// it ended.
     async fn stop(&mut self) {
+        let (port, request) = (self.port.clone(), self.protocol.cancel_request());
+        // A cancellation is ignored if it comes between two statements.
+        let cancel = async {
+            loop {
+                drop(port.wire.cancel(&request).await);
+                tokio::time::sleep(CANCEL_PERIOD).await;
+            }
+        };
         let settle = async {
-            while self.protocol.awaits_replies() {
-                drop(self.port.wire.cancel(&self.protocol.cancel_request()).await);
-                let errors = self.protocol.errors();
-                while self.protocol.awaits_replies() && self.protocol.errors() == errors {
-                    self.exchange(false).await?;
-                }
+            while self.protocol.awaits_replies() || self.protocol.is_lost() {
+                self.exchange(false).await?;
             }
             Ok::<_, Failure>(())
         };
-        let is_settled = matches!(tokio::time::timeout(CANCEL_WAIT, settle).await, Ok(Ok(())));
+        let is_settled = tokio::select! {
+            biased;
+            settled = tokio::time::timeout(CANCEL_WAIT, settle) => matches!(settled, Ok(Ok(()))),
+            never = cancel => never,
+        };
         if !is_settled {
             // The wait may have been cut short while it held back a commit's reply.
             self.port.acknowledge(Wait::FOR_ANYTHING).await;

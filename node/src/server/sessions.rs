@@ -29,8 +29,8 @@ use crate::rpc::Rights;
 /// must not run a commit that was decided so long ago that its receipt has expired.
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 
-/// A client renews its lease several times a second. One that says nothing for this many times
-/// [`KEEP_ALIVE`] has gone. They are counted, so that a node which was itself frozen blames no client.
+/// A client renews its lease several times a second. One that says nothing and takes nothing for this many
+/// times [`KEEP_ALIVE`] has gone. They are counted, so that a node which was itself frozen blames no client.
 const SILENT_TICKS_MAX: u32 = 2;
 
 const AUTHORIZATION_BYTES_MAX: usize = 16 << 10;
@@ -176,8 +176,11 @@ async fn until_silent(client: &ClientStream) {
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     ticks.tick().await;
     while silent < SILENT_TICKS_MAX {
+        // On a slow link, the reply to a renewal can wait long behind others.
+        let backlog = client.backlog_bytes();
         ticks.tick().await;
-        silent = if client.silence() < KEEP_ALIVE { 0 } else { silent + 1 };
+        let is_alive = client.silence() < KEEP_ALIVE || client.backlog_bytes() < backlog;
+        silent = if is_alive { 0 } else { silent + 1 };
     }
 }
 

@@ -80,6 +80,11 @@ impl ClientStream {
         Time::now().since(self.sent.lock().renewed)
     }
 
+    /// How much is waiting to be sent.
+    pub fn backlog_bytes(&self) -> usize {
+        self.events.queued_bytes()
+    }
+
     /// Notes what the client's release understands.
     pub fn note_renew(&self, renew: pb::Renew) {
         self.sent.lock().takes_recalls = renew.takes_recalls;

@@ -56,7 +56,7 @@ pub(crate) async fn restore(
     }
     let unused = place(replayed.map_or(0, |(next, _)| next))..=place(u64::MAX);
     let mut edits = vec![Edit::Delete(unused)];
-    edits.extend(replayed.is_none().then_some(Edit::Delete(FIRST..=FIRST)));
+    edits.extend(replayed.is_none().then_some(Edit::Delete(FIRST..=FIRST.at(u64::MAX))));
     off_thread(disk, move |disk| disk.write(edits)).await?;
 
     let mut walk = holder.walk();

@@ -226,9 +226,9 @@ impl<O: Observer> Protocol<O> {
         self.statements.get(name)
     }
 
-    /// How many errors the origin has sent.
-    pub fn errors(&self) -> u64 {
-        self.replies.errors
+    /// Whether it can no longer tell which replies are still to come.
+    pub fn is_lost(&self) -> bool {
+        self.replies.is_lost
     }
 
     /// What cancels its running statement, if it is sent on a connection of its own.
