@@ -88,7 +88,18 @@ struct Run {
 
 pub async fn run(seed: u64, queries: u64) -> Summary {
     let setup = [types::SETUP, footprints::ROLES].concat();
-    let (rng, scene) = (StdRng::seed_from_u64(seed), Scene::start(&setup).await);
+    let (rng, mut scene) = (StdRng::seed_from_u64(seed), Scene::start(&setup).await);
+    if scene.outside.text(
+        "select count(*) from pg_collation where collprovider = 'i' and collname = 'und-x-icu'",
+    ) == "0"
+    {
+        eprintln!(
+            "warning: this PostgreSQL has no ICU, so no query will have one of its collations"
+        );
+        scene.writer.run(types::STAND_IN_COLLATIONS);
+    } else {
+        scene.writer.run(types::COLLATIONS);
+    }
     let mut run = Run {
         rng,
         scene,

@@ -8,8 +8,16 @@ use super::pick;
 pub const SETUP: &str = "
     create extension citext;
     create type mood as enum ('sad', 'ok', 'glad');
-    create domain small as int check (value < 1000000);
-    create collation folded (provider = icu, locale = 'und-u-ks-level2', deterministic = false);";
+    create domain small as int check (value < 1000000);";
+
+pub const COLLATIONS: &str =
+    "create collation folded (provider = icu, locale = 'und-u-ks-level2', deterministic = false)";
+
+/// For a server that was built without ICU, as conda-forge's version 16 is.
+pub const STAND_IN_COLLATIONS: &str = r#"
+    create collation folded from "POSIX";
+    create collation pg_catalog."und-x-icu" from "POSIX";
+    create collation pg_catalog."en-x-icu" from "POSIX""#;
 
 pub struct Type {
     /// As a column is declared.
