@@ -9,8 +9,10 @@ use chitchat::{ChitchatConfig, ChitchatHandle, ChitchatId, FailureDetectorConfig
 use rowhouse_types::{ClusterId, NodeId, Result, codec, error, root_cause};
 use tokio::sync::watch;
 
-/// With the default threshold, a silent node seems dead after about eight of these.
-const PERIOD: Duration = Duration::from_millis(150);
+const PERIOD: Duration = Duration::from_millis(250);
+
+/// A node seems dead once it has been silent for this many times its usual pause, which is at most a period.
+const SILENT_PAUSES_MAX: f64 = 6.0;
 
 /// The key under which a node tells the newest wire version that it reads. The first release has none.
 const WIRE_VERSION: &str = "wire";
@@ -44,6 +46,7 @@ impl Gossip {
             listen_addr: listen,
             seed_nodes: seeds,
             failure_detector_config: FailureDetectorConfig {
+                phi_threshold: SILENT_PAUSES_MAX,
                 initial_interval: PERIOD,
                 max_interval: 10 * PERIOD,
                 dead_node_grace_period: Duration::from_secs(3600),

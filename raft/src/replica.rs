@@ -54,7 +54,8 @@ impl<M> Clone for Replica<M> {
 /// A failover takes the longest election timeout and one more: 1.15 to 1.4 s.
 fn config() -> Config {
     Config {
-        heartbeat_interval: 100,
+        // Openraft wakes five times in each interval, which is much of what an idle node does.
+        heartbeat_interval: 200,
         election_timeout_min: 450,
         election_timeout_max: 700,
         enable_pre_vote: Some(true),
@@ -265,9 +266,14 @@ impl<M> Replica<M> {
         true
     }
 
+    /// Whether [`Replica::compact`] has anything to do.
+    pub fn is_large(&self) -> bool {
+        self.log_bytes.load(Relaxed) > LOG_BYTES_MAX
+    }
+
     /// Starts a snapshot if the log has grown large, after which its entries are deleted.
     pub async fn compact(&self) -> Result<()> {
-        match self.log_bytes.load(Relaxed) > LOG_BYTES_MAX {
+        match self.is_large() {
             true => self.raft.trigger().snapshot().await.map_err(unavailable),
             false => Ok(()),
         }

@@ -90,6 +90,14 @@ impl Replicas {
         self.logs.lock().iter().map(|(id, log)| (*id, log.clone())).collect()
     }
 
+    /// What `pick` gives for each open table log. It must not open or close one.
+    pub fn pick_from_logs<T>(
+        &self,
+        mut pick: impl FnMut(RaftGroupId, &Replica<TableLog>) -> Option<T>,
+    ) -> Vec<T> {
+        self.logs.lock().iter().filter_map(|(id, log)| pick(*id, log)).collect()
+    }
+
     /// This node's replica of a table log, opened or created if need be.
     pub async fn open_log(&self, group: RaftGroupId) -> Result<Replica<TableLog>> {
         if let Some(log) = self.log(group) {

@@ -22,8 +22,8 @@ use crate::cluster::{Cluster, Identity};
 use crate::rpc::marks::ASKING_VERSION;
 use crate::source::Source;
 
-/// The shortest `sweep_interval`.
-const SWEEP_PERIOD: Duration = Duration::from_millis(100);
+/// How often the tables are looked at, unless one has a shorter `sweep_interval`.
+const SWEEP_PERIOD: Duration = Duration::from_millis(250);
 const PROPOSE_WAIT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Configurator {
@@ -165,17 +165,19 @@ impl Configurator {
 
     /// Keeps the holder's limits as the config says, and sweeps its tables.
     pub async fn keep_limits(self: Arc<Self>) {
-        let mut version = None;
+        let (mut version, mut period) = (None, SWEEP_PERIOD);
         loop {
             let changed = Some(&self.cluster.catalog().state().settings)
                 .filter(|settings| Some(settings.version) != version)
                 .cloned();
             if let Some(settings) = changed {
                 version = Some(settings.version);
+                let tables = settings.configured.tables.values();
+                period = tables.map(|it| it.eviction.sweep_interval).fold(SWEEP_PERIOD, Ord::min);
                 self.cache.holder.configure(settings.configured.tables);
             }
             self.cache.sweep();
-            tokio::time::sleep_until(self.cluster.lifecycle.next_round(SWEEP_PERIOD)).await;
+            tokio::time::sleep_until(self.cluster.lifecycle.next_round(period)).await;
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::rpc::NodeRequest;
 pub(super) const HAND_OVER_PAUSE: Duration = Duration::from_secs(2);
 
 /// Long enough for a round of heartbeats.
-pub(super) const HEARTBEAT_WAIT: Duration = Duration::from_millis(250);
+pub(super) const HEARTBEAT_WAIT: Duration = Duration::from_millis(300);
 
 /// How long a node is given to say whether it would lead.
 const CONSENT_TIMEOUT: Duration = Duration::from_millis(300);

@@ -28,6 +28,8 @@ use super::{Cluster, upgrade};
 
 const PERIOD: Duration = Duration::from_millis(250);
 const PERIOD_UNTIL_READY: Duration = Duration::from_millis(20);
+/// How often the table logs are looked at while each is as it should be.
+const SETTLED_PERIOD: Duration = Duration::from_secs(1);
 const JOB_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A log's other founders leave it to the first for this long, so that the first comes to lead.
@@ -50,6 +52,8 @@ struct Placement {
     last_alive: BTreeMap<NodeId, Instant>,
     /// When this node last had a sign that it is a member, or asked for one.
     reassured: Instant,
+    /// When the table logs are next looked at, if the catalog does not change.
+    logs_due: Instant,
 }
 
 /// Runs for as long as the node does. `is_leased` says whether the node has a lease just now.
@@ -69,20 +73,19 @@ pub(crate) async fn run(
         first_seen,
         last_alive,
         reassured: Instant::now(),
+        logs_due: Instant::now(),
     };
+    let mut has_changed = true;
     loop {
-        let tables: Vec<Table> = catalog.borrow_and_update().tables.values().cloned().collect();
         placement.tend_membership(is_leased());
-        placement.tend_logs(tables);
+        if has_changed || placement.logs_due <= Instant::now() {
+            let tables = catalog.borrow_and_update().tables.values().cloned().collect();
+            placement.tend_logs(tables);
+        }
         placement.compact_and_rest().await;
         let period = if placement.check_ready(is_leased()) { PERIOD } else { PERIOD_UNTIL_READY };
-        drop(
-            tokio::time::timeout_at(
-                placement.cluster.lifecycle.next_round(period),
-                catalog.changed(),
-            )
-            .await,
-        );
+        let due = placement.cluster.lifecycle.next_round(period);
+        has_changed = tokio::time::timeout_at(due, catalog.changed()).await.is_ok();
     }
 }
 
@@ -133,15 +136,19 @@ impl Placement {
         let (me, alive) = (self.cluster.me(), self.cluster.gossip.alive());
         // A replica that fails stops the node, which reports why.
         drop(self.cluster.catalog().compact().await);
-        for (_, log) in self.cluster.raft.logs() {
-            drop(log.compact().await);
+        let large = self.cluster.raft.pick_from_logs(|_, log| {
             log.rest_if_idle(me, |node| alive.contains_key(&node));
+            log.is_large().then(|| log.clone())
+        });
+        for log in large {
+            drop(log.compact().await);
         }
     }
 
     fn tend_logs(&mut self, tables: Vec<Table>) {
         let me = self.cluster.me();
         let mut unwanted: BTreeMap<_, _> = self.cluster.raft.logs().into_iter().collect();
+        let mut is_all_settled = true;
         for table in tables {
             if !table.involved().contains(&me) {
                 continue;
@@ -150,14 +157,20 @@ impl Placement {
             let may_found = table.founders.first() == Some(&me)
                 || table.founders.contains(&me) && first_seen.elapsed() > FOUNDING_DELAY;
             let log = unwanted.remove(&table.log);
+            let is_unfounded = !may_found && table.founders.contains(&me);
             let is_idle = log.is_some_and(|log| match log.leading_term() {
                 Some(_) => is_settled(&log, &table) && table.placement.first() == Some(&me),
                 None => !may_found || !log.voters().is_empty(),
             });
+            is_all_settled &= is_idle && !is_unfounded;
             if !is_idle {
                 self.start_job(table.log, tend_log(self.cluster.clone(), table, may_found));
             }
         }
+        self.logs_due = match is_all_settled && unwanted.is_empty() {
+            true => self.cluster.lifecycle.next_round(SETTLED_PERIOD),
+            false => Instant::now(),
+        };
         for (group, log) in unwanted {
             let (cluster, catalog) = (self.cluster.clone(), self.cluster.catalog().state());
             // A leader can know of a log, or of this node's place in it, before this catalog does.

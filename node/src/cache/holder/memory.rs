@@ -10,7 +10,7 @@ use super::{Holder, State};
 const SHARE_MIN: f64 = 0.125;
 
 /// At each weighing, earlier hits count this much less.
-const DECAY: f64 = 0.98;
+const DECAY: f64 = 0.95;
 
 /// The hits of sets and of results, in that order.
 #[derive(Default)]

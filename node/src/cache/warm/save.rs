@@ -15,10 +15,12 @@ use crate::cache::holder::Walk;
 use crate::cluster::Cluster;
 
 const PERIOD: Duration = Duration::from_millis(100);
+/// The period while there is nothing to save.
+const IDLE_PERIOD: Duration = Duration::from_millis(250);
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 /// A position is saved this often even if nothing that is held has changed.
-const IDLE_PERIODS: u32 = 100;
+const IDLE_PERIODS: u32 = 40;
 
 /// While a base is being written, a record takes slices of it until it is this large. The journal
 /// has room for that and the largest set.
@@ -95,7 +97,8 @@ impl Saver {
             }
             is_failing = saved.is_err();
             if !matches!(self.base, Base::Writing(..)) {
-                let due = self.cluster.lifecycle.next_round(PERIOD);
+                let period = if self.idle_periods == 0 { PERIOD } else { IDLE_PERIOD };
+                let due = self.cluster.lifecycle.next_round(period);
                 drop(tokio::time::timeout_at(due, saving.changed()).await);
             }
         }

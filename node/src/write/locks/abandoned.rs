@@ -28,7 +28,11 @@ impl Locks {
         loop {
             tokio::time::sleep_until(self.cluster.lifecycle.next_round(PERIOD)).await;
             let mut present = BTreeMap::new();
-            for (group, log) in self.cluster.raft.logs() {
+            let locked = self.cluster.raft.pick_from_logs(|group, log| {
+                let is_locked = !log.state().locks().is_empty();
+                is_locked.then(|| (group, log.clone()))
+            });
+            for (group, log) in locked {
                 if log.leading_term().is_some() {
                     present.extend(
                         log.state().locks().iter().map(|lock| ((group, lock.owner), lock.clone())),
