@@ -20,13 +20,14 @@ const LISTED_MAX: usize = 100;
 pub struct Finding {
     /// False for a warning: Rowhouse works, but not as well or as safely as it could.
     pub is_fault: bool,
-    /// True if nothing is wrong, and this only tells of something that the database does not allow
-    /// while Rowhouse is attached.
+    /// True if nothing is wrong, and this is only advice or something to know.
     pub is_note: bool,
     /// What is wrong.
     pub problem: String,
     /// What to do.
     pub remedy: String,
+    /// The most of the origin's time that the remedy could have saved since the nodes started, or zero.
+    pub saves_micros: u64,
 }
 
 /// What [`Client::verify`] found.
@@ -92,7 +93,8 @@ impl Client {
 impl Finding {
     /// This is not part of the stable interface.
     #[doc(hidden)]
-    pub fn from_report(pb::Finding { is_fault, is_note, problem, remedy }: pb::Finding) -> Self {
-        Self { is_fault, is_note, problem, remedy }
+    pub fn from_report(finding: pb::Finding) -> Self {
+        let pb::Finding { is_fault, is_note, problem, remedy, saves_micros } = finding;
+        Self { is_fault, is_note, problem, remedy, saves_micros }
     }
 }

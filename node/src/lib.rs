@@ -19,7 +19,7 @@
 //! | Folder | Job |
 //! |---|---|
 //! | `api` | What an embedding program gives a node: its options and its loaders. |
-//! | `metrics` | The counters and histograms. |
+//! | `metrics` | The counters and histograms, and each table's hits and misses. |
 //! | `rpc` | The messages between nodes, and who may send what. |
 //! | `cluster` | The node as a member: its identity, joining, and where Raft replicas live. |
 //! | `source` | Where rows come from: the origin, or a loader. |
@@ -30,7 +30,7 @@
 //! | `cache_groups` | Answers joins from cache groups, and keeps the groups filled. |
 //! | `query` | The shapes of statements, and the library's `query`. |
 //! | `pgwire` | The SQL port. |
-//! | `admin` | What an operator asks for: status, config, checks and leaving. |
+//! | `admin` | What an operator asks for: status, history, advice, config and leaving. |
 //! | `server` | gRPC and HTTP, and starting and stopping all of the above. |
 //! | `cli` | The commands that need a node. `crates/cli` has the others. |
 //!

@@ -94,7 +94,7 @@ impl TryFrom<pb::Action> for Action {
 impl pb::Finding {
     /// A problem that stops Rowhouse, or a part of it, from working.
     pub fn fault(problem: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { is_fault: true, is_note: false, problem: problem.into(), remedy: remedy.into() }
+        Self { is_fault: true, problem: problem.into(), remedy: remedy.into(), ..Self::default() }
     }
 
     /// A problem that does not.
@@ -102,7 +102,7 @@ impl pb::Finding {
         Self { is_fault: false, ..Self::fault(problem, remedy) }
     }
 
-    /// Something that cannot be helped, with the way round it.
+    /// Advice, or something that cannot be helped with the way round it.
     pub fn note(problem: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self { is_note: true, ..Self::warning(problem, remedy) }
     }

@@ -6,7 +6,7 @@ use prost::Message;
 use prost_types::field_descriptor_proto::Type;
 
 /// The messages that the console is given as JSON.
-const REPORTS: &str = "StatusReply NodeStatus TableStatus QueriesReply QueryUsage GroupsReply GroupStatus \
+const REPORTS: &str = "StatusReply NodeStatus TableStatus GroupsReply GroupStatus \
     GroupTable GroupConstraint ControlValue ApplyReply ConfigReply";
 
 #[test]

@@ -37,6 +37,8 @@ pub struct Configured {
     pub replace_after: Option<Duration>,
     /// Which tables may be cached. A cluster at wire version 1 cannot read one that leaves any out.
     pub scope: Scope,
+    /// The same as [`Config::compare`]. A cluster at wire version 1 cannot read it if it is set.
+    pub compare: bool,
 }
 
 /// A table whose loader is in the program that embeds a node.
@@ -96,6 +98,7 @@ impl Configured {
             tokens: config.tokens.clone(),
             replace_after: config.replace_after,
             scope: config_file::scope(config)?,
+            compare: config.compare,
         })
     }
 
@@ -107,6 +110,7 @@ impl Configured {
             |names: &Vec<TableName>| names.iter().map(|it| it.as_str().to_owned()).collect();
         (config.only, config.exclude) =
             (self.scope.only.as_ref().map(spell), spell(&self.scope.exclude));
+        config.compare = self.compare;
         config.tokens.clone_from(&self.tokens);
         config.groups = self
             .groups

@@ -1,5 +1,8 @@
 //! `rowhouse doctor` and `rowhouse verify`.
 
+use std::cmp::Reverse;
+use std::time::Duration;
+
 use rowhouse_client::{Client, Finding, Result, Verified};
 use rowhouse_origin::Address;
 use rowhouse_proto::pb;
@@ -41,7 +44,8 @@ pub async fn doctor(Doctor { origin, connection }: &Doctor) -> Result<Outcome> {
         };
         findings.extend(more.into_iter().filter(|it| !findings.contains(it)).collect::<Vec<_>>());
     }
-    findings.sort_by_key(|finding| (!finding.is_fault, finding.is_note));
+    findings
+        .sort_by_key(|finding| (!finding.is_fault, Reverse(finding.saves_micros), finding.is_note));
     Ok(Outcome::Findings(findings))
 }
 
@@ -55,9 +59,13 @@ pub async fn verify(connection: &Connection) -> Result<Outcome> {
 }
 
 pub fn show_findings(findings: &[Finding]) -> String {
-    let show = |Finding { is_fault, is_note, problem, remedy, .. }: &Finding| {
+    let show = |Finding { is_fault, is_note, problem, remedy, saves_micros, .. }: &Finding| {
+        let saves = match Duration::from_micros(*saves_micros) {
+            Duration::ZERO => String::new(),
+            time => format!("  saves: up to {time:.1?} of the origin's time so far\n"),
+        };
         format!(
-            "{:>7}: {}\n remedy: {}\n\n",
+            "{:>7}: {}\n remedy: {}\n{saves}\n",
             match (is_fault, is_note) {
                 (true, _) => "fault",
                 (_, true) => "note",

@@ -153,10 +153,19 @@ fn queries(usage: &[QueryUsage]) -> String {
         return "no statement has come to a SQL port yet".to_owned();
     }
     let rows = usage.iter().map(|query| {
+        let share = |count| format!("{:.1}%", 100.0 * count as f64 / query.calls as f64);
         vec![
             query.shape.clone(),
             query.calls.to_string(),
-            format!("{:.1}%", 100.0 * query.hits as f64 / query.calls as f64),
+            match query.compared {
+                0 => share(query.hits),
+                compared => format!(
+                    "{}; {} compared, {} different",
+                    share(query.hits),
+                    share(compared),
+                    query.differences
+                ),
+            },
             format!("{:.1?}", Duration::from_micros(query.saved_micros)),
             query.reason.clone().unwrap_or_default(),
         ]

@@ -39,6 +39,9 @@ pub struct Config {
     /// The tables that are never cached or published, even if `only` has them. They are named alike.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub exclude: Vec<String>,
+    /// If this is set, the SQL port passes every query on, and compares what it would have answered.
+    #[serde(skip_serializing_if = "is_default")]
+    pub compare: bool,
     /// Each table's settings, under `table` or `schema.table`. A table that is not here has the
     /// defaults.
     pub tables: BTreeMap<String, TableConfig>,

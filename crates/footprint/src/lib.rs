@@ -19,5 +19,5 @@ mod times;
 
 pub use bind::{Execution, Footprint};
 pub use derive::{Evidence, Reading, Refusal, Tree, body_query};
-pub use results::{Effort, Kept, LoadId, Results, Ticket, Traced};
+pub use results::{Absence, Effort, Kept, LoadId, Results, Ticket, Traced};
 pub use times::{Span, Times};

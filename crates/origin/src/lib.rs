@@ -13,6 +13,7 @@ mod checks;
 mod collector;
 #[cfg(feature = "conformance")]
 pub mod conformance;
+mod meter;
 mod pool;
 mod postgres;
 mod sqlite;
@@ -24,7 +25,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use rowhouse_pgconn::Handshake;
+use rowhouse_pgconn::{Handshake, Session};
 use rowhouse_proto::pb::Finding;
 use rowhouse_types::objects::{ObjectIds, Objects};
 use rowhouse_types::resolution::{Names, Resolution};
@@ -39,6 +40,7 @@ use tokio::sync::mpsc;
 
 pub use address::Address;
 pub use checks::{Checks, QuickCheck};
+pub use meter::OwnLoad;
 #[cfg(feature = "fuzzing")]
 pub use postgres::fuzzing::decode_pgoutput;
 pub use rowhouse_types::Action;
@@ -75,6 +77,11 @@ pub trait Origin: Send + Sync + 'static {
     /// How much of its log the database keeps for the change stream, if it keeps a log for it.
     async fn retained_bytes(&self) -> Result<Option<u64>> {
         Ok(None)
+    }
+
+    /// What it has been asked since it was opened, apart from writes.
+    fn own_load(&self) -> OwnLoad {
+        OwnLoad::default()
     }
 
     /// Installs what Rowhouse needs and records the claim, unless another cluster has one and
@@ -197,6 +204,11 @@ pub trait Wire: Send + Sync + 'static {
     /// Sends a client's whole startup message on a new connection, and waits for the answer. The node's
     /// own certificate is offered only if `may_identify`.
     async fn dial(&self, startup: &[u8], may_identify: bool) -> Result<Handshake>;
+
+    /// Opens a session of the node's own role, with that role's own settings.
+    async fn log_in(&self) -> Result<Session> {
+        Err(error!(Invalid, "this origin has no sessions but those of the SQL port's clients"))
+    }
 
     /// Passes on a client's whole cancel request.
     async fn cancel(&self, request: &[u8]) -> Result<()>;

@@ -34,7 +34,7 @@ pub struct Session {
     /// The connection.
     pub socket: Box<dyn Socket>,
     /// What the server has said, from its acceptance of the login up to `ReadyForQuery`.
-    pub(crate) welcome: Vec<u8>,
+    pub welcome: Vec<u8>,
 }
 
 /// One way to open a connection.

@@ -43,6 +43,8 @@ pub struct Environment {
 pub struct Preferences {
     /// Why all of its queries are passed on, if they are.
     pub objection: Option<&'static str>,
+    /// Whether what would be hits are passed on, and compared with the origin's answers.
+    pub is_comparing: bool,
     /// A bound that is tighter than the cluster's.
     pub max_staleness: Option<Duration>,
     /// How long the origin lets it be silent, if that is less than an hour.
@@ -107,10 +109,10 @@ impl Environment {
         unknown_settings.retain(|it| it.contains('='));
         let environment =
             Self { role: (*role).to_owned(), search_path, settings, unknown_settings };
-        let (is_on, max_staleness) = (read_switch(cache), read_duration(staleness));
+        let (mode, max_staleness) = (read_mode(cache), read_duration(staleness));
         let objection = match () {
-            () if is_on == Some(false) => Some("rowhouse.cache is off"),
-            () if is_on.is_none() || max_staleness.is_none() => {
+            () if mode == Some(Mode::Off) => Some("rowhouse.cache is off"),
+            () if mode.is_none() || max_staleness.is_none() => {
                 Some("a rowhouse setting has a value that cannot be read")
             }
             () if !isolations.iter().all(|level| level.starts_with("read ")) => {
@@ -128,14 +130,21 @@ impl Environment {
             timeouts.iter().filter_map(|it| read_duration(it)?).filter(|it| !it.is_zero()).min();
         Some((
             environment,
-            Preferences { objection, max_staleness, idle_timeout, temporary_names, watched },
+            Preferences {
+                objection,
+                is_comparing: mode == Some(Mode::Compare),
+                max_staleness,
+                idle_timeout,
+                temporary_names,
+                watched,
+            },
         ))
     }
 
     /// What is wrong with `SET rowhouse.NAME = VALUE`, if anything.
     pub fn complaint(name: &str, value: &str) -> Option<&'static str> {
         match name {
-            "cache" => read_switch(value).is_none().then_some("rowhouse.cache must be on or off"),
+            "cache" => read_mode(value).is_none().then_some("rowhouse.cache must be on, off or compare"),
             "max_staleness" => read_duration(value).is_none().then_some(
                 "rowhouse.max_staleness must be a whole number of milliseconds, or a time such as '500ms' or '1s'",
             ),
@@ -188,11 +197,20 @@ pub(crate) struct Spelling {
     pub bytes: bool,
 }
 
+/// The values of `rowhouse.cache`.
+#[derive(PartialEq)]
+enum Mode {
+    On,
+    Off,
+    Compare,
+}
+
 /// A setting that has been reset is empty.
-fn read_switch(value: &str) -> Option<bool> {
+fn read_mode(value: &str) -> Option<Mode> {
     match &*value.to_ascii_lowercase() {
-        "" | "on" | "true" | "yes" | "1" => Some(true),
-        "off" | "false" | "no" | "0" => Some(false),
+        "" | "on" | "true" | "yes" | "1" => Some(Mode::On),
+        "off" | "false" | "no" | "0" => Some(Mode::Off),
+        "compare" => Some(Mode::Compare),
         _ => None,
     }
 }

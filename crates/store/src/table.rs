@@ -6,12 +6,16 @@ use std::sync::atomic::AtomicU32;
 
 use rowhouse_config::INDEXES_MAX;
 use rowhouse_types::clock::Time;
+use rowhouse_types::ghosts::{Fate, Ghosts};
 use rowhouse_types::{Change, Columns, Key, Row, RowRef, Schema, limits, switched_off};
 
 use crate::eviction::Evictor;
 use crate::index::{Index, Members};
 use crate::sets::{Bookmark, Set, Sets, Term};
 use crate::single::{Records, Single};
+
+/// When a table is cleared, this many of the sets that each list of columns names leave a ghost.
+const CLEARED_GHOSTS_MAX: usize = 1 << 14;
 
 /// One table's sets.
 #[derive(Debug)]
@@ -20,6 +24,7 @@ pub struct Table {
     by_key: Sets<Single>,
     indexes: Vec<Index>,
     pub(crate) evictor: Evictor,
+    ghosts: Ghosts,
     /// A larger set would only push out many others, and then be evicted itself.
     pub(crate) set_bytes_max: usize,
 }
@@ -56,8 +61,8 @@ impl<'a> Held<'a> {
 impl Table {
     /// A table with nothing held, and no limits.
     pub fn new(schema: Arc<Schema>) -> Self {
-        let (by_key, indexes, evictor) = Default::default();
-        Self { schema, by_key, indexes, evictor, set_bytes_max: usize::MAX }
+        let (by_key, indexes, evictor, ghosts) = Default::default();
+        Self { schema, by_key, indexes, evictor, ghosts, set_bytes_max: usize::MAX }
     }
 
     /// The shape of the rows.
@@ -82,6 +87,11 @@ impl Table {
             true => self.by_key.get(key, now).map(|set| Held::single(set, &self.by_key.heap)),
             false => self.index(columns)?.sets.get(key, now).map(Held::members),
         }
+    }
+
+    /// Why a set was last dropped, if it has lately been.
+    pub fn fate(&self, columns: &[u16], key: &Key) -> Option<Fate> {
+        self.ghosts.fate(ghost_kind(columns), key.as_bytes())
     }
 
     /// Counts a read of a set, which makes it less likely to be evicted.
@@ -149,6 +159,15 @@ impl Table {
 
     /// Drops every set.
     pub fn clear(&mut self) {
+        let (mut ghosts, held) = (std::mem::take(&mut self.ghosts), self.set_count());
+        for columns in self.lookups() {
+            let mut bookmark = Bookmark::default();
+            let sets = std::iter::from_fn(|| self.next_set(columns, &mut bookmark));
+            for (key, _) in sets.take(CLEARED_GHOSTS_MAX) {
+                ghosts.leave(ghost_kind(columns), key, Fate::Changed, held);
+            }
+        }
+        self.ghosts = ghosts;
         (self.by_key, self.indexes) = Default::default();
     }
 
@@ -168,12 +187,10 @@ impl Table {
     /// If a sweep is due, drops some of the sets that are idle or have expired.
     pub fn sweep(&mut self, now: Time) {
         if self.evictor.start_sweep(now) {
-            self.by_key
-                .sweep(&self.evictor, now)
-                .iter()
-                .for_each(|key| self.by_key.forget(key.as_bytes()));
-            for index in &mut self.indexes {
-                index.sets.sweep(&self.evictor, now).iter().for_each(|key| index.drop_set(key));
+            self.by_key.sweep(&self.evictor, now).iter().for_each(|key| self.give_up(None, key));
+            for at in 0..self.indexes.len() {
+                let keys = self.indexes[at].sets.sweep(&self.evictor, now);
+                keys.iter().for_each(|key| self.give_up(Some(at), key));
             }
         }
     }
@@ -202,17 +219,24 @@ impl Table {
 
     /// Gives up one set, from whichever index takes the most memory.
     pub(crate) fn evict_one(&mut self) {
-        match self.indexes.iter_mut().max_by_key(|index| index.sets.bytes()) {
-            Some(index) if index.sets.bytes() > self.by_key.bytes() => {
-                if let Some(key) = index.sets.victim(&self.evictor) {
-                    index.drop_set(&key);
-                }
-            }
-            _ => {
-                if let Some(key) = self.by_key.victim(&self.evictor) {
-                    self.by_key.forget(key.as_bytes());
-                }
-            }
+        let bytes = |at: &usize| self.indexes[*at].sets.bytes();
+        let index = (0..self.indexes.len()).max_by_key(bytes);
+        let index = index.filter(|at| bytes(at) > self.by_key.bytes());
+        let victim = match index {
+            Some(at) => self.indexes[at].sets.victim(&self.evictor),
+            None => self.by_key.victim(&self.evictor),
+        };
+        victim.iter().for_each(|key| self.give_up(index, key));
+    }
+
+    /// Drops a set of the index at this place, or with `None` one that is named by its key.
+    fn give_up(&mut self, index: Option<usize>, key: &Key) {
+        let (held, index) = (self.set_count(), index.map(|at| &mut self.indexes[at]));
+        let kind = ghost_kind(index.as_ref().map_or(&self.schema.key, |index| &index.columns));
+        self.ghosts.leave(kind, key.as_bytes(), Fate::Evicted, held);
+        match index {
+            Some(index) => index.drop_set(key),
+            None => self.by_key.forget(key.as_bytes()),
         }
     }
 
@@ -233,4 +257,9 @@ impl Table {
         }
         self.indexes.get_mut(found?)
     }
+}
+
+/// Tells apart the ghosts of equal keys of different columns.
+fn ghost_kind(columns: &[u16]) -> u64 {
+    columns.iter().fold(0, |kind, column| kind.rotate_left(11) ^ (u64::from(*column) + 1))
 }

@@ -13,6 +13,7 @@ pub mod clock;
 pub mod codec;
 mod coerce;
 mod error;
+pub mod ghosts;
 #[cfg(feature = "grpc")]
 mod grpc;
 mod ids;

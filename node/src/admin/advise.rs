@@ -1,7 +1,11 @@
 //! `rowhouse advise`: proposes groups from the joins that have been run, and from foreign keys.
+//!
+//! A group costs memory and loads, and kept results already answer a join that is merely repeated. So the
+//! joins are ranked by the time of the misses that a group would have answered.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::Write;
+use std::time::Duration;
 
 use rowhouse_config::Config;
 use rowhouse_config::file as config_file;
@@ -13,32 +17,63 @@ use rowhouse_types::{ColumnName, ErrorKind, Result, TableName};
 
 use super::Configurator;
 use crate::cache_groups;
-use crate::query::Shapes;
+use crate::metrics::Cost;
+use crate::query::{ShapeUsage, Usage};
 
 /// Foreign keys alone make a table the top of a group if one of its rows has, on average, no more
 /// rows than this below it. A table with more is taken for a list that others look values up in.
 const ROWS_BELOW_MAX: u64 = 100;
 const PROPOSALS_MAX: usize = 16;
 
+/// Joins that have been run this often get a group only if it would have answered this part of them.
+const TELLING_CALLS: u64 = 16;
+const GAIN_SHARE_MIN: u64 = 20;
+
+/// After this many reads, a table that none of them has joined gets no group from its foreign keys.
+const TELLING_READS: u64 = 100;
+
+/// A group that the config could have.
+pub(crate) struct Advice {
+    pub name: String,
+    /// Its section of the config file.
+    pub toml: String,
+    /// What it is proposed from.
+    pub basis: String,
+    /// The misses that it would have answered.
+    pub gain: Cost,
+}
+
 struct Proposal {
     fill: ColumnName,
     constraints: Vec<Constraint>,
     /// How many queries it would have served.
     calls: u64,
+    gain: Cost,
 }
 
 impl Configurator {
-    pub async fn advise(&self, shapes: &Shapes) -> Result<pb::ConfigReply> {
-        let (current, mut keys) =
-            (self.report().await?.toml, self.source.origin.foreign_keys().await?);
-        keys.retain(|key| key.child.table != key.parent.table);
-        let (mut config, mut toml) = (Config::parse(&current)?, current);
-        let mut proposals = from_queries(shapes.outlines(&self.cluster).await);
-        let observed: Vec<_> =
-            proposals.iter().map(|proposal| proposal.fill.table.clone()).collect();
-        proposals
-            .extend(from_keys(&keys).into_iter().filter(|it| !observed.contains(&it.fill.table)));
+    /// The config, with the proposed groups added.
+    pub async fn advise(&self, usage: &Usage) -> Result<pb::ConfigReply> {
+        let section = |it: Advice| format!("\n# Proposed from {}.\n{}", it.basis, it.toml);
+        let sections: String = self.propose(usage).await?.into_iter().map(section).collect();
+        Ok(pb::ConfigReply { toml: self.report().await?.toml + &sections })
+    }
 
+    /// The groups that are worth having, with the one that would save most first.
+    pub async fn propose(&self, usage: &Usage) -> Result<Vec<Advice>> {
+        let mut proposals = from_queries(usage);
+        if usage.total.reads() < TELLING_READS {
+            let mut keys = self.source.origin.foreign_keys().await?;
+            keys.retain(|key| key.child.table != key.parent.table);
+            let observed: Vec<_> = proposals.iter().map(|it| it.fill.table.clone()).collect();
+            let unobserved = |it: &Proposal| !observed.contains(&it.fill.table);
+            proposals.extend(from_keys(&keys).into_iter().filter(unobserved));
+        }
+        proposals
+            .retain(|it| it.calls < TELLING_CALLS || it.gain.count * GAIN_SHARE_MIN >= it.calls);
+        proposals.sort_by_key(|it| Reverse(it.gain.time));
+
+        let (mut config, mut advice) = (Config::parse(&self.report().await?.toml)?, Vec::new());
         let taken: Vec<_> =
             config_file::groups(&config)?.into_values().flat_map(|design| design.fills).collect();
         for proposal in proposals.iter().filter(|it| !taken.contains(&it.fill)).take(PROPOSALS_MAX)
@@ -49,21 +84,14 @@ impl Configurator {
                 continue;
             };
             let Some(group) = self.fitted(&config, proposal).await? else { continue };
-            let (mut alone, basis) = (
-                Config::default(),
-                match proposal.calls {
-                    0 => "foreign keys".to_owned(),
-                    calls => format!("{calls} queries that were run"),
-                },
-            );
-            alone.groups.insert(name, group);
+            let mut alone = Config::default();
+            alone.groups.insert(name.clone(), group);
             let text = alone.to_toml();
-            let section = text.find("[groups").map_or("", |start| &text[start..]);
-            write!(toml, "\n# Proposed from {basis}.\n{section}")
-                .expect("writing to memory cannot fail");
+            let toml = text.find("[groups").map_or("", |start| &text[start..]).to_owned();
+            advice.push(Advice { name, toml, basis: proposal.basis(), gain: proposal.gain });
             config.groups.extend(alone.groups);
         }
-        Ok(pb::ConfigReply { toml })
+        Ok(advice)
     }
 
     /// The proposal, with only those of its constraints that `apply` would take. `None` if that is
@@ -92,11 +120,27 @@ impl Configurator {
     }
 }
 
+impl Proposal {
+    fn basis(&self) -> String {
+        match (self.calls, self.gain) {
+            (0, _) => "foreign keys".to_owned(),
+            (calls, Cost { time: Duration::ZERO, .. }) => format!("{calls} queries that were run"),
+            (calls, Cost { count, time }) => format!(
+                "{calls} queries that were run. It would have answered {count} more, which took {time:.1?}"
+            ),
+        }
+    }
+}
+
 /// A group for each column that joins start from, with their joins as its constraints.
-fn from_queries(mut outlines: Vec<(Outline, u64)>) -> Vec<Proposal> {
-    outlines.sort_by_key(|(_, calls)| std::cmp::Reverse(*calls));
+fn from_queries(usage: &Usage) -> Vec<Proposal> {
     let mut proposals = Vec::<Proposal>::new();
-    for (Outline { named, joins }, calls) in outlines {
+    for (_, usage) in &usage.shapes {
+        let ShapeUsage { outline: Some(Outline { named, joins }), groupable: gain, .. } = usage
+        else {
+            continue;
+        };
+        let (calls, gain) = (usage.calls(), *gain);
         let is_known = |column: &&ColumnName| proposals.iter().any(|it| it.fill == **column);
         let is_joined = |column: &&ColumnName| joins.iter().flatten().any(|it| it == *column);
         let fill = named.iter().find(is_known).or(named.iter().find(is_joined)).or(named.first());
@@ -104,9 +148,10 @@ fn from_queries(mut outlines: Vec<(Outline, u64)>) -> Vec<Proposal> {
         let both_ways = joins.iter().flat_map(|[a, b]| [(a, b), (b, a)]);
         let constraints = tree(&fill.table, &both_ways.collect::<Vec<_>>(), &[]);
         match proposals.iter_mut().find(|it| it.fill == *fill) {
-            None => proposals.push(Proposal { fill: fill.clone(), constraints, calls }),
+            None => proposals.push(Proposal { fill: fill.clone(), constraints, calls, gain }),
             Some(known) => {
                 known.calls += calls;
+                known.gain.add(gain);
                 let new: Vec<_> =
                     constraints.into_iter().filter(|it| !known.constraints.contains(it)).collect();
                 known.constraints.extend(new);
@@ -141,6 +186,7 @@ fn from_keys(keys: &[ForeignKey]) -> Vec<Proposal> {
         fill: tops[table].clone(),
         constraints: tree(table, &down, &up),
         calls: 0,
+        gain: Cost::default(),
     };
     small.keys().copied().filter(is_top).map(propose).collect()
 }

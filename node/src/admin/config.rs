@@ -77,6 +77,9 @@ impl Configurator {
         if before.exclude != after.exclude {
             changes.push(format!("set exclude = {:?}", after.exclude));
         }
+        if old.compare != new.compare {
+            changes.push(format!("set compare = {}", new.compare));
+        }
         if !request.dry_run && !changes.is_empty() {
             self.configure(new).await?;
             self.groups.await_tables().await;
@@ -94,14 +97,14 @@ impl Configurator {
 
     async fn configure(&self, configured: Configured) -> Result<()> {
         let (catalog, deadline) = (self.cluster.catalog(), Instant::now() + PROPOSE_WAIT);
-        if !configured.scope.is_everything() {
+        if !configured.scope.is_everything() || configured.compare {
             // A new cluster takes a moment to agree on its version.
             let mut state = catalog.subscribe();
             let agreed = state.wait_for(|it| it.wire_version() >= ASKING_VERSION);
             if timeout(PROPOSE_WAIT / 2, agreed).await.is_err() {
                 return Err(error!(
                     Invalid,
-                    "some nodes run a release that knows neither `only` nor `exclude`; upgrade them first"
+                    "some nodes run a release that does not know `only`, `exclude` or `compare`; upgrade them first"
                 ));
             }
         }

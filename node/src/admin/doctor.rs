@@ -1,37 +1,81 @@
 //! What `rowhouse doctor` looks for in a cluster.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rowhouse_membership::placement::VOTERS;
-use rowhouse_origin::Origin;
 use rowhouse_proto::pb::{self, Finding};
 use rowhouse_types::TableName;
+use tokio::time::timeout;
 
-use super::status;
+use super::history::Hour;
+use super::origin_checks::{self, Retained};
+use super::{Advice, Configurator, History, OriginChecks, concerns, savings, status};
 use crate::cache::Cache;
 use crate::cache_groups::CacheGroups;
 use crate::cluster::{Cluster, upgrade};
 use crate::feed::Feed;
+use crate::query::Usage;
+
+/// Advice on groups that takes longer than this is left out.
+const ADVICE_WAIT: Duration = Duration::from_secs(3);
 
 pub(crate) struct Doctor {
     pub cluster: Arc<Cluster>,
     pub cache: Arc<Cache>,
     pub groups: Arc<CacheGroups>,
     pub feed: Arc<Feed>,
-    pub origin: Arc<dyn Origin>,
+    pub checks: OriginChecks,
+    pub history: Arc<History>,
+    pub configurator: Arc<Configurator>,
     /// Whether a port is open beyond loopback with no token or no TLS.
     pub is_exposed: bool,
 }
 
+/// How things stand, as the origin and the nodes have said.
+pub(crate) struct Symptoms<'a> {
+    pub of_origin: Vec<Finding>,
+    pub retained: Retained,
+    pub status: &'a pb::StatusReply,
+    pub groups: &'a pb::GroupsReply,
+    pub hour: &'a Hour,
+}
+
 impl Doctor {
-    pub async fn examine(&self) -> pb::DoctorReply {
+    /// All that is wrong, with faults first and then what would save most. With it come the groups that
+    /// `rowhouse advise` would propose. With `is_polled`, the origin is not examined each time.
+    pub async fn examine(&self, usage: &Usage, is_polled: bool) -> (Vec<Finding>, Vec<Advice>) {
         let scope = self.cluster.catalog().state().settings.configured.scope.clone();
-        let (origin, status, groups) = tokio::join!(
-            self.origin.examine(&scope),
+        let (of_origin, retained, status, groups, hour, advice) = tokio::join!(
+            self.checks.examine(&scope, is_polled),
+            self.checks.retained(),
             status::report(&self.cluster, &self.cache.holder, &self.feed),
-            self.groups.report()
+            self.groups.report(),
+            self.history.gather(),
+            timeout(ADVICE_WAIT, self.configurator.propose(usage)),
         );
-        let mut findings = origin.unwrap_or_else(|error| vec![error.into()]);
+        let mut findings = self.diagnose(Symptoms {
+            of_origin,
+            retained,
+            status: &status,
+            groups: &groups,
+            hour: &hour,
+        });
+        // An origin that cannot be asked for advice has a finding already.
+        let advice = advice.ok().and_then(Result::ok).unwrap_or_default();
+        findings.extend(savings::findings(usage, &advice));
+        findings.sort_by_key(|it| (!it.is_fault, Reverse(it.saves_micros), it.is_note));
+        (findings, advice)
+    }
+
+    /// What is wrong, apart from what could be better.
+    pub fn diagnose(&self, symptoms: Symptoms<'_>) -> Vec<Finding> {
+        let Symptoms { of_origin: mut findings, retained, status, groups, hour } = symptoms;
+        let scope = self.cluster.catalog().state().settings.configured.scope.clone();
+        if !findings.iter().any(|it| it.is_fault) {
+            findings.extend(origin_checks::finding(retained));
+        }
         for node in status.nodes.iter().filter(|node| !node.alive) {
             let remedy = format!(
                 "start it, or open UDP to it; if it is gone for good, run rowhouse leave {}",
@@ -103,7 +147,8 @@ impl Doctor {
                 "change the group, and run rowhouse apply",
             ));
         }
-        pb::DoctorReply { findings }
+        findings.extend(concerns::findings(hour));
+        findings
     }
 }
 

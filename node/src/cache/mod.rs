@@ -68,6 +68,7 @@ impl Cache {
     /// `max_staleness`, which is as good: any lease that is live by then came with a mark that was
     /// requested after the call began.
     pub async fn wait_for_holders(&self, told: Told) {
+        let _timer = self.metrics.write_wait_seconds.start_timer();
         if switched_off!(AcknowledgementWait)
             || self.marks.confirmation(told, self.max_staleness).await
         {

@@ -22,7 +22,7 @@ use rowhouse_config::group::Designs;
 use rowhouse_footprint::Reading;
 use rowhouse_raft::catalog::Caching;
 use rowhouse_sql::wire::Description;
-use rowhouse_sql::{Environment, Plan, Shape, Unsure, Verdict, is_worth_parsing, judge};
+use rowhouse_sql::{Environment, Plan, Query, Shape, Unsure, Verdict, is_worth_parsing, judge};
 use rowhouse_types::clock::Time;
 use rowhouse_types::resolution::{DEFINITIONS, Function, NameHash, Names, Resolution, Volatility};
 use rowhouse_types::scope::Scope;
@@ -32,7 +32,9 @@ use tokio::sync::Semaphore;
 use super::Port;
 use super::readings::{KnownReading, Variant};
 use crate::cache::holder::{Reliance, Versions};
+use crate::metrics::CountSet;
 use crate::query::KnownShape;
+use crate::rpc::BoundQuery;
 use crate::rpc::marks::CachedTable;
 
 const ANALYSES_MAX: usize = 10_000;
@@ -94,6 +96,7 @@ pub(super) struct Analysis {
     pub is_worth_parsing: bool,
     /// The definitions, and then the tables that it names.
     pub tables: Versions,
+    pub counts: CountSet,
     /// The last generation of the definitions that had redefined any of its names.
     pub redefined: u64,
     /// The id of its environment, and how that reads values.
@@ -101,6 +104,8 @@ pub(super) struct Analysis {
     pub is_utc: bool,
     pub is_utf8: bool,
     pub plan: Result<Plan, Unsure>,
+    /// The plan that it would have if a cache group had its tables.
+    pub ungrouped: Option<Box<Plan>>,
     /// Set once the plan has needed a large set, or could not answer from sets that were held. No more
     /// sets are then loaded for it, unless it is of a cache group.
     pub prefers_results: Arc<AtomicBool>,
@@ -263,17 +268,23 @@ impl Port {
                 Err("it uses a view, a policy, a user's function, the time or a table with no key")
             }
         };
+        let mut ungrouped = None;
         let plan = plan.and_then(|plan| {
             known.note_plan(&plan);
             match () {
                 () if is_grouped => Ok(plan),
-                () if plan.schemas.len() > 1 => Err("it joins tables that are in no cache group"),
+                () if plan.schemas.len() > 1 => {
+                    ungrouped = Some(Box::new(plan));
+                    Err("it joins tables that are in no cache group")
+                }
                 () if plan.outline().named.is_empty() => {
                     Err("it names no key or set with =, IN or = ANY")
                 }
                 () => Ok(plan),
             }
         });
+        let counts = self.metrics.reads.of(tables.names());
+        known.note_tables(&counts);
         let cached =
             tables.names().skip(1).map(|name| before.get(name)).collect::<Option<Vec<_>>>();
         let whole = cached.filter(|_| verdict == Verdict::Cacheable).map(|cached| {
@@ -282,6 +293,7 @@ impl Port {
             Arc::new(KnownReading::new(
                 reading,
                 tables.clone(),
+                counts.clone(),
                 cached.iter().filter_map(|it| it.ttl).min(),
                 false,
             ))
@@ -304,10 +316,12 @@ impl Port {
             is_worth_parsing,
             redefined: self.cache.holder.last_redefinition(&tables.reliance),
             tables,
+            counts,
             environment: id,
             is_utc: environment.is_utc(),
             is_utf8: environment.is_utf8(),
             plan,
+            ungrouped,
             prefers_results: Arc::default(),
             set_misses: AtomicU64::new(0),
             variants: Mutex::default(),
@@ -355,9 +369,10 @@ impl Analysis {
             .map(|(_, it)| it.clone())
     }
 
-    /// The versions of some of its tables.
-    pub fn versions_of(&self, names: &[TableName]) -> Vec<u64> {
-        names.iter().filter_map(|name| self.tables.of(name)).collect()
+    /// A query of its plan, with the versions that its tables must have.
+    pub fn request(&self, query: Query) -> BoundQuery {
+        let versions = query.tables.iter().filter_map(|name| self.tables.of(name)).collect();
+        BoundQuery { query, versions, max_staleness: None }
     }
 
     /// Whether the origin has taken the shape with no error, and so finds it sound.

@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use tokio::time::timeout;
 
 use super::Port;
-use super::memory::Observation;
+use super::observing::Observation;
 use super::pipe::Pipe;
 use super::protocol::Protocol;
 use super::session::Session;

@@ -51,7 +51,10 @@ impl Session {
         let literals = prepared.literals.values();
         let sample = prepared.known.shape.template.sample(&literals, &variant.types);
         match self.make_reading(&sample, &literals, &prepared.known.shape).await {
-            Ok(known) => variant.add(known, &literals),
+            Ok(known) => {
+                prepared.known.note_tables(&known.counts);
+                variant.add(known, &literals);
+            }
             Err(Setback::Lasting(refusal)) => variant.refuse(refusal, true),
             Err(Setback::Passing(refusal)) => variant.refuse(refusal, false),
             Err(Setback::Session(failure)) => return Err(failure),
@@ -62,8 +65,7 @@ impl Session {
     /// Asks for those of the session's custom settings that are not known. It must be quiet.
     pub(super) async fn ask_custom(&mut self, names: &[String]) -> Result<(), Failure> {
         self.protocol.query_custom(names);
-        self.drain_replies().await?;
-        let row = self.protocol.take_own_reply().filter(|reply| reply.tag() == b'D');
+        let row = self.own_reply().await?.filter(|reply| reply.tag() == b'D');
         for (name, cell) in names.iter().zip(row.iter().flat_map(wire::cells).flatten()) {
             if let Ok(value) = cell.map(str::from_utf8).transpose() {
                 self.protocol.learn_custom(name, value.map(str::to_owned));
@@ -116,7 +118,8 @@ impl Session {
         let reading = Reading::new(&evidence).map_err(Setback::Lasting)?;
         port.readings.note_custom(reading.settings());
         let ttl = cached().filter_map(|table| table.ttl).min();
-        Ok(KnownReading::new(reading, tables, ttl, !bodies.is_empty()))
+        let counts = port.metrics.reads.of(tables.names());
+        Ok(KnownReading::new(reading, tables, counts, ttl, !bodies.is_empty()))
     }
 
     /// The names that a query rests on. A function's body is mostly text, whose names are looked up anew
@@ -204,8 +207,7 @@ impl Session {
             return Err(Setback::Lasting("its session's encoding is not UTF-8".into()));
         }
         self.protocol.query_tree(text, types, search_path);
-        self.drain_replies().await?;
-        let reply = self.protocol.take_own_reply();
+        let reply = self.own_reply().await?;
         let field = |code| {
             reply.as_ref().and_then(|reply| wire::error_field(reply, code)).unwrap_or_default()
         };

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rowhouse_sql::{Kind, Verdict};
 
 use super::analysis::Analysis;
+use super::memory::Miss;
 use super::protocol::Prepared;
 use super::session::{Failure, Session};
 use super::settings::{KnownSettings, Settings};
@@ -14,12 +15,12 @@ pub(super) struct Classification {
     /// [`Kind::Query`] only if its names show that it does not write.
     pub kind: Kind,
     /// The analysis under which it may be answered from memory, or else why it may not.
-    pub cacheable: Result<Arc<Analysis>, Cow<'static, str>>,
+    pub cacheable: Result<Arc<Analysis>, Miss>,
 }
 
 impl Classification {
     pub fn passed(kind: Kind, reason: impl Into<Cow<'static, str>>) -> Self {
-        Self { kind, cacheable: Err(reason.into()) }
+        Self { kind, cacheable: Err(Miss::uncacheable(reason)) }
     }
 }
 
@@ -31,6 +32,8 @@ impl Session {
         let (shape, passed) = (&prepared.known.shape, |kind, reason: &'static str| {
             Ok(Classification::passed(kind, reason))
         });
+        let unready =
+            |kind, reason| Ok(Classification { kind, cacheable: Err(Miss::unready(reason)) });
         if shape.kind != Kind::Query {
             return Ok(Classification::passed(
                 shape.kind,
@@ -51,7 +54,7 @@ impl Session {
             return Ok(Classification::passed(Kind::Write, reason));
         }
         let Some(settings) = self.current_settings().await? else {
-            return passed(
+            return unready(
                 Kind::Write,
                 "the session's settings could not be asked for at that point",
             );
@@ -66,7 +69,7 @@ impl Session {
         let (aside, port) = self.aside();
         let Some(analysis) = aside.wait(port.analyse(&prepared.known, environment, *id)).await
         else {
-            return passed(Kind::Write, "the origin did not answer when it was to be analysed");
+            return unready(Kind::Write, "the origin did not answer when it was to be analysed");
         };
         let kind = match analysis.verdict {
             Verdict::MayWrite(_) => Kind::Write,
@@ -82,10 +85,10 @@ impl Session {
             (Some(reason), _) => Ok(Classification::passed(kind, reason.to_owned())),
             (_, Some(reason)) => passed(kind, reason),
             _ if !aside.wait(port.cache.is_fresh_enough(preferences.max_staleness)).await => {
-                passed(kind, "no mark came in time for rowhouse.max_staleness")
+                unready(kind, "no mark came in time for rowhouse.max_staleness")
             }
             _ if !self.is_current(&settings) => {
-                passed(kind, "the definitions or the settings have just changed")
+                unready(kind, "the definitions or the settings have just changed")
             }
             _ => Ok(Classification { kind, cacheable: Ok(analysis) }),
         }

@@ -9,7 +9,9 @@ use rowhouse_sql::{Kind, Statement};
 use tokio::time::Instant;
 
 use super::classify::Classification;
-use super::memory::{Hit, Lack, Miss, Observation, OnMiss, Read};
+use super::comparing::Comparison;
+use super::memory::{Hit, Lack, Miss, OnMiss, Read};
+use super::observing::{Observation, RowsFor};
 use super::protocol::{Described, Execution, Next, Prepared, Protocol};
 use super::session::{Failure, Session};
 
@@ -46,9 +48,10 @@ impl Session {
             if !self.make_way(prepared.as_deref()).await? {
                 return Ok(());
             }
-            let reason = cacheable.as_ref().err();
-            let reason = reason.map_or("it uses a named portal, or is run in steps", |it| it);
-            self.count_pass(prepared.as_deref(), kind, reason);
+            let in_steps = Miss::uncacheable("it uses a named portal, or is run in steps");
+            let miss = cacheable.as_ref().err().unwrap_or(&in_steps);
+            let pass = self.count_miss(prepared.as_deref(), None, kind, miss);
+            self.stopwatch.start(pass);
         }
         self.protocol.forward_message(prepared.as_ref(), kind)?;
         // With its description at hand, the statement's first execution can already be a hit.
@@ -64,62 +67,84 @@ impl Session {
             true => Some(self.read_text().await?),
             false => self.protocol.statement(&execution.bind.statement),
         };
-        let Classification { mut kind, cacheable } = self.classify_any(prepared.as_deref()).await?;
-
-        let (mut reason, mut on_miss) =
-            (cacheable.as_ref().err().cloned().unwrap_or_default(), None);
-        let read = prepared.as_ref().zip(cacheable.as_ref().ok());
-        let read = read.map(|(prepared, analysis)| Read {
-            prepared,
-            analysis,
-            bind: &execution.bind,
-            has_text,
-        });
-        if let Some(read) = &read {
-            let sample = self.port.metrics.sample();
-            let is_of_group = read.analysis.is_grouped && read.analysis.plan.is_ok();
-            if is_of_group && !Box::pin(self.describe_unrun(read)).await? {
-                return Ok(());
+        let Classification { kind, cacheable } = self.classify_any(prepared.as_deref()).await?;
+        let (prepared, analysis) = match (&prepared, cacheable) {
+            (Some(prepared), Ok(analysis)) => (prepared, analysis),
+            (_, cacheable) => {
+                let miss = cacheable.err().unwrap_or_else(|| Miss::uncacheable(""));
+                return self.pass_on(execution, prepared.as_ref(), kind, &miss).await;
             }
-            match self.find(execution, read).await? {
-                Ok(Hit { description, rows, unsure }) => {
-                    self.port.metrics.result_hits.inc_by(unsure.is_some().into());
-                    self.port.metrics.count_hit(&self.port.metrics.sql, sample);
-                    read.prepared.known.count_hit();
-                    self.protocol.answer(execution, read.prepared, description, &rows);
-                    self.schedule_keep_alive();
-                    return Ok(());
-                }
-                Err(miss) => (reason, on_miss) = (miss.reason, Some(miss.on_miss)),
-            }
-            if on_miss.as_ref().is_some_and(OnMiss::has_reading) {
-                kind = Kind::Query;
-            }
-        }
-        if self.protocol.is_skipping() || !self.make_way(prepared.as_deref()).await? {
+        };
+        let read = Read { prepared, analysis: &analysis, bind: &execution.bind, has_text };
+        let (sample, comparing_from) = (self.port.metrics.sample(), self.comparing_from());
+        let is_of_group = analysis.is_grouped && analysis.plan.is_ok();
+        if is_of_group && !Box::pin(self.describe_unrun(&read)).await? {
             return Ok(());
         }
-        self.count_pass(prepared.as_deref(), kind, &reason);
-        if let Some(prepared) = prepared.as_ref().filter(|_| kind == Kind::Setting)
-            && self.follow_custom(prepared, &execution.bind)
+        match (self.find(execution, &read).await?, comparing_from) {
+            (Ok(hit), None) => {
+                self.count_hit(&read, &hit, sample);
+                self.protocol.answer(execution, prepared, hit.description, &hit.rows);
+                self.schedule_keep_alive();
+                Ok(())
+            }
+            (Ok(hit), Some(before)) => {
+                let comparison = Comparison::new(&read, hit, before);
+                self.count_comparison(&read, comparison.tables.clone());
+                self.observe(execution, &read, Kind::Query, RowsFor::Comparing(comparison))
+            }
+            (Err(_), _) if self.protocol.is_skipping() => Ok(()),
+            (Err(miss), _) => {
+                let kind = if miss.on_miss.has_reading() { Kind::Query } else { kind };
+                let pass = self.count_miss(Some(prepared), Some(&read), kind, &miss);
+                let recording = Box::pin(self.prepare_for(&read, miss.on_miss)).await;
+                self.stopwatch.start(pass);
+                let rows = recording.map_or(RowsFor::Nothing, |it| RowsFor::Keeping(it.into()));
+                self.observe(execution, &read, kind, rows)
+            }
+        }
+    }
+
+    /// Passes on an execution that cannot be answered from memory.
+    async fn pass_on(
+        &mut self,
+        execution: &Execution,
+        prepared: Option<&Arc<Prepared>>,
+        mut kind: Kind,
+        miss: &Miss,
+    ) -> Result<(), Failure> {
+        let known = prepared.map(Arc::as_ref);
+        if self.protocol.is_skipping() || !self.make_way(known).await? {
+            return Ok(());
+        }
+        let pass = self.count_miss(known, None, kind, miss);
+        self.stopwatch.start(pass);
+        if kind == Kind::Setting && known.is_some_and(|it| self.follow_custom(it, &execution.bind))
         {
             kind = Kind::Harmless;
         }
-        let recording = match read.as_ref().zip(on_miss) {
-            Some((read, on_miss)) => Box::pin(self.prepare_for(read, on_miss)).await,
-            None => None,
-        };
+        Ok(self.protocol.forward_execution(execution, prepared, kind, |_| None)?)
+    }
+
+    /// Passes on a read, and has its replies followed.
+    fn observe(
+        &mut self,
+        execution: &Execution,
+        read: &Read<'_>,
+        kind: Kind,
+        rows: RowsFor,
+    ) -> Result<(), Failure> {
         let observe = |protocol: &mut Protocol<_>| {
             // In a failed transaction, the error must be that of the client's own message.
-            let read = read.filter(|_| protocol.is_fit_for_query())?;
+            protocol.is_fit_for_query().then_some(())?;
             // A simple query's replies have its description anyway.
             let described = match execution.is_simple {
                 true => Described::default(),
                 false => protocol.describe(&read.bind.statement, read.prepared, read.analysis.id),
             };
-            Some(Observation::new(&read, recording, described))
+            Some(Observation::new(read, rows, described))
         };
-        Ok(self.protocol.forward_execution(execution, prepared.as_ref(), kind, observe)?)
+        Ok(self.protocol.forward_execution(execution, Some(read.prepared), kind, observe)?)
     }
 
     /// Takes the tables that a migration is about to alter out of the publication, which could make it
@@ -146,7 +171,7 @@ impl Session {
         execution: &Execution,
         read: &Read<'_>,
     ) -> Result<Result<Hit, Miss>, Failure> {
-        let (prepared, passed) = (read.prepared, |reason| Ok(Err(Miss::for_good(reason))));
+        let (prepared, passed) = (read.prepared, |reason| Ok(Err(Miss::uncacheable(reason))));
         if prepared.literals.has_strings && prepared.parsed_under != self.protocol.setting_changes()
         {
             return passed("its literals were read under settings that have since changed");
@@ -170,7 +195,7 @@ impl Session {
                     read.has_text || self.protocol.statement(&read.bind.statement).is_some();
                 found = match is_known && !self.protocol.settings_may_have_changed() {
                     true => self.look(read),
-                    false => Err(Miss::for_good("its session was changing")),
+                    false => Err(Miss::unready("its session was changing")),
                 };
             }
         }
@@ -212,7 +237,7 @@ impl Session {
                 && !self.protocol.settings_may_have_changed()
             {
                 true => self.look(read),
-                false => Err(Miss::for_good("its session was changing")),
+                false => Err(Miss::unready("its session was changing")),
             };
         }
         Ok(found)
@@ -255,14 +280,5 @@ impl Session {
             self.protocol.set_rules(rules);
         }
         Ok(classification)
-    }
-
-    fn count_pass(&self, prepared: Option<&Prepared>, kind: Kind, reason: &str) {
-        if let Some(prepared) = prepared {
-            prepared.known.count_pass(reason);
-            if kind == Kind::Query {
-                self.port.metrics.sql.misses.inc();
-            }
-        }
     }
 }

@@ -6,10 +6,31 @@ use std::sync::Arc;
 use rowhouse_sql::wire::Bind;
 use rowhouse_sql::{Arguments, Environment, Statement, quote};
 
-use super::memory::{Hit, Miss, OnMiss, Read};
+use super::memory::{Miss, OnMiss, Read};
 use super::protocol::Prepared;
 use super::session::{Failure, Session};
-use crate::rpc::BoundQuery;
+use crate::metrics::Cause;
+
+/// Where a query would be answered from, and why.
+pub(crate) struct Explanation {
+    pub source: String,
+    pub reason: String,
+    /// Whether the node is still finding out, so that it may soon say otherwise.
+    pub is_provisional: bool,
+}
+
+impl Explanation {
+    fn new(source: impl Into<String>, reason: impl Into<String>) -> Self {
+        Self { source: source.into(), reason: reason.into(), is_provisional: false }
+    }
+}
+
+impl From<Miss> for Explanation {
+    fn from(Miss { reason, cause, .. }: Miss) -> Self {
+        let reason = if reason.is_empty() { "it is not a query".into() } else { reason };
+        Self { is_provisional: cause == Cause::Unready, ..Self::new("origin", reason) }
+    }
+}
 
 impl Session {
     /// What to send in place of `EXPLAIN ROWHOUSE`, or of a `SET` of Rowhouse's with a bad value.
@@ -30,7 +51,7 @@ impl Session {
         let (shapes, settings) = (&self.port.shapes, self.protocol.setting_changes());
         let prepared = Prepared::new(shapes, &[], Some(&explained), Vec::new(), settings);
         let parameters = prepared.known.shape.parameters;
-        let (source, reason) = Box::pin(self.explain(Arc::new(prepared))).await?;
+        let Explanation { source, reason, .. } = Box::pin(self.explain(Arc::new(prepared))).await?;
         // The client may go on to bind the query's parameters.
         let uses: String = (1..=parameters)
             .map(|number| format!(" or ${number}::pg_catalog.text is null"))
@@ -42,29 +63,28 @@ impl Session {
         )))
     }
 
-    async fn explain(&mut self, prepared: Arc<Prepared>) -> Result<(String, String), Failure> {
+    pub(super) async fn explain(
+        &mut self,
+        prepared: Arc<Prepared>,
+    ) -> Result<Explanation, Failure> {
         let analysis = match self.classify(&prepared).await?.cacheable {
             Ok(analysis) => analysis,
-            Err(reason) => return Ok(("origin".into(), reason.into_owned())),
+            Err(miss) => return Ok(miss.into()),
         };
         if let (Ok(plan), true) = (&analysis.plan, analysis.is_grouped) {
             return Ok(
                 match plan.bind(&prepared.literals, Arguments::Wire(&Bind::default(), &[])) {
                     Ok(query) => {
-                        let request = BoundQuery {
-                            versions: analysis.versions_of(&query.tables),
-                            query,
-                            max_staleness: None,
-                        };
-                        self.port.groups.explain(&request, true).await
+                        let (source, reason) =
+                            self.port.groups.explain(&analysis.request(query), true).await;
+                        Explanation::new(source, reason)
                     }
-                    Err(_) if prepared.known.shape.parameters > 0 => (
-                        "group".into(),
-                        "a cache group may have its sets; which ones depends on its parameters"
-                            .into(),
+                    Err(_) if prepared.known.shape.parameters > 0 => Explanation::new(
+                        "group",
+                        "a cache group may have its sets; which ones depends on its parameters",
                     ),
-                    Err(unsure) => (
-                        "result".into(),
+                    Err(unsure) => Explanation::new(
+                        "result",
                         format!("it is not answered from its cache group because {unsure}"),
                     ),
                 },
@@ -76,34 +96,31 @@ impl Session {
             bind: &Bind::default(),
             has_text: true,
         };
-        let (source, reason) = match &analysis.plan {
-            Ok(_) => self.explain_sets(&read).await?,
-            Err(unsure) => self.explain_result(&read, unsure).await?,
-        };
-        Ok((source.into(), reason))
+        match &analysis.plan {
+            Ok(_) => self.explain_sets(&read).await,
+            Err(unsure) => self.explain_result(&read, unsure).await,
+        }
     }
 
-    async fn explain_sets(&mut self, read: &Read<'_>) -> Result<(&'static str, String), Failure> {
-        let state = match self.look(read) {
-            Err(Miss { reason, on_miss: OnMiss::Nothing, .. }) => {
-                return Ok(("origin", reason.into()));
-            }
+    async fn explain_sets(&mut self, read: &Read<'_>) -> Result<Explanation, Failure> {
+        let state = match self.look(read).map(|hit| hit.unsure()) {
+            Err(miss @ Miss { on_miss: OnMiss::Nothing, .. }) => return Ok(miss.into()),
             _ if read.prepared.known.shape.parameters > 0 => "which ones depends on its parameters",
-            Ok(Hit { unsure: None, .. }) => "they are held",
-            Ok(Hit { unsure: Some(unsure), .. })
-            | Err(Miss { on_miss: OnMiss::Keep(_, unsure), .. }) => {
+            Ok(None) => "they are held",
+            Ok(Some(unsure)) | Err(Miss { on_miss: OnMiss::Keep(_, unsure), .. }) => {
                 return self.explain_result(read, unsure).await;
             }
             Err(_) => "they are loaded as it is run",
         };
-        Ok(("sets", format!("it names sets of {}; {state}", read.analysis.tables.tables[1].0)))
+        let table = &read.analysis.tables.tables[1].0;
+        Ok(Explanation::new("sets", format!("it names sets of {table}; {state}")))
     }
 
     async fn explain_result(
         &mut self,
         read: &Read<'_>,
         unsure: &str,
-    ) -> Result<(&'static str, String), Failure> {
+    ) -> Result<Explanation, Failure> {
         let literals = read.prepared.literals.values();
         let variant = self.port.variant(read.analysis, read.prepared, &literals, &[]);
         variant.note_run();
@@ -116,7 +133,7 @@ impl Session {
             Err(miss) if miss.on_miss.has_reading() => {
                 "its result is kept once it has been run twice"
             }
-            Err(miss) => return Ok(("origin", miss.reason.into())),
+            Err(miss) => return Ok(miss.into()),
         };
         let known = variant.reading(&literals).or_else(|| read.analysis.whole.clone());
         let footprint = known.and_then(|known| {
@@ -134,7 +151,7 @@ impl Session {
             };
             Some(format!("; its footprint{narrower}:\n{}", known.reading.bind(&execution, &times)))
         });
-        Ok((
+        Ok(Explanation::new(
             "result",
             format!(
                 "{state}; it is not answered from sets because {unsure}{}",

@@ -23,9 +23,6 @@ use super::results::RESULT_BYTES_MAX;
 use super::session::Session;
 use crate::cache::holder::Answer;
 
-/// How many recent executions are remembered, to tell which have come before.
-const SIGHTINGS_MAX: usize = 200_000;
-
 /// How long a query waits for its footprint in all. It is then passed on, and its result is not kept.
 const FOOTPRINT_WAIT: Duration = Duration::from_millis(250);
 
@@ -58,13 +55,11 @@ pub(super) struct Recording {
     count: usize,
 }
 
-impl Default for Sightings {
-    fn default() -> Self {
-        Self(Cache::new(SIGHTINGS_MAX), RandomState::new())
-    }
-}
-
 impl Sightings {
+    pub fn new(capacity: usize) -> Self {
+        Self(Cache::new(capacity), RandomState::new())
+    }
+
     /// Notes a miss, and says whether there has lately been another like it.
     pub fn is_repeated(&self, missed: &(impl Hash + ?Sized)) -> bool {
         let hash = self.1.hash_one(missed);
@@ -165,12 +160,13 @@ impl Port {
 }
 
 impl Recording {
-    /// Adds a row, unless that makes the result too large.
-    pub fn with_row(mut self, row: &Frame) -> Option<Self> {
-        (self.messages.len() + row.bytes().len() <= RESULT_BYTES_MAX).then(|| {
+    /// Adds a row, unless that makes the result too large. Says whether it has.
+    pub fn add_row(&mut self, row: &Frame) -> bool {
+        let has_room = self.messages.len() + row.bytes().len() <= RESULT_BYTES_MAX;
+        if has_room {
             self.messages.extend(row.bytes());
             self.count += 1;
-            self
-        })
+        }
+        has_room
     }
 }

@@ -1,4 +1,4 @@
-//! Looks for a read's answer in memory, and learns what it can from one that is passed on.
+//! Looks for a read's answer in memory, and says what would make a miss a hit.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -6,18 +6,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use rowhouse_origin::Lookup;
-use rowhouse_sql::wire::{Bind, Description, Frame};
+use rowhouse_sql::wire::{Bind, Description};
 use rowhouse_sql::{Arguments, Plan, Rows, Unsure};
-use tokio::time::Instant;
 
 use super::Port;
 use super::analysis::Analysis;
 use super::keeping::{Candidate, Recording};
-use super::protocol::{Described, Observer, Prepared};
+use super::protocol::Prepared;
 use super::readings::{KnownReading, Variant};
-use super::results::ADOPTING;
+use super::results::{ADOPTING, KeptUnder};
 use super::session::Session;
 use crate::cache_groups::{Attempt, Found};
+use crate::metrics::Cause;
 use crate::rpc::BoundQuery;
 
 /// This many of a shape's first misses of sets load them at once, which is all that a small table needs.
@@ -37,12 +37,21 @@ pub(super) struct Read<'a> {
 pub(super) struct Hit {
     pub description: Arc<Description>,
     pub rows: Rows,
-    /// `None` if it is from sets, and otherwise why it could not be.
-    pub unsure: Option<Unsure>,
+    pub basis: Basis,
+}
+
+/// Where a hit has come from.
+pub(super) enum Basis {
+    /// This node's sets, as they were when it was looked for.
+    Sets,
+    /// A mixed plan, or another node's groups.
+    Fallback,
+    Result(KeptUnder),
 }
 
 pub(super) struct Miss {
     pub reason: Cow<'static, str>,
+    pub cause: Cause,
     pub on_miss: OnMiss,
     /// Set if a mixed plan, or another node's groups, may yet answer it.
     pub fallback: Option<Box<Fallback>>,
@@ -58,7 +67,7 @@ pub(super) struct Fallback {
 pub(super) enum OnMiss {
     Nothing,
     /// Loading sets of this version of its table.
-    Load(Lookup, u64),
+    Load(Box<Lookup>, u64),
     /// Seeing the origin run it.
     Observe,
     /// Keeping its result under one of these keys, since for this reason sets will not do.
@@ -77,18 +86,6 @@ pub(super) enum Lack {
     Mark,
 }
 
-/// Follows an execution that has been passed on.
-pub(super) struct Observation {
-    prepared: Arc<Prepared>,
-    analysis: Arc<Analysis>,
-    described: Described,
-    portal: Described,
-    has_text: bool,
-    started: Instant,
-    recording: Option<Recording>,
-    has_notice: bool,
-}
-
 impl OnMiss {
     /// Whether a reading has shown that the execution only reads.
     pub fn has_reading(&self) -> bool {
@@ -96,13 +93,24 @@ impl OnMiss {
     }
 }
 
+impl Hit {
+    /// `None` if it is from sets, and otherwise why it could not be.
+    pub fn unsure(&self) -> Option<Unsure> {
+        if let Basis::Result(kept) = &self.basis { Some(kept.unsure) } else { None }
+    }
+}
+
 impl Miss {
-    pub fn new(reason: impl Into<Cow<'static, str>>, on_miss: OnMiss) -> Self {
-        Self { reason: reason.into(), on_miss, fallback: None }
+    pub fn new(reason: impl Into<Cow<'static, str>>, cause: Cause, on_miss: OnMiss) -> Self {
+        Self { reason: reason.into(), cause, on_miss, fallback: None }
     }
 
-    pub fn for_good(reason: &'static str) -> Self {
-        Self::new(reason, OnMiss::Nothing)
+    pub fn uncacheable(reason: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(reason, Cause::Uncacheable, OnMiss::Nothing)
+    }
+
+    pub fn unready(reason: &'static str) -> Self {
+        Self::new(reason, Cause::Unready, OnMiss::Nothing)
     }
 
     pub fn lacking(lack: Lack) -> Self {
@@ -112,7 +120,7 @@ impl Miss {
             Lack::Clock => "the origin did not say what time it is",
             Lack::Mark => "its result was waiting for a mark",
         };
-        Self::new(reason, OnMiss::Find(lack))
+        Self::new(reason, Cause::Unready, OnMiss::Find(lack))
     }
 }
 
@@ -122,11 +130,12 @@ impl Session {
     pub(super) fn look(&self, read: &Read<'_>) -> Result<Hit, Miss> {
         let Read { prepared, analysis, has_text, .. } = *read;
         if analysis.is_cacheable() && !self.port.cache.holder.has_all(&analysis.tables) {
-            return Err(Miss::for_good(ADOPTING));
+            return Err(Miss::unready(ADOPTING));
         }
         let own = prepared.description(analysis.id).and_then(|described| described.get().cloned());
         let description = if has_text { analysis.description(&prepared.declared) } else { own };
-        let unseen = || Miss::new("the origin has yet to run it in this form", OnMiss::Observe);
+        let unseen =
+            || Miss::new("the origin has yet to run it in this form", Cause::Cold, OnMiss::Observe);
         let (unsure, fallback) =
             match (&analysis.plan, description.clone().filter(|_| analysis.has_run())) {
                 (Err(unsure), _) => (*unsure, None),
@@ -160,7 +169,7 @@ impl Session {
                         &lookup.keys,
                     )) =>
             {
-                self.port.set_loads.start(lookup, version, read.analysis.prefers_results.clone());
+                self.port.set_loads.start(*lookup, version, read.analysis.prefers_results.clone());
                 None
             }
             OnMiss::Keep(candidates, _) => self.arm(read, candidates).await,
@@ -184,7 +193,7 @@ impl Port {
         let query = request.query.clone();
         let rows = self.groups.seek(BoundQuery { max_staleness, ..request }, attempt).await;
         let rows = rows.and_then(|rows| plan.write(&query, &rows, read.bind).ok());
-        rows.map(|rows| Hit { description, rows, unsure: None }).ok_or(miss)
+        rows.map(|rows| Hit { description, rows, basis: Basis::Fallback }).ok_or(miss)
     }
 
     fn look_in_sets(
@@ -199,21 +208,18 @@ impl Port {
             let read = |table: &_, now| plan.read_by_key(execution, table, now);
             let rows = self.cache.holder.with_table(&analysis.tables, &plan.schemas[0].name, read);
             if let Some(rows) = rows.flatten() {
-                return Ok(Hit { description, rows, unsure: None });
+                return Ok(Hit { description, rows, basis: Basis::Sets });
             }
         }
-        let for_results = |unsure: Unsure| Miss::new(unsure, OnMiss::Keep(Vec::new(), unsure));
+        let for_results =
+            |unsure: Unsure| Miss::new(unsure, Cause::Cold, OnMiss::Keep(Vec::new(), unsure));
         let query = plan
             .bind(&prepared.literals, Arguments::Wire(bind, &description.types))
             .map_err(for_results)?;
         if !plan.agrees_with(&query, &description) {
             return Err(for_results("PostgreSQL describes its outputs otherwise"));
         }
-        let request = BoundQuery {
-            versions: analysis.versions_of(&query.tables),
-            query,
-            max_staleness: None,
-        };
+        let request = analysis.request(query);
         let attempt = self.groups.attempt(&request);
         let despite_sets = |unsure| {
             analysis.prefers_results.store(true, Relaxed);
@@ -222,7 +228,7 @@ impl Port {
         let mut miss = match (&attempt.found, attempt.lookup(&request)) {
             (Found::Rows(rows), _) => {
                 let rows = plan.write(&request.query, rows, bind).map_err(despite_sets)?;
-                return Ok(Hit { description, rows, unsure: None });
+                return Ok(Hit { description, rows, basis: Basis::Sets });
             }
             (Found::Unsure(unsure), _) => return Err(despite_sets(unsure)),
             (_, Some(lookup)) if self.set_loads.has_unfit(&lookup, request.versions[0]) => {
@@ -232,77 +238,14 @@ impl Port {
                 for_results("its sets have been large, or have not been enough")
             }
             (_, Some(lookup)) => {
-                Miss::new("its sets were not held", OnMiss::Load(lookup, request.versions[0]))
+                let cause = self.cache.holder.cause_of_miss(&lookup);
+                let load = OnMiss::Load(lookup.into(), request.versions[0]);
+                Miss::new("its sets were not held", cause, load)
             }
             (_, None) => for_results("no cache group held all of its sets"),
         };
         miss.fallback =
             analysis.is_grouped.then(|| Box::new(Fallback { request, attempt, description }));
         Err(miss)
-    }
-
-    /// Takes in an execution that has succeeded.
-    pub(super) fn learn(&self, observation: Observation) {
-        let Observation {
-            prepared,
-            analysis,
-            described,
-            portal,
-            has_text,
-            started,
-            recording,
-            has_notice,
-        } = observation;
-        let cost = started.elapsed();
-        prepared.known.count_time(cost);
-        self.metrics.origin_seconds.observe(cost.as_secs_f64());
-        let Some(description) = described.get().filter(|_| !has_notice) else { return };
-        // A portal is described by its plan, which for some values has other type modifiers.
-        let recording =
-            recording.filter(|_| portal.get().is_none_or(|it| it.fields == description.fields));
-        // Types that were inferred long ago say nothing of what the same text would get now.
-        let description = analysis
-            .note_run(if has_text { &prepared.declared } else { &description.types }, description);
-        recording.into_iter().for_each(|recording| self.keep(recording, description.clone(), cost));
-    }
-}
-
-impl Observation {
-    /// `described` will receive the statement's description.
-    pub fn new(read: &Read<'_>, recording: Option<Recording>, described: Described) -> Box<Self> {
-        let (prepared, analysis, has_text) =
-            (read.prepared.clone(), read.analysis.clone(), read.has_text);
-        Box::new(Self {
-            prepared,
-            analysis,
-            described,
-            portal: Described::default(),
-            has_text,
-            started: Instant::now(),
-            recording,
-            has_notice: false,
-        })
-    }
-}
-
-impl Observer for Box<Observation> {
-    fn portal(&self) -> Option<Described> {
-        self.recording.as_ref().map(|_| self.portal.clone())
-    }
-
-    fn see(&mut self, frame: &Frame) {
-        match frame.tag() {
-            b'T' => {
-                let described =
-                    frame.fields().map(|fields| Description { types: Vec::new(), fields });
-                described
-                    .into_iter()
-                    .for_each(|description| drop(self.described.set(description.into())));
-            }
-            b'D' => self.recording = self.recording.take().and_then(|it| it.with_row(frame)),
-            b'C' => {}
-            b's' => self.recording = None,
-            _ => self.has_notice = true,
-        }
     }
 }

@@ -15,7 +15,8 @@
 //! 5. If a statement may have written, the session holds back the reply that shows the commit until
 //!    every holder has the change (`acknowledge`).
 //!
-//! A session in another database is only copied through a `tunnel`.
+//! `counting` keeps the figures of all this. In the `comparing` mode a hit is passed on too, and checked
+//! against the origin's answer. A session in another database is only copied through a `tunnel`.
 
 mod acknowledge;
 mod analysis;
@@ -23,12 +24,16 @@ mod aside;
 mod asking;
 mod classify;
 mod clock;
+mod comparing;
+mod counting;
 mod describe;
 mod dispatch;
 mod explain;
 mod keeping;
 mod login;
 mod memory;
+mod observing;
+mod pasted;
 mod pipe;
 mod protocol;
 mod readings;
@@ -54,7 +59,9 @@ use tokio::sync::Semaphore;
 
 use self::analysis::Analyses;
 use self::clock::OriginClock;
+use self::comparing::VERDICTS_MAX;
 use self::keeping::Sightings;
+pub(crate) use self::pasted::Explainer;
 use self::readings::Readings;
 use self::rules::KnownRules;
 pub(crate) use self::sets::SetLoads;
@@ -72,12 +79,19 @@ use crate::rpc::{self, SqlTls};
 /// The most clients that are being told at once that there is no room for them.
 const REFUSALS_MAX: usize = 1024;
 
+/// How many recent executions are remembered, to tell which have come before.
+const SIGHTINGS_MAX: usize = 200_000;
+
+/// The same for the values that joins have named. They only inform `rowhouse advise`.
+const NAMED_VALUES_MAX: usize = 20_000;
+
 /// A port that is bound, and is not yet served.
 pub(crate) struct Listener {
     address: SocketAddr,
     incoming: Incoming,
     wire: Arc<dyn Wire>,
     access: AccessRules,
+    starts_comparing: bool,
 }
 
 /// What all of a node's SQL sessions share.
@@ -95,6 +109,11 @@ struct Port {
     analyses: Analyses,
     readings: Readings,
     sightings: Sightings,
+    named_values: Sightings,
+    /// Whether the node was started with a config that sets `compare`, which the cluster may not have yet.
+    starts_comparing: bool,
+    /// A permit for each mismatch that may wait for its verdict.
+    verdicts: Arc<Semaphore>,
     clock: OriginClock,
     rules: KnownRules,
     settings: SharedSettings,
@@ -132,16 +151,20 @@ impl Listener {
         let access =
             AccessRules { is_remote, tls, needs_tls, connections_max: options.max_connections };
         let incoming = rpc::listen(network, address, "--sql-listen").await?;
-        Ok(Some(Self { address, incoming, wire, access }))
+        let starts_comparing = options.config.as_ref().is_some_and(|config| config.compare);
+        Ok(Some(Self { address, incoming, wire, access, starts_comparing }))
     }
 
-    pub async fn serve(self, dependencies: Dependencies, tasks: Tasks) {
-        let Self { address, mut incoming, wire, access } = self;
+    /// Returns what explains queries for the console, and the task that serves the port.
+    pub fn serve(
+        self,
+        dependencies: Dependencies,
+        tasks: Tasks,
+    ) -> (Explainer, impl Future<Output = ()> + use<>) {
+        let Self { address, incoming, wire, access, starts_comparing } = self;
         let Dependencies { cluster, cache, groups, shapes, metrics, set_loads, loads, cores } =
             dependencies;
         tracing::info!(%address, tls = access.tls.is_some(), "serving SQL");
-        let room = Arc::new(Semaphore::new(access.connections_max));
-        let refusals = Arc::new(Semaphore::new(REFUSALS_MAX));
         let port = Arc::new(Port {
             wire,
             access,
@@ -152,14 +175,25 @@ impl Listener {
             metrics,
             set_loads,
             loads,
-            tasks: tasks.clone(),
+            tasks,
             analyses: Analyses::new(),
             readings: Readings::default(),
-            sightings: Sightings::default(),
+            sightings: Sightings::new(SIGHTINGS_MAX),
+            named_values: Sightings::new(NAMED_VALUES_MAX),
+            starts_comparing,
+            verdicts: Semaphore::new(VERDICTS_MAX).into(),
             clock: OriginClock::default(),
             rules: KnownRules::default(),
             settings: SharedSettings::default(),
         });
+        (Explainer::new(port.clone()), port.accept(incoming, cores))
+    }
+}
+
+impl Port {
+    async fn accept(self: Arc<Self>, mut incoming: Incoming, cores: Arc<Cores>) {
+        let room = Arc::new(Semaphore::new(self.access.connections_max));
+        let refusals = Arc::new(Semaphore::new(REFUSALS_MAX));
         while let Some(accepted) = incoming.next().await {
             // A client that finds no room is told so, unless too many are being told already.
             let permit = room
@@ -168,7 +202,7 @@ impl Listener {
                 .map(Ok)
                 .or_else(|_| refusals.clone().try_acquire_owned().map(Err));
             if let (Ok(socket), Ok(permit)) = (accepted, permit) {
-                cores.spawn(&tasks, startup::greet(port.clone(), socket, permit));
+                cores.spawn(&self.tasks, startup::greet(self.clone(), socket, permit));
             }
         }
     }

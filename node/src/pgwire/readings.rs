@@ -20,6 +20,7 @@ use super::Port;
 use super::analysis::{Analysis, new_id};
 use super::protocol::Prepared;
 use crate::cache::holder::Versions;
+use crate::metrics::CountSet;
 
 const FORMS_BYTES_MAX: u64 = 32 << 20;
 
@@ -80,6 +81,7 @@ pub(super) struct KnownReading {
     pub reading: Reading,
     /// The definitions, and the tables behind any views and functions.
     pub tables: Versions,
+    pub counts: CountSet,
     /// The shortest `ttl` of those tables.
     pub ttl: Option<Duration>,
     /// Whether it rests on a function's body, whose names a session's temporary tables could hide.
@@ -212,11 +214,12 @@ impl KnownReading {
     pub fn new(
         reading: Reading,
         tables: Versions,
+        counts: CountSet,
         ttl: Option<Duration>,
         has_bodies: bool,
     ) -> Self {
         let (credit, efforts) = (AtomicI64::new(micros(FIRST_CREDIT)), AtomicU32::new(0));
-        Self { id: new_id(), reading, tables, ttl, has_bodies, credit, efforts }
+        Self { id: new_id(), reading, tables, counts, ttl, has_bodies, credit, efforts }
     }
 
     /// How much the footprint of its next result may cost.

@@ -11,15 +11,27 @@ use rowhouse_sql::wire::{Bind, Description};
 use rowhouse_sql::{Source, Unsure, Verdict, names_the_time};
 
 use super::keeping::Candidate;
-use super::memory::{Hit, Lack, Miss, OnMiss, Read};
+use super::memory::{Basis, Hit, Lack, Miss, OnMiss, Read};
 use super::readings::{KnownReading, Variant};
 use super::session::Session;
 use crate::cache::holder::{Answer, KeptResult};
+use crate::metrics::Cause;
 
 /// A larger result, or one with larger arguments, is not kept.
 pub(super) const RESULT_BYTES_MAX: usize = 1 << 20;
 
 pub(super) const ADOPTING: &str = "its tables are being adopted, or the node has no lease";
+
+/// Which kept result a hit was.
+pub(super) struct KeptUnder {
+    pub known: Arc<KnownReading>,
+    pub key: Vec<u8>,
+    pub times: Times,
+    /// The request for a mark that it waited for.
+    pub request: u64,
+    /// Why sets would not do.
+    pub unsure: Unsure,
+}
 
 /// One execution, with all that is needed to name its result.
 struct Lookup<'a> {
@@ -47,7 +59,7 @@ impl Session {
         if prepared.literals.as_bytes().len() + values().map(|it| it.len()).sum::<usize>()
             > RESULT_BYTES_MAX
         {
-            return Err(Miss::for_good("its arguments come to over 1 MiB"));
+            return Err(Miss::uncacheable("its arguments come to over 1 MiB"));
         }
         let may_name_the_time =
             prepared.literals.may_name_the_time || values().any(|it| names_the_time(it));
@@ -72,7 +84,7 @@ impl Session {
             return found;
         }
         if !self.port.cache.holder.is_leased() {
-            return Err(Miss::for_good(ADOPTING));
+            return Err(Miss::unready(ADOPTING));
         }
         if variant.is_question_due() && known.as_ref().is_none_or(is_usable) {
             return Err(Miss::lacking(Lack::Reading(variant)));
@@ -87,7 +99,12 @@ impl Session {
         analysis.whole.clone().and_then(|whole| self.look_under(&lookup, whole)).unwrap_or_else(
             || {
                 self.port.sightings.is_repeated(&lookup.key(None));
-                Err(Miss::new(reason.unwrap_or(ADOPTING.into()), OnMiss::Observe))
+                let cause = match () {
+                    () if variant.is_refused() => Cause::Uncacheable,
+                    () if variant.refusal().is_none() && reason.is_some() => Cause::Cold,
+                    () => Cause::Unready,
+                };
+                Err(Miss::new(reason.unwrap_or(ADOPTING.into()), cause, OnMiss::Observe))
             },
         )
     }
@@ -113,10 +130,11 @@ impl Session {
         let execution = self.execution(lookup.read, lookup.variant, lookup.literals, &settings);
         if lookup.may_name_the_time && reading.may_name_the_time(&execution) {
             let reason = "one of its values could mean the present time, as 'now' and 'today' do";
-            return Some(Err(Miss::for_good(reason)));
+            return Some(Err(Miss::uncacheable(reason)));
         }
         // Before the result is looked for, so that the holder is then at that mark or a later one.
         let (answered, mut misses) = (port.cache.marks.answered(), Vec::new());
+        let mut cause = Cause::Cold;
         for is_blind in [false, true].into_iter().take(1 + usize::from(reading.may_be_blind())) {
             let Some(times) = reading.times(&execution, now, is_blind) else { continue };
             let mut key = lookup.key(is_blind.then_some((&times, &execution)));
@@ -125,20 +143,27 @@ impl Session {
             times.windows().for_each(|window| key.put_i64(window));
             settings.iter().for_each(|value| put_text(&mut key, value.as_deref()));
             match holder.result(&known.tables, &key, &times, answered)? {
-                KeptResult::Ready(Answer { description, rows }, cost)
+                KeptResult::Ready { answer: Answer { description, rows }, cost, request }
                     if lookup.own.is_none_or(|own| *own == *description) =>
                 {
                     known.count_hit(cost);
-                    return Some(Ok(Hit { description, rows, unsure: Some(lookup.unsure) }));
+                    let (known, unsure) = (known.clone(), lookup.unsure);
+                    let basis = Basis::Result(KeptUnder { known, key, times, request, unsure });
+                    return Some(Ok(Hit { description, rows, basis }));
                 }
+                KeptResult::Ready { .. } => misses.push((key, sighted, times, false)),
                 KeptResult::Early => return Some(Err(Miss::lacking(Lack::Mark))),
-                other => misses.push((key, sighted, times, matches!(other, KeptResult::Unknown))),
+                KeptResult::Absent { cause: own, is_known } => {
+                    cause = if own == Cause::Cold { cause } else { own };
+                    misses.push((key, sighted, times, !is_known));
+                }
             }
         }
-        let reason = match misses.iter().all(|(.., is_new)| *is_new) {
+        let reason = match cause {
             _ if lookup.read.analysis.is_grouped => lookup.unsure,
-            true => "its result was new",
-            false => "a write or the time had touched its footprint",
+            Cause::Changed(_) => "a write or the time had touched its footprint",
+            Cause::Evicted => "its result had been evicted",
+            _ => "its result was new",
         };
         let candidate = |(key, sighted, times, is_new)| {
             let (known, variant, settings) =
@@ -147,6 +172,7 @@ impl Session {
         };
         Some(Err(Miss::new(
             reason,
+            cause,
             OnMiss::Keep(misses.into_iter().map(candidate).collect(), lookup.unsure),
         )))
     }

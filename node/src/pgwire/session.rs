@@ -12,8 +12,9 @@ use rowhouse_types::planted;
 use tokio::time::{Instant, Sleep};
 
 use super::Port;
+use super::counting::Stopwatch;
 use super::login::PROTOCOL_VIOLATION;
-use super::memory::Observation;
+use super::observing::Observation;
 use super::pipe::{BACKLOG_BYTES, Pipe, has_room};
 use super::protocol::{Protocol, Wait};
 use super::settings::{KnownSettings, Login};
@@ -37,6 +38,7 @@ pub(super) struct Session {
     /// Set after a hit, if the origin ends sessions that seem idle. It is then shown that this one
     /// is not.
     pub keep_alive: Option<Pin<Box<Sleep>>>,
+    pub stopwatch: Stopwatch,
     client: Pipe,
     pub origin: Pipe,
     stopping: Stopping,
@@ -71,6 +73,7 @@ impl Session {
             login,
             idle_at: Instant::now(),
             keep_alive: None,
+            stopwatch: Stopwatch::default(),
             client,
             origin,
             stopping,
@@ -97,6 +100,12 @@ impl Session {
         }
         tokio::time::timeout(FAREWELL_WAIT, self.client.finish(&mut self.protocol.to_client))
             .await?
+    }
+
+    /// Ends a quiet session that has no client.
+    pub async fn hang_up(mut self) {
+        wire::put(&mut self.protocol.to_origin, b'X', |_| ());
+        drop(self.origin.finish(&mut self.protocol.to_origin).await);
     }
 
     /// Ends the session because its node is stopping. PostgreSQL would not notice a closed socket until its
@@ -219,6 +228,9 @@ impl Session {
 
         let effects =
             protocol.receive_from_origin(&mut origin.input).map_err(|_| Failure::Closed)?;
+        if protocol.is_quiet() {
+            self.stopwatch.stop(&self.port.metrics);
+        }
         let (aside, port) = self.aside();
         effects.finished.into_iter().for_each(|observation| port.learn(*observation));
         // Nothing is written to the client until this returns.

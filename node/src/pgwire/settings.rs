@@ -176,8 +176,7 @@ impl Session {
         else {
             return Ok(None);
         };
-        self.drain_replies().await?;
-        let row = self.protocol.take_own_reply().filter(|reply| reply.tag() == b'D');
+        let row = self.own_reply().await?.filter(|reply| reply.tag() == b'D');
         let digest = row.as_ref().and_then(|row| *wire::cells(row).ok()?.first()?);
         Ok(digest
             .filter(|it| it.len() <= DIGEST_BYTES_MAX)
@@ -200,8 +199,7 @@ impl Session {
             return Ok(());
         }
         self.protocol.query_settings(Environment::query());
-        self.drain_replies().await?;
-        let reply = self.protocol.take_own_reply();
+        let reply = self.own_reply().await?;
         let is_refusal =
             |it: &Frame| it.tag() == b'E' && wire::error_field(it, b'C') != Some(QUERY_CANCELED);
         let Some((environment, preferences)) = reply.as_ref().and_then(read) else {

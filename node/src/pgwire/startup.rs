@@ -46,10 +46,10 @@ pub(super) struct Opened {
     pub greeting: Vec<u8>,
     pub login: Login,
     pub stopping: Stopping,
-    route: Route,
+    pub route: Route,
 }
 
-enum Route {
+pub(super) enum Route {
     Cached,
     /// A session in another database, which is only copied through.
     Tunnel,

@@ -10,10 +10,10 @@ use rowhouse_proto::pb;
 use rowhouse_sql::{Arguments, Plan, Statement};
 use rowhouse_types::{Error, Loading, Result, Row, TableName, error};
 
-use super::Shapes;
+use super::{Purpose, Shapes};
 use crate::cache::{Cache, Schemas};
 use crate::cache_groups::{CacheGroups, Found};
-use crate::metrics::Metrics;
+use crate::metrics::{Cause, Metrics};
 use crate::read::Loads;
 use crate::rpc::{BoundQuery, Rights};
 
@@ -25,6 +25,14 @@ pub(crate) struct Queries {
     pub shapes: Arc<Shapes>,
     pub origin: Arc<dyn Origin>,
     pub metrics: Arc<Metrics>,
+}
+
+/// Why a query has no answer in memory.
+struct Miss {
+    reason: &'static str,
+    cause: Cause,
+    /// The sets that a query of one table lacks.
+    lookup: Option<Lookup>,
 }
 
 impl Queries {
@@ -67,6 +75,8 @@ impl Queries {
                 .map(|(all, version)| [all, vec![version]].concat());
             schemas.push(schema);
         }
+        let tables = self.metrics.reads.of(schemas.iter().map(|schema| &schema.name));
+        known.note_tables(&tables);
         let plan = Plan::new(shape, schemas, self.origin.dialect()).map_err(refusal)?;
         known.note_plan(&plan);
         let reply = |rows: Vec<Row>, from_memory| pb::QueryReply {
@@ -76,28 +86,37 @@ impl Queries {
         };
 
         let query = plan.bind(&statement.literals(), Arguments::Values(&parameters));
-        let request = query.and_then(|query| {
-            Ok(BoundQuery {
-                query,
-                versions: versions
-                    .ok_or("its tables are being adopted, or the node has no lease")?,
-                max_staleness: None,
-            })
-        });
-        let (reason, lookup) = match self.find(request).await {
+        let found = match (query, versions) {
+            (Ok(query), Some(versions)) => {
+                self.find(BoundQuery { query, versions, max_staleness: None }).await
+            }
+            (Ok(_), None) => Err(Miss {
+                reason: "its tables are being adopted, or the node has no lease",
+                cause: Cause::Unready,
+                lookup: None,
+            }),
+            (Err(reason), _) => Err(Miss { reason, cause: Cause::Uncacheable, lookup: None }),
+        };
+        let Miss { reason, cause, lookup } = match found {
             Ok(rows) => {
-                known.count_hit();
+                known.count_hit(&tables);
                 self.metrics.library.hits.inc();
                 return Ok(reply(rows, true));
             }
             Err(miss) => miss,
         };
-        known.count_pass(reason);
+        // The library keeps no results, so only a group can answer its joins.
+        if plan.schemas.len() > 1 && cause == Cause::Cold {
+            known.count_groupable();
+        }
+        let pass = known.count_pass(tables, Purpose::Miss(cause), reason);
         self.metrics.library.misses.inc();
         let from_origin = self.loads.limited(async {
             let timer = self.metrics.origin_seconds.start_timer();
             let rows = self.origin.query(&text, &parameters).await;
-            known.count_time(std::time::Duration::from_secs_f64(timer.stop_and_record()));
+            let time = std::time::Duration::from_secs_f64(timer.stop_and_record());
+            pass.finish(time);
+            self.metrics.reads.count_stand_in(time);
             rows
         });
         let load = async {
@@ -107,17 +126,13 @@ impl Queries {
         tokio::join!(from_origin, load).0.map(|rows| reply(rows, false))
     }
 
-    /// The answer from memory. Or else why there is none, with the sets that a query of one table
-    /// lacks.
-    async fn find(
-        &self,
-        request: Result<BoundQuery, &'static str>,
-    ) -> Result<Vec<Row>, (&'static str, Option<Lookup>)> {
-        let request = request.map_err(|reason| (reason, None))?;
+    async fn find(&self, request: BoundQuery) -> Result<Vec<Row>, Miss> {
         let attempt = self.groups.attempt(&request);
         let lookup = match attempt.found {
             Found::Rows(rows) => return Ok(rows),
-            Found::Unsure(reason) => return Err((reason, None)),
+            Found::Unsure(reason) => {
+                return Err(Miss { reason, cause: Cause::Uncacheable, lookup: None });
+            }
             Found::Missing(_) => attempt.lookup(&request),
         };
         let is_grouped = self
@@ -125,7 +140,11 @@ impl Queries {
             .holder
             .with_groups(|groups| request.query.tables.iter().any(|it| groups.has(it)));
         let rows = if is_grouped { self.groups.seek(request, attempt).await } else { None };
-        rows.ok_or(("its sets were not held", lookup))
+        rows.ok_or_else(|| {
+            let cause =
+                lookup.as_ref().map_or(Cause::Cold, |it| self.cache.holder.cause_of_miss(it));
+            Miss { reason: "its sets were not held", cause, lookup }
+        })
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod library;
 mod shapes;
+mod usage;
 
 pub(crate) use self::library::Queries;
-pub(crate) use self::shapes::{KnownShape, Shapes};
+pub(crate) use self::shapes::{KnownShape, Pass, Purpose, Shapes};
+pub(crate) use self::usage::{ShapeUsage, Usage};

@@ -3,7 +3,6 @@
 //! A statement's *shape* is its text without its literals, so `where id = 1` and `where id = 2`
 //! have the same. All that depends only on the text is worked out once for each shape.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -11,18 +10,15 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use rowhouse_proto::pb;
-use rowhouse_sql::{Outline, Plan, Shape, Statement};
-use serde::{Deserialize, Serialize};
+use rowhouse_sql::{Kind, Plan, Shape, Statement};
 
-use crate::cluster::Cluster;
-use crate::rpc::NodeRequest;
+use super::usage::{ShapeUsage, keep_most_run};
+use crate::metrics::{Cause, Cost, CountSet, Counts, Tally, UsualTime};
 
 /// Past this, the shapes that are used least are forgotten, with their counts.
 const BYTES_MAX: u64 = 32 << 20;
 
-/// A report has this many shapes at most, and this many characters of each.
-const REPORTED_SHAPES: usize = 1000;
+/// A report has this many characters of each shape at most.
 const REPORTED_CHARACTERS: usize = 2000;
 
 const FREQUENT_PASSES: u64 = 32;
@@ -39,21 +35,26 @@ pub(crate) struct KnownShape {
     pub shape: Shape,
     /// Set while it is known to call no function that could meet another's commit.
     pub calls_meet_nobody: AtomicBool,
-    usage: Mutex<Usage>,
+    counts: Counts,
+    usual: UsualTime,
+    /// Its tally is in `counts`, and its tables are in `tables`.
+    usage: Mutex<ShapeUsage>,
+    /// Those of the tables that it was last found to read.
+    tables: Mutex<Option<CountSet>>,
 }
 
-/// How one shape has fared on one node.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Usage {
-    hits: u64,
-    passes: u64,
-    /// How many of the passes were timed to their end, and what they took.
-    timed: u64,
-    time: Duration,
-    /// Why it was last passed on.
-    reason: String,
-    /// Set once it has had a plan.
-    outline: Option<Outline>,
+/// Why a statement is passed on.
+pub(crate) enum Purpose {
+    Miss(Cause),
+    /// It would have been a hit, and the two answers are to be compared.
+    Comparison,
+}
+
+/// One statement that has been passed on, and is yet to be timed.
+pub(crate) struct Pass {
+    known: Arc<KnownShape>,
+    tables: CountSet,
+    purpose: Purpose,
 }
 
 #[derive(Clone)]
@@ -62,7 +63,7 @@ struct Size;
 impl Weighter<String, Arc<KnownShape>> for Size {
     /// Its names and its plan take several times what its text does.
     fn weight(&self, text: &String, _: &Arc<KnownShape>) -> u64 {
-        1024 + 8 * text.len() as u64
+        1536 + 8 * text.len() as u64
     }
 }
 
@@ -85,61 +86,31 @@ impl Shapes {
         })
     }
 
-    /// Those that have been run most.
-    pub fn usage(&self) -> Vec<(String, Usage)> {
+    /// Those that have been run most on this node.
+    pub fn usage(&self) -> Vec<(String, ShapeUsage)> {
         let all = self.all.iter().chain([("(not analysed)".to_owned(), self.unreadable.clone())]);
-        let shortened = all.map(|(text, known)| {
-            (text.chars().take(REPORTED_CHARACTERS).collect(), known.usage.lock().clone())
-        });
-        let mut usage: Vec<(String, Usage)> =
-            shortened.filter(|(_, usage)| usage.hits + usage.passes > 0).collect();
-        usage.sort_by_key(|(_, usage)| std::cmp::Reverse(usage.hits + usage.passes));
-        usage.truncate(REPORTED_SHAPES);
-        usage
-    }
-
-    /// What the queries of every live node have asked for, each with how often.
-    pub async fn outlines(&self, cluster: &Cluster) -> Vec<(Outline, u64)> {
-        let of_nodes = cluster.gather(&NodeRequest::Queries, || self.usage()).await;
-        let usages = of_nodes.into_values().flatten().map(|(_, usage)| usage);
-        usages.filter_map(|usage| Some((usage.outline?, usage.hits + usage.passes))).collect()
-    }
-
-    /// The report behind `rowhouse queries`, over every live node.
-    pub async fn report(&self, cluster: &Cluster) -> pb::QueriesReply {
-        let mut queries = BTreeMap::<String, pb::QueryUsage>::new();
-        let of_nodes = cluster.gather(&NodeRequest::Queries, || self.usage()).await;
-        for (shape, usage) in of_nodes.into_values().flatten() {
-            let query = queries
-                .entry(shape.clone())
-                .or_insert(pb::QueryUsage { shape, ..Default::default() });
-            query.calls += usage.hits + usage.passes;
-            query.hits += usage.hits;
-            query.saved_micros += (usage.time.as_micros() * u128::from(usage.hits)
-                / u128::from(usage.timed.max(1))) as u64;
-            if usage.passes > 0 {
-                query.reason = usage.reason;
-            }
-        }
-        let mut queries: Vec<_> = queries.into_values().collect();
-        queries.sort_by_key(|query| std::cmp::Reverse(query.calls));
-        queries.truncate(REPORTED_SHAPES);
-        pb::QueriesReply { queries }
+        let shortened = |text: String| text.chars().take(REPORTED_CHARACTERS).collect();
+        keep_most_run(all.map(|(text, known)| (shortened(text), known.usage())))
     }
 }
 
 impl KnownShape {
     fn new(shape: Shape) -> Arc<Self> {
-        Arc::new(Self {
-            id: LAST_ID.fetch_add(1, Relaxed),
-            shape,
-            calls_meet_nobody: AtomicBool::new(false),
-            usage: Mutex::default(),
-        })
+        let (calls_meet_nobody, counts, usual, usage, tables) = Default::default();
+        let id = LAST_ID.fetch_add(1, Relaxed);
+        Arc::new(Self { id, shape, calls_meet_nobody, counts, usual, usage, tables })
     }
 
     pub fn note_plan(&self, plan: &Plan) {
         self.usage.lock().outline.get_or_insert_with(|| plan.outline());
+    }
+
+    pub fn note_tables(&self, tables: &CountSet) {
+        *self.tables.lock() = Some(tables.clone());
+    }
+
+    pub fn tables(&self) -> Option<CountSet> {
+        self.tables.lock().clone()
     }
 
     /// Whether it has been passed on often enough to be part of an application's routine.
@@ -147,18 +118,63 @@ impl KnownShape {
         self.usage.lock().passes >= FREQUENT_PASSES
     }
 
-    pub fn count_hit(&self) {
-        self.usage.lock().hits += 1;
+    #[inline]
+    pub fn count_hit(&self, tables: &CountSet) {
+        self.counts.count_hits(1, &self.usual);
+        tables.iter().for_each(|counts| counts.count_hits(1, &self.usual));
     }
 
-    pub fn count_pass(&self, reason: &str) {
+    /// `reason` is for people.
+    pub fn count_pass(self: &Arc<Self>, tables: CountSet, purpose: Purpose, reason: &str) -> Pass {
         let mut usage = self.usage.lock();
         usage.passes += 1;
-        reason.clone_into(&mut usage.reason);
+        if !matches!(purpose, Purpose::Comparison) {
+            reason.clone_into(&mut usage.reason);
+        }
+        if matches!(purpose, Purpose::Miss(Cause::Uncacheable)) {
+            reason.clone_into(&mut usage.obstacle);
+        }
+        drop(usage);
+        let pass = Pass { known: self.clone(), tables, purpose };
+        pass.add(Cost::ONE);
+        pass
     }
 
-    pub fn count_time(&self, time: Duration) {
-        let mut usage = self.usage.lock();
-        (usage.timed, usage.time) = (usage.timed + 1, usage.time + time);
+    /// Counts a miss that a cache group of its tables would have answered.
+    pub fn count_groupable(&self) {
+        self.usage.lock().groupable.add(Cost { count: 1, time: self.usual.get() });
+    }
+
+    /// `difference` says how the two answers differed, and has none of their values.
+    pub fn count_difference(&self, tables: &CountSet, difference: String) {
+        self.usage.lock().difference = difference;
+        self.edit(tables, |tally| tally.differences += 1);
+    }
+
+    fn edit(&self, tables: &CountSet, edit: impl Fn(&mut Tally)) {
+        tables.iter().chain([&self.counts]).for_each(|counts| counts.edit(&edit));
+    }
+
+    fn usage(&self) -> ShapeUsage {
+        let tables = self.tables().map(|it| it.tables()).unwrap_or_default();
+        ShapeUsage { tally: self.counts.tally(), tables, ..self.usage.lock().clone() }
+    }
+}
+
+impl Pass {
+    /// Notes what the origin took over it.
+    pub fn finish(self, time: Duration) {
+        self.known.usual.note(time);
+        self.add(Cost { count: 0, time });
+    }
+
+    /// A statement that is not a query is no miss.
+    fn add(&self, cost: Cost) {
+        if self.known.shape.kind == Kind::Query {
+            self.known.edit(&self.tables, |tally| match &self.purpose {
+                Purpose::Miss(cause) => tally.add_misses(cause, cost),
+                Purpose::Comparison => tally.compared.add(cost),
+            });
+        }
     }
 }

@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout_at};
 use super::{Copies, Loads};
 use crate::cache::holder::{ClientStream, NearFill};
 use crate::cache::{Cache, MARK_WAIT, Schemas, may_be_outdated};
-use crate::metrics::Metrics;
+use crate::metrics::{Cause, Metrics};
 
 pub(crate) struct Misses {
     pub cache: Arc<Cache>,
@@ -69,9 +69,15 @@ impl Misses {
         let lookup = Lookup { schema: schema.clone(), columns, keys };
         if use_memory && self.answer_from_memory(read, &lookup).await {
             self.metrics.library.hits.inc();
+            self.metrics.reads.count_library_hits(schema.name.as_str(), 1);
             return Ok(());
         }
         self.metrics.library.misses.inc();
+        let cause = match request.freshness() {
+            Freshness::Origin => Cause::Uncacheable,
+            _ if use_memory => self.cache.holder.cause_of_miss(&lookup),
+            _ => Cause::Unready,
+        };
         client.check_room()?;
         let near_fill = request.keep.then(|| NearFill {
             client: Arc::clone(client),
@@ -79,6 +85,7 @@ impl Misses {
             keys: lookup.keys.clone(),
         });
         let sets = self.loads.load(lookup.clone(), near_fill).await?;
+        self.metrics.reads.count_library_miss(&schema.name, &cause);
         self.copies.note_loaded(&lookup);
         client.answer_from_origin(*id, &schema, sets)
     }

@@ -23,7 +23,7 @@ pub(crate) enum NodeRequest {
     Offer(NodeId, SetNames),
     /// Answered with those of the sets that the node holds.
     Export(SetNames),
-    /// Answered with how each shape of SQL statement has fared on the node.
+    /// Answered with how each shape of SQL statement has fared on the node, in the form of version 1.
     Queries,
     /// Answered with the query's rows, if the node can give them from memory.
     Evaluate(Box<BoundQuery>),
@@ -37,6 +37,10 @@ pub(crate) enum NodeRequest {
     ChartCounts,
     /// Answered with why the node cannot read the change stream, if it is the feed. From version 2.
     FeedError,
+    /// Answered with how the reads of each shape and each table have fared on the node. From version 2.
+    Usage,
+    /// Answered with the node's last hour. From version 2.
+    History,
 }
 
 /// The names of some sets of one version of a table.

@@ -84,6 +84,7 @@ impl Calls {
         let is_hit = self.parts.cache.holder.answer(&self.client, id, read);
         if is_hit {
             metrics.count_hit(&metrics.library, sample);
+            metrics.reads.count_library_hits(&read.table, 1);
         }
         is_hit
     }
@@ -93,6 +94,7 @@ impl Calls {
         if let hits @ 1.. = self.parts.cache.holder.read_batch(&self.client, id, batch) {
             metrics.count_hit(&metrics.library, sample);
             metrics.library.hits.inc_by(hits - 1);
+            metrics.reads.count_library_hits(&batch.table, hits);
         }
     }
 
@@ -175,15 +177,20 @@ async fn answer(
             parts.departure.start_leaving(&request).await?;
             Kind::Done(pb::Done {})
         }
-        Request::Queries(_) => Kind::Queries(Box::pin(parts.shapes.report(&parts.cluster)).await),
+        Request::Queries(_) => Kind::Queries(Box::pin(parts.usage()).await.into_reply()),
         Request::Query(request) => {
             Kind::Query(Box::pin(parts.queries.run(rights, &request)).await?)
         }
         Request::Groups(_) => Kind::Groups(Box::pin(parts.groups.report()).await),
         Request::Advise(_) => {
-            Kind::Config(Box::pin(parts.configurator.advise(&parts.shapes)).await?)
+            let usage = Box::pin(parts.usage()).await;
+            Kind::Config(Box::pin(parts.configurator.advise(&usage)).await?)
         }
-        Request::Doctor(_) => Kind::Doctor(Box::pin(parts.doctor.examine()).await),
+        Request::Doctor(_) => {
+            let usage = Box::pin(parts.usage()).await;
+            let (findings, _) = Box::pin(parts.doctor.examine(&usage, false)).await;
+            Kind::Doctor(pb::DoctorReply { findings })
+        }
         Request::Status(_) => {
             let mut status = status::report(&parts.cluster, &parts.cache.holder, &parts.feed).await;
             status.tables.retain(|table| rights.read(&table.name).is_ok());

@@ -25,23 +25,40 @@ use tokio::sync::oneshot;
 use super::calls::Calls;
 use super::http::Channel;
 use super::parts::Parts;
-use crate::admin::status;
-use crate::rpc::{NodeRequest, Rights};
+use super::reports;
+use crate::rpc::Rights;
 
-/// How many shapes of statement are shown.
-const QUERIES_SHOWN: usize = 100;
 /// A table that takes longer to warm goes on being warmed, unreported.
 const WARM_WAIT: Duration = Duration::from_secs(20);
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 7] = [
+const FILES: [(&str, &str, &str); 26] = [
     ("/", "text/html; charset=utf-8", include_str!("../../console/index.html")),
     ("/console/style.css", "text/css; charset=utf-8", include_str!("../../console/style.css")),
-    ("/console/main.js", SCRIPT, include_str!("../../console/main.js")),
-    ("/console/views.js", SCRIPT, include_str!("../../console/views.js")),
-    ("/console/elements.js", SCRIPT, include_str!("../../console/elements.js")),
+    ("/console/advice.js", SCRIPT, include_str!("../../console/advice.js")),
+    ("/console/api.js", SCRIPT, include_str!("../../console/api.js")),
+    ("/console/banners.js", SCRIPT, include_str!("../../console/banners.js")),
     ("/console/charts.js", SCRIPT, include_str!("../../console/charts.js")),
+    ("/console/cluster.js", SCRIPT, include_str!("../../console/cluster.js")),
+    ("/console/concerns.js", SCRIPT, include_str!("../../console/concerns.js")),
+    ("/console/config.js", SCRIPT, include_str!("../../console/config.js")),
+    ("/console/elements.js", SCRIPT, include_str!("../../console/elements.js")),
+    ("/console/explain.js", SCRIPT, include_str!("../../console/explain.js")),
+    ("/console/format.js", SCRIPT, include_str!("../../console/format.js")),
     ("/console/graph.js", SCRIPT, include_str!("../../console/graph.js")),
+    ("/console/groups.js", SCRIPT, include_str!("../../console/groups.js")),
+    ("/console/helping.js", SCRIPT, include_str!("../../console/helping.js")),
+    ("/console/hurting.js", SCRIPT, include_str!("../../console/hurting.js")),
+    ("/console/latency.js", SCRIPT, include_str!("../../console/latency.js")),
+    ("/console/login.js", SCRIPT, include_str!("../../console/login.js")),
+    ("/console/main.js", SCRIPT, include_str!("../../console/main.js")),
+    ("/console/misses.js", SCRIPT, include_str!("../../console/misses.js")),
+    ("/console/overview.js", SCRIPT, include_str!("../../console/overview.js")),
+    ("/console/patch.js", SCRIPT, include_str!("../../console/patch.js")),
+    ("/console/reasons.js", SCRIPT, include_str!("../../console/reasons.js")),
+    ("/console/samples.js", SCRIPT, include_str!("../../console/samples.js")),
+    ("/console/sources.js", SCRIPT, include_str!("../../console/sources.js")),
+    ("/console/tables.js", SCRIPT, include_str!("../../console/tables.js")),
 ];
 
 /// A caller who has been let in.
@@ -58,6 +75,11 @@ struct OnTable {
 }
 
 #[derive(Deserialize)]
+struct Explain {
+    sql: String,
+}
+
+#[derive(Deserialize)]
 struct Apply {
     toml: String,
     dry_run: bool,
@@ -71,6 +93,9 @@ pub(super) fn routes() -> Router<Arc<Parts>> {
         .into_iter()
         .fold(Router::new(), file)
         .route("/console/state", get(state))
+        .route("/console/reads", get(reads))
+        .route("/console/advice", get(advice))
+        .route("/console/explain", post(explain))
         .route("/console/config", get(config).post(apply))
         .route("/console/invalidate", post(invalidate))
         .route("/console/warm", post(warm))
@@ -78,24 +103,27 @@ pub(super) fn routes() -> Router<Arc<Parts>> {
 
 async fn state(Caller(parts, rights): Caller) -> Reply {
     parts.metrics.count_refusal(rights.read_all())?;
-    let pulses = parts.cluster.gather(&NodeRequest::ChartCounts, || parts.metrics.chart_counts());
-    let (status, queries, groups, pulses) = tokio::join!(
-        status::report(&parts.cluster, &parts.cache.holder, &parts.feed),
-        parts.shapes.report(&parts.cluster),
-        parts.groups.report(),
-        pulses
-    );
-    let pulses: serde_json::Map<_, _> =
-        pulses.into_iter().map(|(node, pulse)| (node.to_string(), json!(pulse))).collect();
-    let queries = &queries.queries[..QUERIES_SHOWN.min(queries.queries.len())];
-    let origin = &parts.cluster.identity.origin_shown;
-    Ok(Json(json!({
-        "origin": origin,
-        "status": status,
-        "queries": queries,
-        "groups": groups.groups,
-        "pulses": pulses,
-    })))
+    Ok(Json(reports::state(&parts).await))
+}
+
+async fn reads(Caller(parts, rights): Caller) -> Reply {
+    parts.metrics.count_refusal(rights.read_all())?;
+    Ok(Json(reports::reads(&parts.usage().await)))
+}
+
+async fn advice(Caller(parts, rights): Caller) -> Reply {
+    parts.metrics.count_refusal(rights.operate())?;
+    Ok(Json(reports::advice(&parts).await))
+}
+
+/// The query is looked at under the node's own role, so not everyone may ask.
+async fn explain(Caller(parts, rights): Caller, Json(Explain { sql }): Json<Explain>) -> Reply {
+    parts.metrics.count_refusal(rights.operate())?;
+    let explainer = parts.explainer.get().ok_or_else(|| {
+        error!(Invalid, "this node has no SQL port; open the console of one that has --sql-listen")
+    })?;
+    let explanation = explainer.explain(&sql).await?;
+    Ok(Json(json!({ "answered_from": explanation.source, "reason": explanation.reason })))
 }
 
 async fn config(caller: Caller) -> Reply {

@@ -1,47 +1,27 @@
 //! `/metrics`: what the node has counted, and how things stand at this moment.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::get;
-use prometheus::{IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{Counter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use rowhouse_raft::catalog::Caching;
 use rowhouse_types::resolution::DEFINITIONS;
-use tokio::sync::Mutex;
-use tokio::time::{Instant, timeout};
 
 use super::parts::Parts;
-use crate::metrics::register;
-
-/// The route is open to all, so the origin is asked no more often than this.
-const ORIGIN_PERIOD: Duration = Duration::from_secs(5);
-const ORIGIN_WAIT: Duration = Duration::from_secs(1);
+use crate::metrics::{CAUSES, register};
 
 const REASON_CHARACTERS_MAX: usize = 1000;
 
-/// When the origin was last asked how much WAL it retains, and what it said. `None` if it did not.
-type Retained = Mutex<Option<(Instant, Option<Option<u64>>)>>;
-
 pub(super) fn routes() -> Router<Arc<Parts>> {
-    let retained = Arc::<Retained>::default();
     let scrape = async move |State(parts): State<Arc<Parts>>| {
-        let page = page(&parts, ask_origin(&parts, &retained).await);
+        let page = page(&parts, parts.doctor.checks.retained().await);
         page.map(|page| ([("content-type", prometheus::TEXT_FORMAT)], page))
             .map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
     };
     Router::new().route("/metrics", get(scrape))
-}
-
-async fn ask_origin(parts: &Parts, retained: &Retained) -> Option<Option<u64>> {
-    let mut last = retained.lock().await;
-    if last.is_none_or(|(asked, _)| asked.elapsed() > ORIGIN_PERIOD) {
-        let answer = timeout(ORIGIN_WAIT, parts.origin.retained_bytes()).await;
-        *last = Some((Instant::now(), answer.ok().and_then(Result::ok)));
-    }
-    last.and_then(|(_, answer)| answer)
 }
 
 fn page(parts: &Parts, retained: Option<Option<u64>>) -> prometheus::Result<String> {
@@ -61,6 +41,7 @@ fn page(parts: &Parts, retained: Option<Option<u64>>) -> prometheus::Result<Stri
             .map(|(_, it)| is_cached(it))
             .collect()
     };
+    let is_comparing = parts.cluster.catalog().state().settings.configured.compare;
     let wal = retained.flatten().map(|bytes| {
         ("slot_retained_bytes", "WAL that the replication slot holds back.", bytes as usize)
     });
@@ -69,6 +50,7 @@ fn page(parts: &Parts, retained: Option<Option<u64>>) -> prometheus::Result<Stri
         ("leased", "1 if the node may answer from memory.", holder.is_leased().into()),
         ("feed", "1 if the node reads the change stream.", parts.feed.is_here().into()),
         ("origin_up", "1 if the origin has lately answered this node.", retained.is_some().into()),
+        ("comparing", "1 if the config sets compare.", is_comparing.into()),
         ("members", "Members of the cluster.", members.all.len()),
         ("members_alive", "Members that this node hears from.", members.alive.len()),
         ("tables", "Tables in use.", tables.len()),
@@ -115,6 +97,70 @@ fn page(parts: &Parts, retained: Option<Option<u64>>) -> prometheus::Result<Stri
         hits.with_label_values(&[&name]).inc_by(usage.hits);
     }
     register(&registry, hits)?;
+    add_savings(parts, &registry)?;
+    add_tables(parts, &registry)?;
     TextEncoder::new()
         .encode_to_string(&[parts.metrics.registry.gather(), registry.gather()].concat())
+}
+
+/// What the node has saved the origin, and what it has cost it.
+fn add_savings(parts: &Parts, registry: &Registry) -> prometheus::Result<()> {
+    let (totals, seconds) = (parts.history.since_start(), |micros| micros as f64 / 1e6);
+    for (name, help, value) in [
+        (
+            "saved_seconds_total",
+            "An estimate of the time that the origin would have taken over the hits.",
+            seconds(totals.saved),
+        ),
+        (
+            "would_save_seconds_total",
+            "Time that the origin has taken over the hits that were passed on to be compared.",
+            seconds(totals.would_save),
+        ),
+        (
+            "own_seconds_total",
+            "Time that the origin has taken over Rowhouse's own statements.",
+            seconds(totals.own),
+        ),
+        (
+            "own_statements_total",
+            "Loads, checks and questions that Rowhouse has sent the origin.",
+            totals.own_statements as f64,
+        ),
+    ] {
+        register(registry, Counter::new(name, help)?)?.inc_by(value);
+    }
+    let help = "Reads that the origin has answered, by why they were not hits.";
+    let misses = counters(registry, "misses_total", help, &["reason"])?;
+    for (reason, count) in CAUSES.into_iter().zip(totals.misses) {
+        misses.with_label_values(&[reason]).inc_by(count);
+    }
+    Ok(())
+}
+
+fn add_tables(parts: &Parts, registry: &Registry) -> prometheus::Result<()> {
+    let hits = counters(registry, "table_hits_total", "Hits that have read a table.", &["table"])?;
+    let help = "Misses that have read a table, by why they were not hits.";
+    let misses = counters(registry, "table_misses_total", help, &["table", "reason"])?;
+    let help = "Misses that a write to a table has caused.";
+    let drops = counters(registry, "table_drops_total", help, &["table"])?;
+    let dropped_by = parts.metrics.reads.total().dropped_by;
+    for (name, tally) in parts.metrics.reads.by_table() {
+        let table = name.short();
+        hits.with_label_values(&[table]).inc_by(tally.hits);
+        drops.with_label_values(&[table]).inc_by(dropped_by.get(&name).map_or(0, |it| it.count));
+        for (reason, cost) in CAUSES.into_iter().zip(tally.misses) {
+            misses.with_label_values(&[table, reason]).inc_by(cost.count);
+        }
+    }
+    Ok(())
+}
+
+fn counters(
+    registry: &Registry,
+    name: &str,
+    help: &str,
+    labels: &[&str],
+) -> prometheus::Result<IntCounterVec> {
+    register(registry, IntCounterVec::new(Opts::new(name, help), labels)?)
 }

@@ -15,6 +15,7 @@ mod http;
 mod node;
 mod parts;
 mod peer_service;
+mod reports;
 mod sessions;
 
 pub use self::node::{Node, Seams};

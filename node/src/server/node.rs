@@ -147,7 +147,9 @@ impl Node {
             parts.tasks.spawn(http.serve(parts.clone()));
         }
         if let Some(sql) = sql {
-            node.keep_running(sql.serve(parts.for_sql_port(), parts.tasks.clone()));
+            let (explainer, serving) = sql.serve(parts.for_sql_port(), parts.tasks.clone());
+            parts.explainer.get_or_init(|| explainer);
+            node.keep_running(serving);
         }
         node.start_upkeep(rows);
         node.keep_running(parts.configurator.clone().on_start(disk, options.config));
@@ -238,6 +240,7 @@ impl Node {
         self.keep_running(parts.feed.clone().run());
         self.keep_running(parts.preloader.clone().keep_indexes());
         self.keep_running(parts.groups.clone().tend());
+        self.keep_running(parts.history.clone().record());
     }
 
     /// Starts a task that the node cannot do without.

@@ -3,7 +3,7 @@
 //! Only the server sees them all, because it has to route every kind of call. They are made in the
 //! order of their folders, each from those before it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rowhouse_origin::Origin;
 use rowhouse_runtime::cores::Cores;
@@ -11,7 +11,7 @@ use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::scope::Scope;
 
 use super::authentication::Authenticator;
-use crate::admin::{Configurator, Departure, Doctor, Verifier};
+use crate::admin::{Configurator, Departure, Doctor, History, OriginChecks, Verifier};
 use crate::cache::holder::Holder;
 use crate::cache::{Cache, FeedLink, Schemas};
 use crate::cache_groups::CacheGroups;
@@ -19,7 +19,7 @@ use crate::cluster::Cluster;
 use crate::feed::Feed;
 use crate::metrics::Metrics;
 use crate::pgwire;
-use crate::query::{Queries, Shapes};
+use crate::query::{Queries, Shapes, Usage};
 use crate::read::{Copies, Loads, Misses, Preloader, Scans, Watches};
 use crate::rpc::Security;
 use crate::source::{CodeLoaders, Source};
@@ -62,7 +62,10 @@ pub(super) struct Parts {
     pub set_loads: Arc<pgwire::SetLoads>,
     pub configurator: Arc<Configurator>,
     pub departure: Arc<Departure>,
+    pub history: Arc<History>,
     pub doctor: Doctor,
+    /// Set once the SQL port is served.
+    pub explainer: OnceLock<pgwire::Explainer>,
     pub verifier: Arc<Verifier>,
     pub authenticator: Authenticator,
 }
@@ -167,12 +170,15 @@ impl Parts {
             copies: copies.clone(),
             locks: locks.clone(),
         });
+        let history = Arc::new(History::new(cluster.clone(), origin.clone(), metrics.clone()));
         let doctor = Doctor {
             cluster: cluster.clone(),
             cache: cache.clone(),
             groups: groups.clone(),
             feed: feed.clone(),
-            origin: origin.clone(),
+            history: history.clone(),
+            configurator: configurator.clone(),
+            checks: OriginChecks::new(origin.clone()),
             is_exposed: security.is_exposed,
         };
         let verifier = Arc::new(Verifier {
@@ -207,10 +213,16 @@ impl Parts {
             set_loads,
             configurator,
             departure,
+            history,
             doctor,
+            explainer: OnceLock::new(),
             verifier,
             authenticator,
         }
+    }
+
+    pub async fn usage(&self) -> Usage {
+        Usage::gather(&self.cluster, &self.shapes, &self.metrics).await
     }
 
     pub fn for_sql_port(&self) -> pgwire::Dependencies {

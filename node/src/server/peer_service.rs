@@ -15,6 +15,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::parts::Parts;
 use crate::admin::status;
 use crate::cluster::joining::Introduction;
+use crate::query::Usage;
 use crate::rpc::{self, NodeRequest};
 
 pub(super) struct PeerService(pub Arc<Parts>);
@@ -67,12 +68,15 @@ async fn answer(parts: &Arc<Parts>, request: &[u8]) -> Bytes {
         codec::WIRE.encode(&result)
     }
 
+    let usage = || Usage::of_node(&parts.shapes, &parts.metrics);
     match codec::WIRE.decode(request) {
         Ok(NodeRequest::IsRunning(commit)) => encode(Ok(parts.locks.is_running(commit))),
         Ok(NodeRequest::Report) => {
             encode(Ok(status::Report::of(&parts.cluster, &parts.cache.holder)))
         }
-        Ok(NodeRequest::Queries) => encode(Ok(parts.shapes.usage())),
+        Ok(NodeRequest::Queries) => encode(Ok(usage().into_first())),
+        Ok(NodeRequest::Usage) => encode(Ok(usage())),
+        Ok(NodeRequest::History) => encode(Ok(parts.history.samples())),
         Ok(NodeRequest::Evaluate(request)) => {
             encode(Ok(Box::pin(parts.groups.serve(&request)).await))
         }

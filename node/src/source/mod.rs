@@ -5,6 +5,7 @@ mod code;
 mod table_limit;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rowhouse_config as config;
 use rowhouse_config::LoaderConfig;
@@ -72,11 +73,13 @@ impl Source {
     pub async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
         let Lookup { schema, columns, keys } = lookup;
         self.metrics.loads.inc();
-        let _timer = self.metrics.origin_seconds.start_timer();
+        let timer = self.metrics.origin_seconds.start_timer();
         let sets = match schema.loading {
             Loading::Code => self.code_loaders.load(lookup).await?,
             _ => self.origin.load(lookup).await?,
         };
+        let each = timer.stop_and_record() / keys.len().max(1) as f64;
+        self.metrics.reads.note_load(&schema.name, Duration::from_secs_f64(each));
         match keys.iter().zip(&sets).find(|(_, set)| set.len() > 1 && *columns == schema.key) {
             Some((key, _)) => Err(error!(
                 Invalid,

@@ -351,7 +351,6 @@ pub struct Error {
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct QueriesRequest {}
 /// All statements that differ only in their values.
-#[derive(serde::Serialize)]
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct QueryUsage {
     /// With no values or comments. Its spelling may change between releases.
@@ -361,14 +360,19 @@ pub struct QueryUsage {
     pub calls: u64,
     #[prost(uint64, tag = "3")]
     pub hits: u64,
-    /// The hits, times what the origin took on average when it was asked.
+    /// An estimate: each hit counts what the origin usually took when it was asked.
     #[prost(uint64, tag = "4")]
     pub saved_micros: u64,
     /// Why it was last passed on, for people. Empty if it never was.
     #[prost(string, tag = "5")]
     pub reason: ::prost::alloc::string::String,
+    /// How many of the calls would have been hits, and were passed on to be compared.
+    #[prost(uint64, tag = "6")]
+    pub compared: u64,
+    /// How many of those the origin answered otherwise, with no write to explain that.
+    #[prost(uint64, tag = "7")]
+    pub differences: u64,
 }
-#[derive(serde::Serialize)]
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct QueriesReply {
     /// The 1,000 that have been run most, with the most run first.
@@ -460,10 +464,12 @@ pub struct Finding {
     pub problem: ::prost::alloc::string::String,
     #[prost(string, tag = "3")]
     pub remedy: ::prost::alloc::string::String,
-    /// True if nothing is wrong, and this only tells of something that the database does not allow
-    /// while Rowhouse is attached.
+    /// True if nothing is wrong, and this is only advice or something to know.
     #[prost(bool, tag = "4")]
     pub is_note: bool,
+    /// The most of the origin's time that the remedy could have saved since the nodes started, or zero.
+    #[prost(uint64, tag = "5")]
+    pub saves_micros: u64,
 }
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct DoctorReply {

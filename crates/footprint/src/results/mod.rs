@@ -24,6 +24,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use rowhouse_types::clock::Time;
+use rowhouse_types::ghosts::{Fate, Ghosts};
 use rowhouse_types::selection::SelectionLoad;
 use rowhouse_types::{Change, Row, TableName, planted};
 use slab::Slab;
@@ -60,6 +61,7 @@ pub struct Results<A> {
     selections: Selections,
     loads: Loads,
     last_changes: HashMap<TableName, Time>,
+    ghosts: Ghosts,
     last_serial: u64,
     next_swept: usize,
     entry_bytes: usize,
@@ -71,6 +73,8 @@ struct Entry<A> {
     /// That of its ticket while it is armed, and otherwise zero.
     serial: u64,
     kept: Option<Kept<A>>,
+    /// The table whose change has voided its last ticket.
+    dropped_by: Option<TableName>,
     bounds: Box<[Span]>,
     owned: Vec<SelectionId>,
     /// How often it has been asked for, and that count at its last ranking and its last sweep.
@@ -123,6 +127,19 @@ pub enum Traced {
     Wants(Vec<(LoadId, SelectionLoad)>),
 }
 
+/// Why a result is not there to be served.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Absence {
+    /// It has not been kept, as far as is remembered.
+    NeverKept,
+    /// It gave way for want of room, or it was idle or had expired.
+    Evicted,
+    /// It was true only at an earlier time.
+    Outlived,
+    /// A change to this table touched its footprint.
+    DroppedBy(TableName),
+}
+
 impl<A> Kept<A> {
     fn has_expired(&self, now: Time) -> bool {
         self.expires.is_some_and(|expires| expires <= now)
@@ -167,6 +184,7 @@ impl<A> Results<A> {
             selections,
             loads,
             last_changes,
+            ghosts: Ghosts::default(),
             last_serial,
             next_swept,
             entry_bytes,
@@ -196,6 +214,22 @@ impl<A> Results<A> {
     /// Whether a result with this key is kept, or has lately been.
     pub fn knows(&self, key: &[u8]) -> bool {
         self.by_key.contains_key(key)
+    }
+
+    /// Why there is no result with this key that is true now.
+    pub fn absence(&self, key: &[u8], now: Time) -> Absence {
+        match self.by_key.get(key).map(|at| &self.entries[*at]) {
+            None if self.ghosts.fate(0, key).is_some() => Absence::Evicted,
+            Some(Entry { kept: Some(kept), .. }) if kept.has_expired(now) => Absence::Evicted,
+            Some(Entry { kept: Some(_), .. }) => Absence::Outlived,
+            Some(Entry { dropped_by: Some(table), .. }) => Absence::DroppedBy(table.clone()),
+            _ => Absence::NeverKept,
+        }
+    }
+
+    /// When a change to a table was last taken in.
+    pub fn last_change(&self, table: &TableName) -> Option<Time> {
+        self.last_changes.get(table).copied()
     }
 
     /// Works towards a ticket for the result with this key.
@@ -285,6 +319,11 @@ impl<A> Results<A> {
     fn take_in(&mut self, table: &TableName, changes: &[Change]) {
         self.loads.note(table, changes);
         self.selections.apply(table, changes, &|_| true);
+        for ticket in &self.selections.touched {
+            if self.is_live(ticket) {
+                self.entries[ticket.entry].dropped_by = Some(table.clone());
+            }
+        }
         self.settle();
     }
 
@@ -301,6 +340,7 @@ impl<A> Results<A> {
             key: key.clone(),
             serial,
             kept,
+            dropped_by: None,
             bounds,
             owned,
             uses,
@@ -386,6 +426,7 @@ impl<A> Results<A> {
     fn remove(&mut self, at: usize) {
         let entry = self.entries.remove(at);
         self.entry_bytes -= entry.bytes();
+        self.ghosts.leave(0, &entry.key, Fate::Evicted, self.entries.len());
         self.by_key.remove(&entry.key);
         self.queue.remove(&(entry.rank, at));
         entry.owned.into_iter().for_each(|id| self.selections.disown(id));

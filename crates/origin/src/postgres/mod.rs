@@ -134,6 +134,10 @@ impl Origin for Postgres {
         examine::examine(self, scope).await
     }
 
+    fn own_load(&self) -> crate::OwnLoad {
+        self.readers.meter.read()
+    }
+
     async fn retained_bytes(&self) -> Result<Option<u64>> {
         self.run(examine::retained_bytes).await
     }
@@ -265,7 +269,7 @@ impl Origin for Postgres {
     }
 
     async fn stream(&self, cluster: ClusterId, resume: Option<&Cursor>) -> Result<Opened> {
-        let failure = match slot::open(self.readers.manager(), cluster, resume).await {
+        let failure = match slot::open(&self.readers, cluster, resume).await {
             Ok(opened) => return Ok(opened),
             Err(failure) => failure,
         };

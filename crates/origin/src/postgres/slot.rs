@@ -26,6 +26,7 @@ use super::replication::Replication;
 use super::stream::PostgresStream;
 use super::validation::Validator;
 use super::{receipts, signal};
+use crate::pool::Pool;
 use crate::{Opened, check_claim};
 
 /// The slot's name, in SQL. Slots are named across all of a server's databases.
@@ -40,11 +41,12 @@ const CREATION_WAIT: Duration = Duration::from_secs(65);
 const PLANNING: &str = "set enable_seqscan = off; set max_parallel_workers_per_gather = 0";
 
 pub(super) async fn open(
-    connector: &Connector,
+    readers: &Pool<Connector>,
     cluster: ClusterId,
     resume: Option<&Cursor>,
 ) -> Result<Opened> {
     // This connection is never replaced, so the stream cannot outlive a restart of the server.
+    let (connector, meter) = (readers.manager(), readers.meter.clone());
     let mut control = connector.connect().await?;
     let (name, wal_page_bytes, witness, confirmed) = limited(async {
         control.use_names(Names::Pinned).await?;
@@ -89,7 +91,7 @@ pub(super) async fn open(
     .await?;
     let validator = Validator::new(control, cluster);
     let stream =
-        PostgresStream::new(replication, validator, charset, wal_page_bytes, cursor.clone());
+        PostgresStream::new(replication, validator, meter, charset, wal_page_bytes, cursor.clone());
     Ok(Opened { stream: Box::new(stream), cursor })
 }
 

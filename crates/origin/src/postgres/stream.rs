@@ -8,6 +8,7 @@
 //! A batch is returned once a snapshot sees all of it (see [`crate::visibility`]), and the checks
 //! in [`super::validation`] have been made.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -24,6 +25,7 @@ use super::settled::Settled;
 use super::slot;
 use super::validation::{Sighting, Validator};
 use crate::collector::Collector;
+use crate::meter::Meter;
 use crate::{Batch, ChangeStream, Checks, Coverage, Followed, Writers, is_visible};
 
 const SENDER_CHECK_PERIOD: Duration = Duration::from_secs(3);
@@ -44,6 +46,8 @@ const WAL_PAGE_HEADER_BYTES: u64 = 24;
 pub(super) struct PostgresStream {
     replication: Replication,
     validator: Validator,
+    /// Counts the checks and the barriers.
+    meter: Arc<Meter>,
     checks: Checks,
     settled: Settled,
     decoder: Decoder,
@@ -76,6 +80,7 @@ impl PostgresStream {
     pub fn new(
         replication: Replication,
         validator: Validator,
+        meter: Arc<Meter>,
         charset: Charset,
         wal_page_bytes: u64,
         cursor: Cursor,
@@ -85,6 +90,7 @@ impl PostgresStream {
         Self {
             replication,
             validator,
+            meter,
             checks,
             settled,
             decoder: Decoder::new(charset),
@@ -174,12 +180,14 @@ impl PostgresStream {
                 sighting = limited(self.sight(tables, digest, later)).await?;
             }
             if coverage == Coverage::Rows && !is_idle {
+                let _running = self.meter.start();
                 reading.may_define |= limited(self.validator.have_sessions_changed()).await?;
             }
         }
         let Reading { batch, may_define, .. } = reading;
         let coverage = if batch.fresh { coverage } else { Coverage::Arrived };
         if *may_define || self.checks.needs_full(&sighting.check, digest, coverage) {
+            let _running = self.meter.start();
             let verdict = limited(self.validator.full_check(tables)).await?;
             self.checks.has_signals = verdict.has_signals;
             (batch.outdated, batch.redefinition) = (verdict.outdated, verdict.redefinition);
@@ -213,6 +221,7 @@ impl PostgresStream {
             match received {
                 Some(received) => self.note(received?)?,
                 None => {
+                    let _running = self.meter.start();
                     limited(messages::barrier(&mut self.validator.connection)).await?;
                     barrier_due = None;
                 }
@@ -264,8 +273,10 @@ impl PostgresStream {
     /// Makes quick checks until one sees all of these transactions.
     async fn sight(&mut self, tables: &Followed, digest: u64, xids: &[Xid]) -> Result<Sighting> {
         loop {
+            let running = self.meter.start();
             let sighting =
                 self.validator.quick_check(tables, digest, self.checks.has_signals).await?;
+            drop(running);
             self.settled.note_started(self.cursor.offset, sighting.last_xid);
             self.settled.note_snapshot(&sighting.check.snapshot);
             if is_visible(&sighting.check.snapshot, xids).await {

@@ -1,7 +1,7 @@
 //! Connections to the server for the SQL port's clients, who log in themselves.
 
 use async_trait::async_trait;
-use rowhouse_pgconn::Handshake;
+use rowhouse_pgconn::{Handshake, Session};
 use rowhouse_types::objects::{ObjectIds, Objects};
 use rowhouse_types::resolution::{Names, Resolution};
 use rowhouse_types::selection::SelectionLoad;
@@ -18,6 +18,10 @@ impl Wire for Postgres {
 
     async fn dial(&self, startup: &[u8], may_identify: bool) -> Result<Handshake> {
         self.server.connector.relay(startup, may_identify).await
+    }
+
+    async fn log_in(&self) -> Result<Session> {
+        self.server.connector.log_in(&[]).await
     }
 
     async fn cancel(&self, request: &[u8]) -> Result<()> {

@@ -129,6 +129,10 @@ impl Origin for Sqlite {
         self.read(move |transaction| rows::scan(transaction, &lookup, &pages)).await
     }
 
+    fn own_load(&self) -> crate::OwnLoad {
+        self.readers.meter.read()
+    }
+
     fn dialect(&self) -> Dialect {
         Dialect::Sqlite
     }

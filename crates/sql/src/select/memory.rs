@@ -1,5 +1,6 @@
 //! Where a query finds sets: among the store's, and among those of the groups.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use rowhouse_store::groups::{Groups, Part, SetId};
@@ -25,6 +26,9 @@ pub(super) struct Source<'a> {
     /// The parts of cache groups that cover the query, each with its index.
     parts: SmallVec<[(usize, &'a Part<Restriction>); 2]>,
     now: Time,
+    /// The offset since which all the sets that it has given have been as they are. A group's sets do not
+    /// record that, and count as the highest.
+    pub since: Cell<u64>,
 }
 
 impl<'a> Memory<'a> {
@@ -36,6 +40,7 @@ impl<'a> Memory<'a> {
             table: self.store.table(name.as_str())?,
             parts: parts.collect(),
             now: self.now,
+            since: Cell::new(0),
         })
     }
 }
@@ -50,11 +55,13 @@ impl Source<'_> {
     pub fn find(&self, columns: &[u16], key: &Key, into: &mut Vec<Row>) -> Option<Option<SetId>> {
         for (place, part) in &self.parts {
             if let Some((column, key)) = part.find(columns, key, into) {
+                self.since.set(u64::MAX);
                 return Some(Some(SetId { part: *place, column, key }));
             }
         }
         let set = self.table.set(columns, key.as_bytes(), self.now)?;
         self.table.touch(set);
+        self.since.set(self.since.get().max(set.term.since));
         into.extend(set.rows());
         Some(None)
     }

@@ -18,7 +18,7 @@
 use std::sync::Arc;
 
 use rowhouse_store::groups::{Named, SetId};
-use rowhouse_types::{Columns, Key, Row, Schema, ValueRef};
+use rowhouse_types::{Columns, Key, Row, Schema, TableName, ValueRef};
 use smallvec::{SmallVec, smallvec};
 
 use super::expression::{EQUAL, Op};
@@ -44,6 +44,8 @@ pub struct Probe {
     pub rows: Result<Joined, Missing>,
     /// The sets of cache groups that were its entry points. They are credited with the hit.
     pub entries: Vec<SetId>,
+    /// No set that it has read has changed after this offset.
+    pub since: u64,
     steps: SmallVec<[Step; 4]>,
 }
 
@@ -110,7 +112,8 @@ impl Query {
             steps,
         };
         let rows = prober.join_all()?.map(|()| Joined(prober.tuples));
-        Ok(Probe { rows, entries: prober.entries, steps: prober.steps })
+        let since = prober.sources.iter().map(|it| it.since.get()).max().unwrap_or_default();
+        Ok(Probe { rows, entries: prober.entries, since, steps: prober.steps })
     }
 
     /// The control values that it names.
@@ -124,6 +127,12 @@ impl Query {
         named.dedup();
         named.truncate(NAMED_MAX);
         named
+    }
+
+    /// The values that would be its control values if their columns filled a group, each with its table
+    /// and its column.
+    pub fn values(&self) -> impl Iterator<Item = (&TableName, u16, &Row)> {
+        self.given().into_iter().map(|(place, it)| (&self.tables[place.table], place.column, it))
     }
 
     /// The columns that the query limits to a list of values, directly or through its joins, each

@@ -8,9 +8,11 @@ use rowhouse_origin::Lookup;
 use rowhouse_store::Bookmark;
 use rowhouse_store::groups::{SetId, Staged};
 use rowhouse_types::clock::Time;
+use rowhouse_types::ghosts::Fate;
 use rowhouse_types::{Columns, Key, Row, Schema, TableName};
 
 use super::{Holder, State};
+use crate::metrics::Cause;
 
 /// One step of a walk takes the read lock for this many sets, or this many bytes of rows.
 const SLICE_SETS: usize = 2048;
@@ -131,6 +133,19 @@ impl Holder {
                 && !state.loads.includes(lookup, key)
         });
         lookup.keys = keys;
+    }
+
+    /// Why some of the sets are not held.
+    pub fn cause_of_miss(&self, Lookup { schema, columns, keys }: &Lookup) -> Cause {
+        let (state, now) = (self.state.read(), Time::now());
+        let table = state.usable(&schema.name).and(state.store.table(schema.name.as_str()));
+        let Some(table) = table else { return Cause::Unready };
+        let missing = keys.iter().find(|key| table.set(columns, key.as_bytes(), now).is_none());
+        match missing.and_then(|key| table.fate(columns, key)) {
+            None => Cause::Cold,
+            Some(Fate::Evicted) => Cause::Evicted,
+            Some(Fate::Changed) => Cause::Changed(Some(schema.name.clone())),
+        }
     }
 
     /// The sets, for another node that has this version of the table. Each is `None` if it is not

@@ -4,13 +4,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_footprint::{Effort, Footprint, Kept, LoadId, Ticket, Times, Traced};
+use rowhouse_footprint::{Absence, Effort, Footprint, Kept, LoadId, Ticket, Times, Traced};
 use rowhouse_sql::Rows;
 use rowhouse_sql::wire::Description;
 use rowhouse_types::clock::Time;
 use rowhouse_types::{Change, Position, Row, TableName};
 
 use super::{Holder, State, Versions};
+use crate::metrics::Cause;
 
 /// What the origin has sent for a query.
 #[derive(Clone)]
@@ -21,13 +22,20 @@ pub(crate) struct Answer {
 
 /// What the holder has under a result's key.
 pub(crate) enum KeptResult {
-    /// An answer, and what its query took.
-    Ready(Answer, Duration),
+    Ready {
+        answer: Answer,
+        /// What its query took.
+        cost: Duration,
+        /// The request for a mark that it waited for.
+        request: u64,
+    },
     /// An answer that is yet to be followed by a mark.
     Early,
-    /// It has been asked for before.
-    Dropped,
-    Unknown,
+    Absent {
+        cause: Cause,
+        /// Whether it has lately been kept, or been about to be.
+        is_known: bool,
+    },
 }
 
 impl Holder {
@@ -43,12 +51,25 @@ impl Holder {
         let state = self.state.read();
         state.has_all(versions).then(|| match state.results.get(key, times, Time::now()) {
             Some(kept) if kept.request <= answered => {
-                KeptResult::Ready(kept.answer.clone(), kept.cost)
+                let Kept { answer, cost, request, .. } = kept;
+                KeptResult::Ready { answer: answer.clone(), cost: *cost, request: *request }
             }
             Some(_) => KeptResult::Early,
-            None if state.results.knows(key) => KeptResult::Dropped,
-            None => KeptResult::Unknown,
+            None => {
+                let cause = match state.results.absence(key, Time::now()) {
+                    Absence::NeverKept => Cause::Cold,
+                    Absence::Evicted => Cause::Evicted,
+                    Absence::Outlived => Cause::Changed(None),
+                    Absence::DroppedBy(table) => Cause::Changed(Some(table)),
+                };
+                KeptResult::Absent { cause, is_known: state.results.knows(key) }
+            }
         })
+    }
+
+    /// Whether it has taken in a change to a table at this time or later.
+    pub fn has_changed_since(&self, table: &TableName, time: Time) -> bool {
+        self.state.read().results.last_change(table).is_some_and(|last| time <= last)
     }
 
     /// Works towards the right to keep a result. `None` unless it may answer for these versions.

@@ -53,6 +53,11 @@ const CLIENT_BYTES_MAX: usize = 256 << 20;
 pub(super) trait Observer {
     fn see(&mut self, frame: &Frame);
 
+    /// Sees an error that fails or skips its execution. Says whether it is to count as finished even so.
+    fn ends_with(&mut self, _error: &Frame) -> bool {
+        false
+    }
+
     /// Where the description of its portal is to go, if the client asks for one.
     fn portal(&self) -> Option<Described> {
         None

@@ -325,6 +325,11 @@ impl<O: Observer> Replies<O> {
         // A duplicate key tells of another's commit, and a procedure may commit before it fails.
         self.writes.void_tag();
         self.wait_for_writes();
+        let observer = self.expected.iter_mut().find_map(|(expected, _)| match expected {
+            Expected::Execution(observer) | Expected::Query(observer) => Some(observer),
+            _ => None,
+        });
+        self.finished.extend(observer.and_then(|it| it.take_if(|it| it.ends_with(frame))));
         let is_client_sync = |(expected, audience): &(Expected<O>, Audience)| {
             matches!(expected, Expected::Ready) && *audience == Audience::Client
         };

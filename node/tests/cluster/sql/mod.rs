@@ -2,9 +2,11 @@
 
 mod access;
 mod caching;
+mod comparing;
 mod connections;
 mod footprints;
 mod freshness;
+mod insight;
 mod meaning;
 mod protocol;
 mod refusals;

@@ -1,20 +1,38 @@
 //! What a node counts and times as it works.
 
+mod buckets;
+mod tables;
+mod tally;
+
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use prometheus::core::Metric;
-use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry};
+use parking_lot::Mutex;
+use prometheus::{
+    Counter, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+};
+use rowhouse_origin::OwnLoad;
 use rowhouse_types::clock::Time;
 use serde::{Deserialize, Serialize};
 
-/// From a microsecond to about eight seconds.
-const BUCKETS: usize = 24;
+pub(crate) use self::buckets::Buckets;
+use self::buckets::{BUCKETS, FIRST_SECONDS};
+pub(crate) use self::tables::{CountSet, ReadCounts};
+pub(crate) use self::tally::{CAUSES, Cause, Cost, Counts, Tally, UsualTime};
+
+/// The names of the outcomes of a comparison, in the order of [`Outcome`].
+const OUTCOMES: [&str; 5] = ["same", "reordered", "explained", "undecided", "different"];
 
 pub(crate) struct Metrics {
     pub registry: Registry,
     pub library: Reads,
     pub sql: Reads,
+    pub reads: ReadCounts,
+    pub passed_seconds: Counter,
+    /// What Rowhouse has asked in its clients' sessions.
+    pub questions: Mutex<OwnLoad>,
+    pub write_wait_seconds: Histogram,
+    comparisons: [IntCounter; OUTCOMES.len()],
     hit_seconds: Histogram,
     /// When a hit was last timed.
     sampled: AtomicU64,
@@ -35,6 +53,19 @@ pub(crate) struct Metrics {
 pub(crate) struct Reads {
     pub hits: IntCounter,
     pub misses: IntCounter,
+}
+
+/// What has come of comparing an answer in memory with the origin's.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Outcome {
+    Same,
+    /// They have the same rows in another order, which a query may leave open.
+    Reordered,
+    /// They differ, and what the answer rested on changed while the query ran.
+    Explained,
+    /// They differ, and the node could not tell whether a write explains that.
+    Undecided,
+    Different,
 }
 
 /// The counts that the console's charts are drawn from. Each list is a cumulative histogram.
@@ -70,6 +101,10 @@ impl Metrics {
         sample.iter().for_each(|began| self.hit_seconds.observe(began.elapsed().as_secs_f64()));
     }
 
+    pub fn count_comparison(&self, outcome: Outcome) {
+        self.comparisons[outcome as usize].inc();
+    }
+
     /// Passes on the outcome of a check of a caller's rights, and counts it if it is a refusal.
     pub fn count_refusal<T, E>(&self, checked: Result<T, E>) -> Result<T, E> {
         checked.inspect_err(|_| self.refusals.inc())
@@ -82,14 +117,7 @@ impl Metrics {
     }
 
     pub fn chart_counts(&self) -> ChartCounts {
-        let counts = |it: &Histogram| {
-            it.metric()
-                .get_histogram()
-                .get_bucket()
-                .iter()
-                .map(|bucket| bucket.cumulative_count())
-                .collect()
-        };
+        let counts = |it| Buckets::of(it).bounded();
         ChartCounts {
             hits: self.library.hits.get() + self.sql.hits.get(),
             misses: self.library.misses.get() + self.sql.misses.get(),
@@ -102,7 +130,7 @@ impl Metrics {
     fn new() -> prometheus::Result<Self> {
         let registry = Registry::new_custom(Some("rowhouse".into()), None)?;
         let histogram = |name, help| {
-            let buckets = prometheus::exponential_buckets(1e-6, 2.0, BUCKETS)?;
+            let buckets = prometheus::exponential_buckets(FIRST_SECONDS, 2.0, BUCKETS)?;
             register(
                 &registry,
                 Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets))?,
@@ -121,9 +149,23 @@ impl Metrics {
             hits: reads.with_label_values(&[port, "memory"]),
             misses: reads.with_label_values(&[port, "origin"]),
         };
+        let comparisons = counters(
+            "compared_total",
+            "Hits that were passed on and compared with the origin's answer, by outcome.",
+            &["outcome"],
+        )?;
+        let help = "Time that the origin has taken over the statements that were passed on.";
         Ok(Self {
             library: port("library"),
             sql: port("sql"),
+            reads: ReadCounts::default(),
+            passed_seconds: register(&registry, Counter::new("passed_seconds_total", help)?)?,
+            questions: Mutex::default(),
+            write_wait_seconds: histogram(
+                "write_wait_seconds",
+                "Time for which each write's reply was held back until every cache had the write.",
+            )?,
+            comparisons: OUTCOMES.map(|outcome| comparisons.with_label_values(&[outcome])),
             hit_seconds: histogram(
                 "hit_seconds",
                 "Time to answer from memory, for a sample of the hits.",
