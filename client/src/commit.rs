@@ -26,7 +26,8 @@ use crate::cluster::{Backoff, Cluster};
 use crate::link::{Link, Lost, Reply};
 
 /// A commit that read nothing rests on nothing that could be outdated. So after a conflict, such as
-/// a deadlock in the origin, it goes again, this many times at most.
+/// a deadlock in the origin, it goes again, this many times at most. A node retries such a commit
+/// too, but one of the first release does not.
 const CONFLICT_RETRIES_MAX: usize = 3;
 
 /// Commits `request`, whose id and time limit are filled in here. `first` gives the link and the

@@ -11,6 +11,7 @@
 mod address;
 mod checks;
 mod collector;
+mod conflicts;
 #[cfg(feature = "conformance")]
 pub mod conformance;
 mod meter;
@@ -38,6 +39,7 @@ use rowhouse_types::{
 
 use tokio::sync::mpsc;
 
+pub use self::conflicts::retry_conflicts;
 pub use address::Address;
 pub use checks::{Checks, QuickCheck};
 pub use meter::OwnLoad;

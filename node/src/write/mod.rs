@@ -23,7 +23,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rowhouse_origin::{Begin, Receipt, Writer};
+use rowhouse_origin::{Begin, Receipt, Writer, retry_conflicts};
 use rowhouse_proto::pb;
 use rowhouse_raft::{Mode, Wanted};
 use rowhouse_runtime::tasks::Tasks;
@@ -83,20 +83,13 @@ impl Coordinator {
 
     pub async fn commit(&self, request: &pb::CommitRequest) -> Result<pb::CommitReply> {
         let (id, deadline) = (commit_id(&request.id)?, deadline(request.timeout_ms));
-        let mut reserved = self.reservations.take(id);
+        let reserved = self.reservations.take(id);
         let known = in_time(deadline, self.schemas_of(request, false)).await?;
-        let mut attempt = async |schemas| {
-            let plan = Plan::new(request, schemas)?;
-            match plan.writes.is_empty() {
-                true => in_time(deadline, self.check_snapshot(&plan)).await.map(|()| None),
-                false => self.write(id, plan, reserved.take(), deadline).await.map(Some),
-            }
-        };
-        let committed = match attempt(known.clone()).await {
+        let committed = match self.attempt(id, request, &known, reserved, deadline).await {
             Err(error) if may_be_outdated(error.kind()) => {
                 match in_time(deadline, self.schemas_of(request, true)).await? {
                     fresh if fresh == known => Err(error),
-                    fresh => attempt(fresh).await,
+                    fresh => self.attempt(id, request, &fresh, None, deadline).await,
                 }
             }
             result => result,
@@ -111,6 +104,35 @@ impl Coordinator {
             Some(committed) => self.acknowledge(committed).await,
             None => pb::CommitReply::default(),
         })
+    }
+
+    /// Runs a commit under these schemas, up to its acknowledgement. `None` if it has no writes.
+    ///
+    /// A commit that read nothing can conflict only by losing a deadlock in the origin, or the like.
+    /// That rolls back its receipt too, so it can go again under the same id. A loader in the
+    /// program is the exception, since a receipt is committed before that is called.
+    async fn attempt(
+        &self,
+        id: CommitId,
+        request: &pb::CommitRequest,
+        schemas: &SchemasByName,
+        mut reserved: Option<LockSet>,
+        deadline: Instant,
+    ) -> Result<Option<Committed>> {
+        let mut once = || {
+            let reserved = reserved.take();
+            async move {
+                let plan = Plan::new(request, schemas.clone())?;
+                match plan.writes.is_empty() {
+                    true => in_time(deadline, self.check_snapshot(&plan)).await.map(|()| None),
+                    false => self.write(id, plan, reserved, deadline).await.map(Some),
+                }
+            }
+        };
+        match request.reads.is_empty() && schemas.values().all(|it| it.loading != Loading::Code) {
+            true => retry_conflicts(once).await,
+            false => once().await,
+        }
     }
 
     /// Decides a commit whose reply was lost. The origin is asked for its receipt, and if there is

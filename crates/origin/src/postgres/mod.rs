@@ -54,7 +54,9 @@ use self::connection::{Connection, Connector, Names};
 use self::server::Server;
 use crate::pool::{Pool, READERS, WRITERS};
 use crate::statement::Dialect as _;
-use crate::{Alias, Claim, ForeignKey, Lookup, Opened, Origin, Standing, Wire, Writer};
+use crate::{
+    Alias, Claim, ForeignKey, Lookup, Opened, Origin, Standing, Wire, Writer, retry_conflicts,
+};
 
 /// While the library writes, it is checked this often whether the receipts can be logged. The write that
 /// prompts the check waits for it no longer than the second of these.
@@ -169,7 +171,10 @@ impl Origin for Postgres {
     }
 
     async fn describe_declared(&self, declared: &Declared) -> Result<Vec<Column>> {
-        self.read(async |connection| describe::declared(connection, declared).await).await
+        retry_conflicts(|| {
+            self.read(async |connection| describe::declared(connection, declared).await)
+        })
+        .await
     }
 
     async fn keys(
@@ -179,21 +184,27 @@ impl Origin for Postgres {
         after: Option<&Row>,
         limit: usize,
     ) -> Result<Vec<Row>> {
-        self.read(async move |connection| {
-            rows::keys(connection, schema, columns, after, limit).await
+        retry_conflicts(|| {
+            self.read(async move |connection| {
+                rows::keys(connection, schema, columns, after, limit).await
+            })
         })
         .await
     }
 
     async fn load(&self, lookup: &Lookup) -> Result<Vec<Vec<Row>>> {
-        self.read(async |connection| rows::load(connection, lookup, "").await).await
+        retry_conflicts(|| self.read(async |connection| rows::load(connection, lookup, "").await))
+            .await
     }
 
     async fn scan(&self, lookup: &Lookup, pages: mpsc::Sender<Vec<Row>>) -> Result<()> {
-        let mut loan = self.readers.get().await?;
-        connection::limited(loan.use_names(Names::Users)).await?;
-        loan.idle = rows::scan(&mut loan, lookup, pages).await?;
-        Ok(())
+        retry_conflicts(|| async {
+            let mut loan = self.readers.get().await?;
+            connection::limited(loan.use_names(Names::Users)).await?;
+            loan.idle = rows::scan(&mut loan, lookup, pages.clone()).await?;
+            Ok(())
+        })
+        .await
     }
 
     fn dialect(&self) -> Dialect {
@@ -201,7 +212,10 @@ impl Origin for Postgres {
     }
 
     async fn query(&self, sql: &str, parameters: &Row) -> Result<Vec<Row>> {
-        self.run(async |connection| query::run(connection, sql, parameters).await).await
+        retry_conflicts(|| {
+            self.run(async |connection| query::run(connection, sql, parameters).await)
+        })
+        .await
     }
 
     async fn foreign_keys(&self) -> Result<Vec<ForeignKey>> {
@@ -211,8 +225,8 @@ impl Origin for Postgres {
     async fn count(&self, schema: &Arc<Schema>) -> Result<u64> {
         let relation = dialect::Types::default().relation(schema);
         let sql = format!("select pg_catalog.count(*) from {relation}");
-        Ok(self.read(async |connection| connection.one(&sql, &[]).await).await?.get::<_, i64>(0)
-            as u64)
+        let count = || self.read(async |connection| connection.one(&sql, &[]).await);
+        Ok(retry_conflicts(count).await?.get::<_, i64>(0) as u64)
     }
 
     async fn end_every_writer(&self) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::pin::pin;
 
 use futures_util::TryStreamExt;
-use rowhouse_types::{Column, Kind, Result, Row, RowBuilder, Schema, ValueRef, error};
+use rowhouse_types::{Column, ErrorKind, Kind, Result, Row, RowBuilder, Schema, ValueRef, error};
 use tokio::sync::mpsc;
 use tokio_postgres::RowStream;
 
@@ -57,7 +57,14 @@ pub(super) async fn scan(
     pages: mpsc::Sender<Vec<Row>>,
 ) -> Result<bool> {
     let (mut found, mut pager) = (pin!(select(connection, lookup, "").await?), Pager::default());
-    while let Some(cells) = found.try_next().await.map_err(failure)? {
+    let mut has_begun = false;
+    // A conflict would have the scan run again, and the rows so far sent twice.
+    let cut_short = |error, has_begun| match failure(error) {
+        error if has_begun && error.kind() == ErrorKind::Conflict => error!(Unavailable, "{error}"),
+        error => error,
+    };
+    while let Some(cells) = found.try_next().await.map_err(|error| cut_short(error, has_begun))? {
+        has_begun = true;
         if let Some(page) = pager.push(row(&lookup.schema, lookup.schema.columns.iter(), &cells)?)
             && pages.send(page).await.is_err()
         {
