@@ -1,10 +1,12 @@
 //! Runs many seeds, each in a process of its own and as many at once as there are cores.
 
 use std::collections::BTreeMap;
+use std::io::{self, Write};
 use std::ops::Range;
 use std::process::Command;
 use std::time::Duration;
 
+use anstream::println;
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 use rowhouse_history::Tally;
@@ -20,13 +22,16 @@ pub fn run(subject: &Subject, seeds: Range<u64>) -> bool {
     in_parallel(seeds, |seed| {
         let report = run_child(subject, seed);
         let mut totals = totals.lock();
+        let mut goes_on = true;
         if report.failure.is_some() {
-            bar.suspend(|| println!("{}\n", subject.verdict(seed, &report)));
+            // If nobody reads the failures, further seeds could not even change the exit code.
+            let verdict = subject.verdict(seed, &report);
+            goes_on = bar.suspend(|| writeln!(io::stdout(), "{verdict}\n")).is_ok();
             bar.set_message(format!("{} failed", totals.failed + 1));
         }
         totals.add(seed, report);
         bar.inc(1);
-        true
+        goes_on
     });
     bar.finish_and_clear();
     let totals = totals.into_inner();

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use anstream::println;
 use parking_lot::Mutex;
 use rowhouse_types::simulation::Bug;
 

@@ -31,6 +31,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use anstream::eprintln;
 use anyhow::Context;
 use clap::Parser;
 use rowhouse_types::simulation::{Bug, Point};
@@ -164,6 +165,8 @@ fn execute(arguments: Arguments) -> anyhow::Result<bool> {
         let time: fn(&mut Writer<'_>) -> _ =
             |out| write!(out, "{:7.3}", clock::elapsed().as_secs_f64());
         let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+        // A line that cannot be written would be reported on standard error, with a panic.
+        let logs = logs.log_internal_errors(false);
         logs.with_ansi(std::io::stderr().is_terminal()).with_timer(time).init();
     }
     let create = |path: PathBuf| {

@@ -120,3 +120,20 @@ fn bad_arguments_are_refused_with_a_remedy() {
         assert!(run(2, arguments).contains(remedy), "{arguments}");
     }
 }
+
+#[test]
+fn the_exit_code_is_still_the_verdict_when_the_output_is_closed() {
+    for (code, arguments) in [
+        (0, "--list"),
+        (0, "--scenario calm --log info"),
+        (0, "--scenario calm --seeds 0..1"),
+        // These would take hours, were they not given up at the first failure that nobody reads.
+        (1, "--scenario calm --plant skip-holder-wait --seeds 0..100000"),
+        (2, "--scenario nowhere"),
+    ] {
+        let closed = || std::io::pipe().unwrap().1;
+        let mut command = Command::new(env!("CARGO_BIN_EXE_rowhouse-sim"));
+        let status = command.args(arguments.split(' ')).stdout(closed()).stderr(closed()).status();
+        assert_eq!(status.unwrap().code(), Some(code), "{arguments}");
+    }
+}

@@ -1,5 +1,6 @@
 //! `rowhouse node` and `rowhouse recover`.
 
+use std::io::Write;
 use std::net::SocketAddr;
 
 use anyhow::Context;
@@ -25,10 +26,11 @@ pub async fn recover(Recover { data_dir, origin }: Recover) -> anyhow::Result<()
     let mut options = Options::default();
     (options.data_dir, options.origin) = (Some(data_dir), origin);
     rowhouse::recover(&options).await?;
-    println!(
+    writeln!(
+        std::io::stdout(),
         "This data directory now founds a new cluster, with the old one's config.\n\
          Start its node without --join. Start any other with --join and an empty --data-dir."
-    );
+    )?;
     Ok(())
 }
 

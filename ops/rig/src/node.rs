@@ -245,7 +245,10 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("--- the log of {}\n{}", self.address, self.log());
+            // Only this macro's output is kept with a test's. It panics if standard error is closed,
+            // and a second panic would abort the program with its nodes still running.
+            let log = format!("--- the log of {}\n{}", self.address, self.log());
+            drop(std::panic::catch_unwind(|| eprintln!("{log}")));
         }
     }
 }

@@ -74,7 +74,8 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         if let Err(error) = kill(&mut self.process) {
-            eprintln!("cannot stop the node at {}: {error}", self.address);
+            let line = format!("cannot stop the node at {}: {error}\n", self.address);
+            drop(std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()));
         }
     }
 }

@@ -55,7 +55,11 @@ impl Ring {
             if let Err(cause) = self.0.submit_and_wait(operations.len())
                 && !matches!(cause.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::ENOMEM))
             {
-                eprintln!("error: io_uring has failed: {cause}; set kernel.io_uring_disabled = 2");
+                // `eprintln!` would panic if standard error is closed, and so skip the abort.
+                let line = format!(
+                    "error: io_uring has failed: {cause}; set kernel.io_uring_disabled = 2\n"
+                );
+                drop(std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()));
                 std::process::abort();
             }
         }

@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 
+use anstream::println;
 use clap::Parser;
 
 /// Compares the SQL port with PostgreSQL. It fails at any difference, or if under half are hits.

@@ -2,8 +2,10 @@
 //! nodes in front of PostgreSQL. `docs/performance.md` says how to run it.
 
 use std::path::Path;
+use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
+use anstream::{eprintln, println};
 use rowhouse_client::Table;
 use rowhouse_rig::*;
 use tokio::time::sleep;
@@ -11,10 +13,14 @@ use tokio::time::sleep;
 const MIB: f64 = (1 << 20) as f64;
 
 #[tokio::main]
-async fn main() {
+async fn main() -> ExitCode {
     let names: Vec<String> = std::env::args().skip(1).collect();
     let all = ["restart", "memory-small", "memory-large", "scale", "resize", "outside", "disk"]
         .map(String::from);
+    if let Some(name) = names.iter().find(|name| !all.contains(name)) {
+        eprintln!("error: there is no measurement {name:?}; choose from {}", all.join(", "));
+        return ExitCode::from(2);
+    }
     for name in if names.is_empty() { &all[..] } else { &names } {
         match name.as_str() {
             "restart" => restart().await,
@@ -24,9 +30,10 @@ async fn main() {
             "resize" => resize().await,
             "disk" => disk().await,
             "outside" => outside().await,
-            _ => panic!("there is no measurement {name:?}; choose from {all:?}"),
+            _ => unreachable!("every name has been checked"),
         }
     }
+    ExitCode::SUCCESS
 }
 
 async fn cluster(nodes: usize, rows: i64, width: usize) -> Cluster {

@@ -93,7 +93,7 @@ pub async fn run(seed: u64, queries: u64) -> Summary {
         "select count(*) from pg_collation where collprovider = 'i' and collname = 'und-x-icu'",
     ) == "0"
     {
-        eprintln!(
+        anstream::eprintln!(
             "warning: this PostgreSQL has no ICU, so no query will have one of its collations"
         );
         scene.writer.run(types::STAND_IN_COLLATIONS);

@@ -107,7 +107,7 @@ impl Drop for Peer {
     fn drop(&mut self) {
         if std::thread::panicking() {
             let log = std::fs::read_to_string(self.folder.path().join("log"));
-            eprintln!("--- the log of port {}\n{}", self.port, log.unwrap_or_default());
+            anstream::eprintln!("--- the log of port {}\n{}", self.port, log.unwrap_or_default());
         }
         if self.folder.path().join("pid").exists() {
             self.process.signal(Signal::SIGINT);

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use anstream::println;
 use rowhouse_harness::measure::Latencies;
 
 /// One side's figures in one round.

@@ -15,6 +15,7 @@ use std::process::ExitCode;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use anstream::{eprintln, println};
 use clap::Parser;
 use rand::random_range;
 use rand::seq::SliceRandom;

@@ -10,6 +10,8 @@ use std::io::{self, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitCode;
 
+use anstream::eprintln;
+
 use self::cluster::{Cluster, Ports};
 use self::interrupts::Interrupts;
 
