@@ -37,6 +37,11 @@ pub fn parse(file: &str, text: &str) -> Result<Config> {
     Ok(config)
 }
 
+/// Whether a config has no settings at all, as that of an empty file or of comments alone.
+pub fn is_empty(config: &Config) -> bool {
+    config.to_toml() == Config::default().to_toml()
+}
+
 /// Checks a config, and returns its tables under the one spelling of their names.
 pub fn tables(config: &Config) -> Result<BTreeMap<TableName, TableConfig>> {
     config::check(config).map_err(|fault| blame(config, fault))
@@ -115,9 +120,11 @@ mod tests {
             assert_eq!(config.tables["café"].indexes, [vec!["a"], vec!["b", "c"]]);
             assert_eq!(Config::parse(&config.to_toml()).unwrap().tables, config.tables);
         }
-        assert!(
-            read(b"\n# caf\xe9\n").unwrap_err().message().contains("line 2: this is not UTF-8")
-        );
+        for bytes in [b"\n# caf\xe9\n", b"\r# caf\xe9\r"] {
+            assert!(read(bytes).unwrap_err().message().contains("line 2: this is not UTF-8"));
+        }
+        let marked = read("# \u{fffd}\r[tables.a]\r".as_bytes()).unwrap();
+        assert!(marked.tables.contains_key("a"));
     }
 
     #[test]
@@ -128,6 +135,8 @@ mod tests {
                 "line 2, at `locking = 'rows'`: unknown variant `rows`",
             ),
             ("[tables.a]\nindex = []", "line 2, at `index = []`: unknown field `index`"),
+            ("only =\u{a0}[]", "line 1, at `only =\u{a0}[]`: this line has a no-break space"),
+            ("only = [“a”]", "line 1, at `only = [“a”]`: this line has curly quotes"),
             ("[tables.a]\nttl = 'soon'", "line 2, at `ttl = 'soon'`"),
             ("[tables.a]\ncopies = 'two'", "line 2, at `copies = 'two'`: copies must be a number"),
             (

@@ -9,21 +9,29 @@ use rowhouse_types::{Result, error};
 
 const BYTES_MAX: usize = 1 << 20;
 
-/// The text of a file in UTF-8 or, with a byte-order mark, UTF-16.
+/// The most that is read of any file: [`BYTES_MAX`] characters of UTF-16, and its byte-order mark.
+const FILE_BYTES_MAX: usize = 2 * BYTES_MAX + 2;
+
+/// The text of a file in UTF-8 or, with a byte-order mark, UTF-16. Its lines may end in LF, CRLF or
+/// CR, and are returned with LF.
 pub fn read(path: &Path) -> Result<String> {
     let (file, mut bytes) = (path.display(), Vec::new());
     std::fs::File::open(path)
-        .and_then(|opened| opened.take(2 * BYTES_MAX as u64 + 4).read_to_end(&mut bytes))
+        .and_then(|opened| opened.take(FILE_BYTES_MAX as u64 + 1).read_to_end(&mut bytes))
         .map_err(|cause| error!(Invalid, "cannot read {file}: {cause}"))?;
-    let (text, _, _) = encoding_rs::UTF_8.decode(&bytes);
-    if let Some(at) = text.find(['\u{fffd}', '\0']).filter(|_| text.len() <= BYTES_MAX) {
+    if bytes.len() > FILE_BYTES_MAX {
+        return Err(error!(TooLarge, "{file} is over 1 MiB; check that it is the right file"));
+    }
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    let text = with_plain_line_ends(&text);
+    if let Some(at) = text.find(|c| c == '\0' || is_malformed && c == '\u{fffd}') {
         let line = line_at(&text, at).0;
         return Err(error!(
             Invalid,
             "{file}, line {line}: this is not UTF-8; save the file as UTF-8"
         ));
     }
-    Ok(text.into_owned())
+    Ok(text)
 }
 
 /// What the text of `file` says, and the text with its lines ended one way.
@@ -31,13 +39,28 @@ pub fn parse<T: DeserializeOwned>(file: &str, text: &str) -> Result<(T, String)>
     if text.len() > BYTES_MAX {
         return Err(error!(TooLarge, "{file} is over 1 MiB, the limit for a TOML file"));
     }
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let text = with_plain_line_ends(text);
     let value = toml::from_str(&text).map_err(|cause| {
         let (number, line) = line_at(&text, cause.span().map_or(0, |span| span.start));
+        let hint = pasted_character(line).unwrap_or_default();
         let line: String = line.trim().chars().filter(|c| !c.is_control()).take(80).collect();
-        error!(Invalid, "{file}, line {number}, at `{line}`: {}", cause.message().trim())
+        error!(Invalid, "{file}, line {number}, at `{line}`: {hint}{}", cause.message().trim())
     })?;
     Ok((value, text))
+}
+
+fn with_plain_line_ends(text: &str) -> String {
+    text.replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// Names a character that comes with text from a web page or a word processor, and that looks like
+/// the one which TOML wants.
+fn pasted_character(line: &str) -> Option<&'static str> {
+    line.chars().find_map(|character| match character {
+        '\u{a0}' | '\u{202f}' => Some("this line has a no-break space, so try a plain one; "),
+        '“' | '”' | '‘' | '’' => Some("this line has curly quotes, so try straight ones; "),
+        _ => None,
+    })
 }
 
 pub(crate) fn line_at(text: &str, offset: usize) -> (usize, &str) {
