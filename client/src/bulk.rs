@@ -29,6 +29,16 @@ pub struct Warmed {
     pub total: u64,
 }
 
+impl Client {
+    /// The addresses of the members that a call to every node would leave out just now.
+    ///
+    /// This is not part of the stable interface.
+    #[doc(hidden)]
+    pub fn unreached_nodes(&self) -> Vec<String> {
+        self.cluster().unreached()
+    }
+}
+
 /// Has each node go through the table's keys and load those that it owns.
 pub(crate) async fn warm(
     client: &Client,

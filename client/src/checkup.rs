@@ -61,7 +61,12 @@ impl Client {
     /// them. Each comparison is of one moment, so writes cause no false alarm. It has no time
     /// limit as a whole, and changes nothing.
     pub async fn verify(&self) -> Result<Verified> {
-        let cluster = self.cluster();
+        self.verify_with_progress(drop).await
+    }
+
+    /// As [`Client::verify`]. As it goes, it reports how many sets the nodes have been through.
+    pub async fn verify_with_progress(&self, progress: impl FnMut(u64)) -> Result<Verified> {
+        let (cluster, so_far) = (self.cluster(), &parking_lot::Mutex::new((0, progress)));
         cluster.route(0, 0)?;
         let of_node = |mut node: pb::cache_client::CacheClient<_>| async move {
             let (request, mut own) =
@@ -75,6 +80,9 @@ impl Client {
                 own.different += batch.differences.len() as u64;
                 own.differences
                     .extend(batch.differences.into_iter().take(LISTED_MAX - own.differences.len()));
+                let (sets, progress) = &mut *so_far.lock();
+                *sets += batch.sets + batch.skipped;
+                progress(*sets);
             }
             Ok::<_, rowhouse_types::Error>(own)
         };

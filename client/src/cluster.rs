@@ -97,6 +97,13 @@ impl Cluster {
         Ok(())
     }
 
+    /// The addresses of the members to which there is no route.
+    pub fn unreached(&self) -> Vec<String> {
+        let (state, routes) = (self.state.lock(), self.routes.load());
+        let unrouted = state.members.iter().filter(|(id, _)| routes.iter().all(|it| it.0 != **id));
+        unrouted.map(|(_, address)| address.clone()).collect()
+    }
+
     /// Gives up every lease. Links end once their nodes have heard.
     pub fn close(&self) {
         self.tasks.stop();

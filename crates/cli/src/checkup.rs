@@ -49,15 +49,6 @@ pub async fn doctor(Doctor { origin, connection }: &Doctor) -> Result<Outcome> {
     Ok(Outcome::Findings(findings))
 }
 
-pub async fn verify(connection: &Connection) -> Result<Outcome> {
-    connection
-        .open(Client::builder().near_cache_bytes(0))
-        .await?
-        .verify()
-        .await
-        .map(Outcome::Verified)
-}
-
 pub fn show_findings(findings: &[Finding]) -> String {
     let show = |Finding { is_fault, is_note, problem, remedy, saves_micros, .. }: &Finding| {
         let saves = match Duration::from_micros(*saves_micros) {

@@ -1,8 +1,8 @@
 //! The commands that the shell and the command line share.
 
 use rowhouse_client::{
-    Answer, Applied, Client, Config, GroupStatus, QueryUsage, Record, Result, Row, Status,
-    Transaction, Value,
+    Answer, Applied, Client, GroupStatus, QueryUsage, Record, Result, Row, Status, Transaction,
+    Value,
 };
 use rowhouse_types::error;
 
@@ -38,7 +38,6 @@ pub enum Command {
     Advise,
     Config,
     Query(String, Vec<Value>),
-    Apply { config: Config, dry_run: bool },
     Help,
 }
 
@@ -126,6 +125,12 @@ impl Command {
         Ok(Self::OnTable(table, work))
     }
 
+    /// Whether it changes rows, and so waits for `commit` inside a transaction.
+    pub fn is_write(&self) -> bool {
+        use Work::{Put, Remove, RemoveAll, Update};
+        matches!(self, Self::OnTable(_, Put(_) | Update(_) | Remove(_) | RemoveAll(_)))
+    }
+
     /// `open` is the shell's transaction, if it has begun one.
     pub async fn run(self, client: &Client, open: &mut Option<Transaction>) -> Result<Outcome> {
         let none_open = || error!(Invalid, "no transaction is open; start one with begin");
@@ -156,14 +161,6 @@ impl Command {
             }
             Self::Query(sql, parameters) => {
                 return client.query_sourced(&sql, &parameters).await.map(Outcome::Rows);
-            }
-            Self::Apply { config, dry_run } => {
-                let applied = if dry_run {
-                    client.dry_run(&config).await
-                } else {
-                    client.apply(&config).await
-                };
-                return Ok(Outcome::Applied { applied: applied?, dry_run });
             }
             Self::Help => return Ok(Outcome::Usage(&USAGE)),
         }

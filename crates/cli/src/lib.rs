@@ -3,32 +3,36 @@
 //! This crate is internal. It is apart from the node because none of it needs optimising, which would
 //! take a good part of a build. The few commands that need the node's code are [`Delegated`] to it.
 
+mod apply;
 mod checkup;
 mod command;
 mod demo;
+mod every_node;
 pub mod films;
 pub mod local;
 mod node;
 mod operate;
 mod output;
+mod progress;
+mod script;
 mod secrets;
 mod shell;
 mod watch;
 mod words;
 
-use std::path::PathBuf;
 use std::pin::Pin;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
-use rowhouse_client::{Client, Config};
+use rowhouse_client::Client;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::command::{Command, Work};
 pub use self::node::Arguments as NodeArguments;
 pub use self::operate::Recover;
 pub use self::output::table;
+pub use self::progress::Progress;
 
 /// A command that the `rowhouse` program runs itself.
 #[allow(missing_docs)]
@@ -50,9 +54,11 @@ enum Cli {
     /// Run a node: found a cluster, or join one
     Node(Box<node::Arguments>),
     /// Read commands a line at a time, through one client with a near cache
-    Shell(Connection),
+    Shell(shell::Arguments),
     #[command(flatten)]
     Single(Single),
+    /// Replace the cluster's config with a TOML file
+    Apply(apply::Arguments),
     /// Print a table's committed changes as they happen
     Watch(watch::Arguments),
     /// Load a whole table into the cluster's memory, or as much of it as fits
@@ -170,15 +176,6 @@ enum Single {
     Config(Connection),
     /// Print the cluster's config with proposed cache groups, for `apply`
     Advise(Connection),
-    /// Replace the cluster's config with a TOML file
-    Apply {
-        file: PathBuf,
-        /// Check the file and show what would change, but change nothing
-        #[arg(long)]
-        dry_run: bool,
-        #[command(flatten)]
-        connection: Connection,
-    },
 }
 
 #[derive(Args)]
@@ -232,12 +229,6 @@ impl Single {
             Self::Query { sql, parameters, connection } => {
                 return (connection, Ok(Command::Query(sql, key(parameters))));
             }
-            Self::Apply { file, dry_run, connection } => {
-                return (
-                    connection,
-                    Config::read(file).map(|config| Command::Apply { config, dry_run }),
-                );
-            }
             Self::Get { target, key: words, strict } => {
                 (target, Ok(Work::Get { key: key(words), strict }))
             }
@@ -266,7 +257,7 @@ pub fn main(delegate: Delegate) -> ExitCode {
     });
     finished.unwrap_or_else(|error| {
         if !output::is_broken_pipe(&error) {
-            eprintln!("error: {error:#}");
+            output::note(format_args!("error: {error:#}"));
         }
         ExitCode::FAILURE
     })
@@ -286,20 +277,19 @@ async fn run(cli: Cli, delegate: Delegate) -> anyhow::Result<ExitCode> {
         Cli::Doctor(doctor) => {
             return Ok(output::print(&checkup::doctor(&doctor).await, doctor.connection.json)?);
         }
-        Cli::Verify(connection) => {
-            return Ok(output::print(&checkup::verify(&connection).await, connection.json)?);
-        }
+        Cli::Verify(connection) => return Ok(every_node::verify(&connection).await?),
         Cli::Bench(arguments) => delegate(Delegated::Bench(arguments)).await?,
         Cli::Recover(arguments) => delegate(Delegated::Recover(arguments)).await?,
         Cli::Uninstall(arguments) => operate::uninstall(arguments).await?,
-        Cli::Warm(target) => {
-            return Ok(output::print(&operate::warm(&target).await, target.connection.json)?);
-        }
+        Cli::Warm(target) => return Ok(every_node::warm(&target).await?),
         Cli::Leave(leave) => {
             return Ok(output::print(&operate::leave(&leave).await, leave.connection.json)?);
         }
         Cli::Watch(arguments) => return watch::run(arguments).await,
-        Cli::Shell(connection) => return shell::run(connection).await,
+        Cli::Shell(arguments) => return shell::run(arguments).await,
+        Cli::Apply(arguments) => {
+            return Ok(output::print(&apply::run(&arguments).await, arguments.connection.json)?);
+        }
         Cli::Single(single) => {
             let (connection, command) = single.into_command();
             let outcome = async {

@@ -101,6 +101,8 @@ pub async fn run(arguments: Box<Arguments>, delegate: Delegate) -> anyhow::Resul
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter.add_directive("tokio_postgres=warn".parse()?))
         .with_writer(std::io::stderr)
+        // A line that cannot be written would be reported with `eprintln!`, which then panics.
+        .log_internal_errors(false)
         .with_target(false);
     let format = arguments.log_format;
     match format {

@@ -1,15 +1,16 @@
-//! The commands of an operator: `warm`, `leave` and `uninstall`, and the flags of `recover`.
+//! The commands of an operator: `leave` and `uninstall`, and the flags of `recover`.
 
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::ensure;
-use indicatif::{ProgressBar, ProgressStyle};
 use rowhouse_client::{Client, Result};
 use rowhouse_origin::Address;
 
+use super::Connection;
 use super::command::Outcome;
-use super::{Connection, Target};
+use super::progress::Progress;
 
 /// A running feed puts its tables back within this.
 const REINSTALL_WAIT: Duration = Duration::from_millis(1500);
@@ -41,30 +42,12 @@ pub struct Uninstall {
     origin: String,
 }
 
-pub async fn warm(target: &Target) -> Result<Outcome> {
-    let table = target
-        .connection
-        .open(Client::builder().near_cache_bytes(0))
-        .await?
-        .table(&target.table)?;
-    let style =
-        ProgressStyle::with_template("{wide_bar} {human_pos} of {human_len} rows, {eta} left");
-    let bar =
-        ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-    let show = |so_far: rowhouse_client::Warmed| {
-        bar.set_length(so_far.total);
-        bar.set_position(so_far.rows);
-    };
-    let warmed = table.warm(show).await;
-    bar.finish_and_clear();
-    warmed.map(Outcome::Warmed)
-}
-
 pub async fn leave(Leave { address, connection }: &Leave) -> Result<Outcome> {
     let client = connection.open(Client::builder().near_cache_bytes(0)).await?;
     let address = address.as_ref().unwrap_or(&connection.node);
     let resolved =
         super::node::address(address).map_or(address.clone(), |resolved| resolved.to_string());
+    let _progress = Progress::start(&format!("moving the work of {resolved} to the others"));
     client.with_timeout(Duration::MAX).remove_node(&resolved).await.map(|()| Outcome::Done)
 }
 
@@ -85,6 +68,5 @@ pub async fn uninstall(Uninstall { origin }: Uninstall) -> anyhow::Result<()> {
         !origin.is_installed().await?,
         "a running node has put it all back; stop every node first"
     );
-    println!("Nothing of Rowhouse's is left in {address}.");
-    Ok(())
+    Ok(writeln!(io::stdout(), "Nothing of Rowhouse's is left in {address}.")?)
 }

@@ -1,5 +1,6 @@
 //! Prints a command's outcome: as one line of JSON, or as tables for people.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -25,7 +26,7 @@ pub fn print(outcome: &Result<Outcome>, json: bool) -> io::Result<ExitCode> {
                 serde_json::json!({ "error": error.kind().as_str(), "message": error.message() });
             writeln!(out, "{line}")?;
         }
-        (Err(error), false) => writeln!(io::stderr(), "error: {}", printable(error.message()))?,
+        (Err(error), false) => note(format_args!("error: {}", printable(error.message()))),
     }
     out.flush()?;
     Ok(if outcome.as_ref().is_ok_and(Outcome::is_good) {
@@ -33,6 +34,12 @@ pub fn print(outcome: &Result<Outcome>, json: bool) -> io::Result<ExitCode> {
     } else {
         ExitCode::FAILURE
     })
+}
+
+/// Writes a line to standard error. If that is closed, the command goes on without it, where
+/// `eprintln!` would panic.
+pub fn note(line: impl Display) {
+    drop(writeln!(io::stderr(), "{line}"));
 }
 
 /// Whether the reader of standard output has gone, as `head` does. That needs no message.
@@ -110,8 +117,18 @@ fn applied(applied: &Applied, dry_run: bool) -> String {
         (false, false) => "applied",
     };
     let warnings = applied.warnings.iter().map(|warning| format!("warning: {warning}"));
-    let lines = warnings.chain(applied.changes.iter().cloned()).map(|line| printable(&line) + "\n");
-    lines.collect::<String>() + verdict
+    let warnings = warnings.map(|warning| indented(&warning));
+    let lines = warnings.chain(applied.changes.iter().map(|change| printable(change)));
+    lines.map(|line| line + "\n").collect::<String>() + verdict
+}
+
+/// Sets every line but the first in from the margin.
+fn indented(text: &str) -> String {
+    let line = |(number, line): (usize, &str)| match number == 0 || line.is_empty() {
+        true => printable(line),
+        false => format!("    {}", printable(line)),
+    };
+    text.lines().enumerate().map(line).collect::<Vec<_>>().join("\n")
 }
 
 fn status(status: &Status) -> String {

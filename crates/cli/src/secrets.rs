@@ -75,10 +75,11 @@ pub fn token(NewToken { name, read_only, tables }: NewToken) -> Result<()> {
         (rights.sha256, rights.read_only, rights.tables) = (token.sha256(), read_only, tables);
         config.tokens.insert(name, rights);
         let toml = Config::parse(&config.to_toml())?.to_toml();
-        eprintln!(
+        writeln!(
+            std::io::stderr(),
             "# Add this to the config, and run rowhouse apply:\n{}",
             &toml[toml.find("[tokens").unwrap_or_default()..]
-        );
+        )?;
     }
     Ok(writeln!(std::io::stdout(), "{}", token.expose())?)
 }

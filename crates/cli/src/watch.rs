@@ -48,12 +48,12 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         Ok(watch) => watch,
         Err(error) => return Ok(output::print(&Err(error), connection.json)?),
     };
-    eprintln!("watching after {}", watch.position());
+    output::note(format_args!("watching after {}", watch.position()));
     loop {
         match watch.next().await {
             Ok(event) => print(&event, connection.json)?,
             Err(error) if error.kind() == ErrorKind::Unavailable => {
-                eprintln!("still trying: {}", output::printable(error.message()));
+                output::note(format_args!("still trying: {}", output::printable(error.message())));
             }
             Err(error) => return Ok(output::print(&Err(error), connection.json)?),
         }

@@ -137,7 +137,18 @@ impl Configurator {
                     .await?;
             }
             if let Some(configured) = configured.clone().transpose()? {
+                let mut former = self.current().await?.configured.to_config();
+                let clears = config_file::is_empty(&configured.to_config());
                 self.configure(configured).await?;
+                if clears && !config_file::is_empty(&former) {
+                    // The hashes of tokens do not belong in a log.
+                    former.tokens.values_mut().for_each(|token| token.sha256.clear());
+                    let former = former.to_toml();
+                    tracing::warn!(
+                        ?former,
+                        "this node's --config has cleared the cluster's config"
+                    );
+                }
                 Identity {
                     config_hash: hash.or(self.cluster.identity.config_hash),
                     recovered_config: None,

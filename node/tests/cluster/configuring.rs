@@ -40,10 +40,20 @@ async fn apply_changes_a_live_cluster_and_a_dry_run_does_not() {
         let (succeeded, shown) = apply(toml, &[]);
         assert!(!succeeded && shown.contains(words), "{shown}");
     }
-    assert_eq!(
-        apply("", &[]),
-        (true, "public.item: unset locking, which is \"table\"\napplied\n".into())
+    let cleared = format!(
+        "warning: {} has no settings, so it has cleared the cluster's config. To undo that, apply this:
+    max_staleness = \"2s\"
+
+    [tables.\"public.item\"]
+    locking = \"table\"
+
+    [tables.\"public.later\"]
+public.item: unset locking, which is \"table\"
+applied
+",
+        file.display()
     );
+    assert_eq!(apply("", &[]), (true, cleared));
 }
 
 #[tokio::test(flavor = "multi_thread")]

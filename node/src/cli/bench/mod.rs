@@ -10,9 +10,9 @@ use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use rowhouse_cli::local::{self, LocalCluster};
-use rowhouse_cli::{Bench, interruptible};
+use rowhouse_cli::{Bench, Progress, interruptible};
 use rowhouse_client::{Config, Locking, Record, Source, Table};
 use tokio::time::Instant;
 
@@ -24,6 +24,9 @@ const ROWS: i64 = 50_000;
 const CALLERS: [usize; 3] = [1, 8, 64];
 const WRITERS: [usize; 2] = [1, 32];
 const PASSES: usize = 5;
+
+/// How many steps the progress line counts, apart from the joins.
+const STEPS: u64 = 9;
 
 /// How much to measure.
 struct Effort {
@@ -52,13 +55,20 @@ pub async fn run(arguments: Bench) -> Result<()> {
     let database = Database::create(arguments.origin.as_deref(), folder.path()).await?;
     let report = interruptible(measure(&database, folder.path(), &effort)).await;
     let removed = database.remove().await;
-    let report = report?;
+    // A scratch database that is left behind must be named, even if something else went wrong.
+    let report = report.map_err(|error| match &removed {
+        Ok(()) => error,
+        Err(also) => anyhow!("{error:#}; and then: {also:#}"),
+    })?;
     let text = if arguments.json { serde_json::to_string(&report)? } else { report.to_string() };
     writeln!(std::io::stdout(), "{text}")?;
     removed
 }
 
 async fn measure(database: &Database, folder: &Path, effort: &Effort) -> Result<Report> {
+    let (line, steps) =
+        (Progress::start("starting"), STEPS + u64::from(database.is_own_postgres()));
+    let progress = |doing: &str| line.step(doing, steps);
     progress("filling the table");
     database.fill().await?;
     let mut reads = Vec::new();
@@ -180,10 +190,4 @@ async fn read(table: &Table, id: i64) -> Result<Source> {
     let found = answer.value.as_ref().and_then(|row| row.get("id")?.as_int());
     ensure!(found == Some(id), "asked for row {id} and got {found:?}");
     Ok(answer.source)
-}
-
-fn progress(step: &str) {
-    if std::io::IsTerminal::is_terminal(&std::io::stderr()) {
-        eprintln!("{step}...");
-    }
 }
