@@ -126,7 +126,8 @@ impl Configurator {
         let configured = changed.or_else(recovered).map(|config| Configured::new(&config?));
         let give = async || {
             let (me, deadline) = (self.cluster.me(), Instant::now() + PROPOSE_WAIT);
-            let provided = self.current().await?.provided.get(&me).cloned().unwrap_or_default();
+            let settings = self.current().await?;
+            let provided = settings.provided.get(&me).cloned().unwrap_or_default();
             if provided != self.source.code_loaders.tables {
                 self.cluster
                     .raft
@@ -137,7 +138,7 @@ impl Configurator {
                     .await?;
             }
             if let Some(configured) = configured.clone().transpose()? {
-                let mut former = self.current().await?.configured.to_config();
+                let mut former = settings.configured.to_config();
                 let clears = config_file::is_empty(&configured.to_config());
                 self.configure(configured).await?;
                 if clears && !config_file::is_empty(&former) {

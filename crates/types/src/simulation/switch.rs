@@ -47,7 +47,9 @@ enum Switch {
 static OFF: LazyLock<Option<Switch>> = LazyLock::new(|| {
     let name = std::env::var(VARIABLE).ok().filter(|name| !name.is_empty())?;
     let switch = Switch::named(&name).unwrap_or_else(|| panic!("{VARIABLE}: no safeguard {name}"));
-    eprintln!("warning: {VARIABLE} has switched off {name}, so answers may be wrong");
+    // `eprintln!` would panic if standard error is closed.
+    let line = format!("warning: {VARIABLE} has switched off {name}, so answers may be wrong\n");
+    drop(std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()));
     Some(switch)
 });
 
