@@ -2,45 +2,70 @@
 //!
 //! A datagram is a version, a random nonce, and the message under ChaCha20-Poly1305. Anything else
 //! is dropped unanswered. A replay only repeats old heartbeats, which count for nothing.
+//!
+//! A node seals with its first token and opens with any, so gossip goes on while the token is replaced.
 
 use std::io::ErrorKind::{ConnectionRefused, ConnectionReset, OutOfMemory};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use anyhow::Context;
 use async_trait::async_trait;
 use chitchat::transport::{Socket, Transport};
 use chitchat::{ChitchatMessage, Deserializable, Serializable};
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce};
 use ring::hkdf::{HKDF_SHA256, Salt};
-use rowhouse_runtime::token::Token;
+use rowhouse_runtime::token::{Token, Tokens};
 use tokio::net::UdpSocket;
+use tokio::sync::watch;
 
 const VERSION: u8 = 1;
 const DATAGRAM_BYTES: usize = 1 << 16;
 
 /// A gossip transport that encrypts and authenticates each message.
-pub struct Sealed(Arc<LessSafeKey>);
+pub struct Sealed(watch::Receiver<Arc<Tokens>>);
 
 struct SealedSocket {
-    key: Arc<LessSafeKey>,
+    keys: Keys,
     socket: UdpSocket,
     input: Vec<u8>,
 }
 
+/// A key for each of the node's tokens, in their order.
+struct Keys {
+    tokens: watch::Receiver<Arc<Tokens>>,
+    derived: Vec<LessSafeKey>,
+}
+
 impl Sealed {
-    /// Makes a transport whose key is derived from the token.
-    pub fn new(token: &Token) -> Self {
-        let secret = Salt::new(HKDF_SHA256, b"rowhouse gossip").extract(token.expose().as_bytes());
-        let key = secret.expand(&[], &CHACHA20_POLY1305).expect("one key is not too long");
-        Self(LessSafeKey::new(key.into()).into())
+    /// Makes a transport whose keys are derived from the tokens, as those are at each moment.
+    pub fn new(tokens: watch::Receiver<Arc<Tokens>>) -> Self {
+        Self(tokens)
     }
+}
+
+impl Keys {
+    fn current(&mut self) -> &[LessSafeKey] {
+        let tokens = self.tokens.borrow_and_update();
+        if tokens.has_changed() || self.derived.is_empty() {
+            self.derived = tokens.iter().map(derive).collect();
+        }
+        &self.derived
+    }
+}
+
+fn derive(token: &Token) -> LessSafeKey {
+    let secret = Salt::new(HKDF_SHA256, b"rowhouse gossip").extract(token.expose().as_bytes());
+    let key = secret.expand(&[], &CHACHA20_POLY1305).expect("one key is not too long");
+    LessSafeKey::new(key.into())
 }
 
 #[async_trait]
 impl Transport for Sealed {
     async fn open(&self, address: SocketAddr) -> anyhow::Result<Box<dyn Socket>> {
         let socket = UdpSocket::bind(address).await?;
-        Ok(Box::new(SealedSocket { key: self.0.clone(), socket, input: vec![0; DATAGRAM_BYTES] }))
+        let keys = Keys { tokens: self.0.clone(), derived: Vec::new() };
+        Ok(Box::new(SealedSocket { keys, socket, input: vec![0; DATAGRAM_BYTES] }))
     }
 }
 
@@ -48,7 +73,8 @@ impl Transport for Sealed {
 impl Socket for SealedSocket {
     async fn send(&mut self, to: SocketAddr, message: ChitchatMessage) -> anyhow::Result<()> {
         let (nonce, mut body) = (rand::random::<[u8; NONCE_LEN]>(), message.serialize_to_vec());
-        let sealed = self.key.seal_in_place_append_tag(
+        let key = self.keys.current().first().context("there is no token to seal gossip with")?;
+        let sealed = key.seal_in_place_append_tag(
             Nonce::assume_unique_for_key(nonce),
             Aad::empty(),
             &mut body,
@@ -72,7 +98,9 @@ impl Socket for SealedSocket {
                 }
                 received => received?,
             };
-            if let Some(message) = open(&self.key, &mut self.input[..length]) {
+            // Opening overwrites the datagram even if it fails, so each key gets a copy.
+            let open_with = |key| open(key, &mut self.input[..length].to_vec());
+            if let Some(message) = self.keys.current().iter().find_map(open_with) {
                 return Ok((from, message));
             }
         }
@@ -98,9 +126,10 @@ mod tests {
 
     #[tokio::test]
     async fn a_forger_who_knows_the_cluster_is_neither_heard_nor_answered() {
-        let sealed = |token| Box::new(Sealed::new(&Token::new(token).unwrap().unwrap()));
+        let sealed =
+            |token| Box::new(Sealed::new(watch::channel(Tokens::new(token).unwrap().into()).1));
         let transports: [Box<dyn Transport>; 4] =
-            [sealed("right"), sealed("wrong"), Box::new(UdpTransport), sealed("right")];
+            [sealed("old\nnew"), sealed("wrong"), Box::new(UdpTransport), sealed("new\nold")];
         let (mut nodes, mut seeds) = (Vec::new(), Vec::new());
         for (id, transport) in (0..).zip(transports) {
             let address = UdpSocket::bind("127.0.0.1:0").await.unwrap().local_addr().unwrap();

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
 use rowhouse_proto::peer::peer_client::PeerClient;
@@ -34,7 +35,7 @@ const REQUESTS_MAX: usize = 4096;
 pub struct Peers {
     cluster: ClusterId,
     me: NodeId,
-    dialer: Dialer,
+    dialer: Mutex<Dialer>,
     tasks: Tasks,
     addresses: Mutex<BTreeMap<NodeId, SocketAddr>>,
     links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
@@ -59,12 +60,17 @@ impl Peers {
     /// Starts with no peers.
     pub fn new(cluster: ClusterId, me: NodeId, dialer: Dialer, tasks: Tasks) -> Arc<Self> {
         let (addresses, links, last_id) = Default::default();
-        Arc::new(Self { cluster, me, dialer, tasks, addresses, links, last_id })
+        Arc::new(Self { cluster, me, dialer: dialer.into(), tasks, addresses, links, last_id })
     }
 
     /// This node.
     pub fn me(&self) -> NodeId {
         self.me
+    }
+
+    /// Replaces the dialer, whose token has changed. New streams use it.
+    pub fn set_dialer(&self, dialer: Dialer) {
+        *self.dialer.lock() = dialer;
     }
 
     /// Records where nodes are. New connections go there.
@@ -156,7 +162,8 @@ impl Peers {
         let address = self.addresses.lock().get(&to).copied();
         let address =
             address.ok_or_else(|| error!(Unavailable, "node {to} has no known address"))?;
-        let channel = net::connect(&self.dialer.network, &address.to_string()).await?;
+        let network = self.dialer.lock().network.clone();
+        let channel = net::connect(&network, &address.to_string()).await?;
         Ok(PeerClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
     }
 
@@ -165,7 +172,7 @@ impl Peers {
         to: NodeId,
         frames: Batches<Frame>,
     ) -> Request<impl Stream<Item = Frames> + use<>> {
-        let mut request = self.dialer.request(frames.map(|frames| Frames { frames }));
+        let mut request = self.dialer.lock().request(frames.map(|frames| Frames { frames }));
         let recipient = self.recipient(to).parse().expect("hex digits are valid in a header");
         request.metadata_mut().insert(RECIPIENT, recipient);
         request
@@ -190,15 +197,15 @@ async fn opened<T>(
 /// Answers one peer's requests, each in a task of its own. `handle` returns an encoded `Result`.
 pub fn serve_exchange<F: Future<Output = Bytes> + Send + 'static>(
     tasks: &Tasks,
-    mut requests: Streaming<Frames>,
+    mut requests: BoxStream<'static, Vec<Frame>>,
     handle: impl Fn(Option<RaftGroupId>, Bytes) -> F + Send + 'static,
 ) -> Batches<Frame> {
     let (replies, frames) = outbox::channel();
     let (replies, spawner) = (Arc::new(replies), tasks.clone());
     tasks.spawn(async move {
         let room = Arc::new(Semaphore::new(REQUESTS_MAX));
-        while let Ok(Some(batch)) = requests.message().await {
-            for Frame { id, group, payload } in batch.frames {
+        while let Some(batch) = requests.next().await {
+            for Frame { id, group, payload } in batch {
                 let permit = room.clone().acquire_owned().await;
                 let (reply, replies) = (handle(group.map(RaftGroupId), payload), replies.clone());
                 spawner.spawn(async move {
@@ -209,6 +216,8 @@ pub fn serve_exchange<F: Future<Output = Bytes> + Send + 'static>(
                 });
             }
         }
+        // The peer must not go on sending where nobody reads, while a slow request is finished.
+        replies.close();
     });
     frames
 }

@@ -12,7 +12,7 @@ use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, 
 use rowhouse_client::{Config, TokenConfig};
 use rowhouse_config::toml_file;
 use rowhouse_runtime::tls;
-use rowhouse_runtime::token::Token;
+use rowhouse_runtime::token::{Token, Tokens};
 
 const AUTHORITY_KEY: &str = "ca.key";
 const DAY: Duration = Duration::from_secs(86_400);
@@ -55,8 +55,20 @@ pub struct Certificates {
 }
 
 impl Credentials {
-    /// No flag takes the token itself, since other users can see a process's arguments.
+    /// The token that a command shows. It is the first, so that a node's own file will do.
     pub fn token(&self) -> rowhouse_client::Result<Option<String>> {
+        let tokens = Tokens::new(&self.tokens()?.unwrap_or_default())?;
+        Ok(tokens.first().map(|token| token.expose().to_owned()))
+    }
+
+    /// The token's file, unless it is one that can be read only once, such as a pipe.
+    pub fn lasting_token_file(&self) -> Option<PathBuf> {
+        self.token_file.clone().filter(|file| file.is_file())
+    }
+
+    /// The tokens, one on each line. No flag takes a token itself, since other users can see a process's
+    /// arguments.
+    pub fn tokens(&self) -> rowhouse_client::Result<Option<String>> {
         match &self.token_file {
             Some(file) => toml_file::read(file).map(Some),
             None => {

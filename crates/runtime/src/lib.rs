@@ -13,3 +13,4 @@ mod rewound;
 pub mod tasks;
 pub mod tls;
 pub mod token;
+pub mod watched;

@@ -9,9 +9,48 @@ use rowhouse_types::{Result, error};
 
 const BYTES_MAX: usize = 512;
 
+/// The most tokens that a node has at once. A gossip datagram may have to be tried with each.
+const TOKENS_MAX: usize = 4;
+
 /// A secret. It never displays itself.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Token(Arc<str>);
+
+/// The cluster's own tokens, as one node has them. It shows the first and accepts them all, so the nodes
+/// can go over to a new one at different times.
+#[derive(Debug)]
+pub struct Tokens(Vec<(Token, String)>);
+
+impl Tokens {
+    /// Reads one from each line that is not blank. There may be none.
+    pub fn new(text: &str) -> Result<Self> {
+        let tokens = text.lines().filter_map(|line| Token::new(line).transpose());
+        let hashed = tokens.map(|token| token.map(|token| (token.clone(), token.sha256())));
+        let tokens: Vec<_> = hashed.collect::<Result<_>>()?;
+        if tokens.len() > TOKENS_MAX {
+            return Err(error!(
+                Invalid,
+                "there may be {TOKENS_MAX} tokens at most, one on each line; remove the old ones"
+            ));
+        }
+        Ok(Self(tokens))
+    }
+
+    /// The one that is shown to others.
+    pub fn first(&self) -> Option<&Token> {
+        self.iter().next()
+    }
+
+    /// All that are accepted.
+    pub fn iter(&self) -> impl Iterator<Item = &Token> {
+        self.0.iter().map(|(token, _)| token)
+    }
+
+    /// Whether one of them has this [`Token::sha256`].
+    pub fn accepts(&self, sha256: &str) -> bool {
+        self.0.iter().any(|(_, own)| own == sha256)
+    }
+}
 
 impl Token {
     /// Space around it is dropped, since a file of one usually ends in a newline. `None` if that

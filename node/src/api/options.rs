@@ -49,9 +49,13 @@ pub struct Options {
     pub sql_certificate: Option<PathBuf>,
     /// A PEM file with that certificate's private key.
     pub sql_key: Option<PathBuf>,
-    /// The secret that nodes and clients must show. Every node has the same.
+    /// The secret that nodes and clients must show. Every node has the same. While it is being
+    /// replaced there may be up to four, one on each line: the node shows the first, and accepts all.
     pub token: Option<String>,
-    /// A folder with `ca.crt`, `tls.crt` and `tls.key`, for TLS on every port.
+    /// A file that stands in for `token`, and that is read again when it changes.
+    pub token_file: Option<PathBuf>,
+    /// A folder with `ca.crt`, `tls.crt` and `tls.key`, for TLS on every port. They are read again
+    /// when they change.
     pub tls: Option<PathBuf>,
     /// Whether gRPC callers need a certificate from the same authority too.
     pub mutual_tls: bool,
@@ -80,6 +84,7 @@ impl Default for Options {
             sql_certificate: None,
             sql_key: None,
             token: None,
+            token_file: None,
             tls: None,
             mutual_tls: false,
             insecure: false,

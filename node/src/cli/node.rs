@@ -59,7 +59,8 @@ fn options(arguments: NodeArguments) -> anyhow::Result<Options> {
     options.http_listen = Some(beside(arguments.http_listen, 2, "--http-listen")?);
     (options.sql_certificate, options.sql_key) = (arguments.sql_certificate, arguments.sql_key);
     options.take_over = arguments.take_over;
-    (options.token, options.tls) = (arguments.credentials.token()?, arguments.credentials.tls);
+    options.token_file = arguments.credentials.lasting_token_file();
+    (options.token, options.tls) = (arguments.credentials.tokens()?, arguments.credentials.tls);
     (options.mutual_tls, options.insecure) = (arguments.mutual_tls, arguments.insecure);
     options.max_connections = arguments.max_connections;
     Ok(options)

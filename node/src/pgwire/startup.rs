@@ -60,9 +60,9 @@ pub(super) enum Route {
 impl AccessRules {
     /// Whether clients see the same certificate as the origin has shown.
     pub fn has_certificate_of(&self, origin: &Handshake) -> bool {
-        self.tls
-            .as_ref()
-            .is_some_and(|tls| origin.server_certificate.as_ref() == Some(&tls.certificate))
+        self.tls.as_ref().is_some_and(|tls| {
+            origin.server_certificate.as_deref() == Some(&*tls.current().certificate)
+        })
     }
 }
 
@@ -150,7 +150,8 @@ async fn negotiate(
     mut client: Box<dyn Socket>,
 ) -> io::Result<(Box<dyn Socket>, bool, Vec<u8>)> {
     let (mut may_ask_tls, mut may_ask_gss, mut is_encrypted) = (true, true, false);
-    let tls = port.access.tls.as_ref().map(|tls| &tls.acceptor);
+    let acceptor = port.access.tls.as_ref().map(|tls| tls.current().acceptor);
+    let tls = acceptor.as_ref();
     loop {
         // Just the message is read, so that nothing sent before a TLS handshake is taken as part of
         // it.

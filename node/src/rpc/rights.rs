@@ -8,7 +8,8 @@ use rowhouse_types::{Error, Result, TableName, error};
 /// What a caller may do.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Rights {
-    All,
+    /// Those of the cluster's own token with this hash, or of anyone if the nodes have no token.
+    All(Option<String>),
     /// Those of the token with this name in the config.
     Limited {
         name: String,
@@ -24,7 +25,7 @@ impl Rights {
     /// tables are removed.
     #[inline]
     pub fn check(&self, request: &Request) -> Result<()> {
-        if *self == Self::All {
+        if let Self::All(_) = self {
             return Ok(());
         }
         let (read, write) = (
@@ -68,13 +69,13 @@ impl Rights {
     }
 
     pub fn read_all(&self) -> Result<()> {
-        matches!(self, Self::All | Self::Limited { tables: None, .. })
+        matches!(self, Self::All(_) | Self::Limited { tables: None, .. })
             .then_some(())
             .ok_or_else(|| self.denial("see every table"))
     }
 
     pub fn operate(&self) -> Result<()> {
-        (*self == Self::All).then_some(()).ok_or_else(|| self.denial("operate the cluster"))
+        matches!(self, Self::All(_)).then_some(()).ok_or_else(|| self.denial("operate the cluster"))
     }
 
     fn write(&self) -> Result<()> {

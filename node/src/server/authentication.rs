@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use rowhouse_runtime::token::Token;
+use rowhouse_runtime::token::{Token, Tokens};
+use rowhouse_runtime::watched::Watched;
 use rowhouse_types::{Result, TableName, error};
 
 use crate::cluster::Cluster;
 use crate::rpc::Rights;
 
 pub(super) struct Authenticator {
-    /// The hash of the cluster's own token. With none, every caller may do everything.
-    pub own_sha256: Option<String>,
+    /// The cluster's own tokens. With none, every caller may do everything.
+    pub own: Arc<Watched<Tokens>>,
     /// Its catalog has the further tokens.
     pub cluster: Arc<Cluster>,
 }
@@ -19,9 +20,10 @@ impl Authenticator {
     /// The rights of a caller who has given this `authorization` header.
     pub fn rights(&self, header: Option<&[u8]>) -> Result<Rights> {
         let shown = header.and_then(Token::from_header).map(|token| token.sha256());
-        match (&self.own_sha256, shown) {
-            (None, _) => Ok(Rights::All),
-            (Some(own), Some(shown)) if *own == shown => Ok(Rights::All),
+        let own = self.own.get();
+        match (own.first(), shown) {
+            (None, _) => Ok(Rights::All(None)),
+            (Some(_), Some(shown)) if own.accepts(&shown) => Ok(Rights::All(Some(shown))),
             (Some(_), Some(shown)) => self.rights_of(&shown).ok_or_else(|| {
                 error!(Denied, "this cluster does not know that token; check ROWHOUSE_TOKEN")
             }),
@@ -33,9 +35,18 @@ impl Authenticator {
 
     /// Waits until a caller's token has lost or changed its rights.
     pub async fn revoked(&self, rights: &Rights) {
-        let Rights::Limited { sha256, .. } = rights else { return std::future::pending().await };
-        let mut catalog = self.cluster.catalog().subscribe();
-        while self.rights_of(sha256).as_ref() == Some(rights) && catalog.changed().await.is_ok() {}
+        match rights {
+            Rights::All(None) => std::future::pending().await,
+            Rights::All(Some(sha256)) => {
+                drop(self.own.subscribe().wait_for(|own| !own.accepts(sha256)).await);
+            }
+            Rights::Limited { sha256, .. } => {
+                let mut catalog = self.cluster.catalog().subscribe();
+                while self.rights_of(sha256).as_ref() == Some(rights)
+                    && catalog.changed().await.is_ok()
+                {}
+            }
+        }
     }
 
     fn rights_of(&self, sha256: &str) -> Option<Rights> {

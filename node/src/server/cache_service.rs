@@ -32,7 +32,7 @@ impl CacheService {
     }
 }
 
-fn rights<T>(request: &Request<T>) -> Rights {
+pub(super) fn rights<T>(request: &Request<T>) -> Rights {
     request.extensions().get::<Rights>().cloned().expect("every call has passed the guard")
 }
 

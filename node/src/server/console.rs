@@ -144,7 +144,7 @@ async fn warm(Caller(parts, rights): Caller, Json(OnTable { table }): Json<OnTab
         rights.check(&Request::Warm(pb::WarmRequest { table: table.clone(), after: None })),
     )?;
     let (dialer, address, (done, outcome)) =
-        (&parts.security.dialer, parts.cluster.address.to_string(), oneshot::channel());
+        (parts.security.dialer(), parts.cluster.address.to_string(), oneshot::channel());
     let builder = Client::builder().network(dialer.network.clone()).near_cache_bytes(0);
     let builder = builder.token(dialer.token.as_ref().map_or("", |token| token.expose()));
     parts.tasks.spawn(async move {
@@ -176,7 +176,7 @@ impl FromRequestParts<Arc<Parts>> for Caller {
         let channel =
             head.extensions.get::<ConnectInfo<Channel>>().expect("every connection has one").0;
         let header = |name| head.headers.get(name).map(|value| value.as_bytes());
-        if parts.security.https.is_some() && !channel.is_encrypted {
+        if parts.security.tls.is_some() && !channel.is_encrypted {
             return Err(error!(Denied, "this node has TLS; open the console with https://").into());
         }
         // Another site's page could reach this port under a name of its own that leads to loopback.

@@ -104,7 +104,7 @@ impl Http {
             .merge(console::routes())
             .layer(axum::middleware::map_response(add_headers))
             .with_state(parts.clone());
-        let scheme = if parts.security.https.is_some() { "https" } else { "http" };
+        let scheme = if parts.security.tls.is_some() { "https" } else { "http" };
         tracing::info!(url = format!("{scheme}://{}/", self.address), "serving the console");
 
         let (room, is_loopback) =
@@ -137,8 +137,10 @@ impl Http {
 /// The socket, inside TLS if the caller starts that, and whether it does.
 async fn unwrap(parts: &Parts, socket: Box<dyn Socket>) -> io::Result<(Box<dyn Socket>, bool)> {
     let mut socket = BufReader::new(socket);
-    match (socket.fill_buf().await?.first(), &parts.security.https) {
-        (Some(&HANDSHAKE_START), Some(tls)) => Ok((Box::new(tls.accept(socket).await?), true)),
+    match (socket.fill_buf().await?.first(), &parts.security.tls) {
+        (Some(&HANDSHAKE_START), Some(tls)) => {
+            Ok((Box::new(tls.get().https.accept(socket).await?), true))
+        }
         _ => Ok((Box::new(socket), false)),
     }
 }

@@ -40,6 +40,7 @@ const FAILURE_CHECK_PERIOD: Duration = Duration::from_millis(500);
 #[allow(missing_docs)]
 pub struct Seams {
     pub network: Arc<dyn Network>,
+    /// For a node with no token. One that has a token seals its gossip, over UDP.
     pub gossip: Box<dyn Transport>,
     pub disk: Arc<dyn Disk>,
     pub rows: Arc<dyn Disk>,
@@ -53,13 +54,13 @@ impl Node {
     pub async fn start(options: Options) -> Result<Self> {
         options.check()?;
         // Before anything is created.
-        let token = Security::new(&options, Arc::new(Tcp))?.dialer.token;
+        Security::new(&options, Arc::new(Tcp))?;
         let folder = options.data_dir();
         let disk = Arc::new(data_dir::open_state(&folder, !options.join.is_empty())?);
         let rows = Arc::new(data_dir::open_rows(&folder)?);
         let seams = Seams {
             network: Arc::new(Tcp),
-            gossip: token.map_or(Box::new(UdpTransport), |token| Box::new(Sealed::new(&token))),
+            gossip: Box::new(UdpTransport),
             disk,
             rows,
             cores: Cores::start().map_err(|cause| {
@@ -81,7 +82,11 @@ impl Node {
         let Seams { network, gossip, disk, rows, cores, origin } = seams;
         let (listen, address) = (options.listen, options.address());
         let security = Security::new(&options, network.clone())?;
-        let dialer = &security.dialer;
+        let dialer = &security.dialer();
+        let gossip = match security.has_token() {
+            true => Box::new(Sealed::new(security.tokens.subscribe())),
+            false => gossip,
+        };
         let bind = async || rpc::listen(&*dialer.network, listen, "--listen").await;
         // The port is tried now, but not kept. Nodes that start together would greet each other
         // there, and each wait for an answer that the other cannot give yet.
@@ -241,6 +246,8 @@ impl Node {
         self.keep_running(parts.preloader.clone().keep_indexes());
         self.keep_running(parts.groups.clone().tend());
         self.keep_running(parts.history.clone().record());
+        let own = parts.clone();
+        self.keep_running(async move { own.security.keep_current(&own.cluster.peers).await });
     }
 
     /// Starts a task that the node cannot do without.

@@ -188,7 +188,7 @@ impl Parts {
             loads: loads.clone(),
         });
         let authenticator =
-            Authenticator { own_sha256: security.token_sha256.clone(), cluster: cluster.clone() };
+            Authenticator { own: security.tokens.clone(), cluster: cluster.clone() };
         Self {
             tasks,
             cores: cores.into(),

@@ -12,6 +12,7 @@ use rowhouse_types::codec;
 use serde::Serialize;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::cache_service::rights;
 use super::parts::Parts;
 use crate::admin::status;
 use crate::cluster::joining::Introduction;
@@ -21,6 +22,16 @@ use crate::rpc::{self, NodeRequest};
 pub(super) struct PeerService(pub Arc<Parts>);
 
 type FrameStream = BoxStream<'static, Result<Frames, Status>>;
+
+impl PeerService {
+    /// What a peer sends, for as long as the token with which it opened the stream is accepted. It then
+    /// opens another, with the token that it has by then.
+    fn until_revoked(&self, request: Request<Streaming<Frames>>) -> BoxStream<'static, Vec<Frame>> {
+        let (parts, rights) = (self.0.clone(), rights(&request));
+        let revoked = async move { parts.authenticator.revoked(&rights).await };
+        rpc::frames(request.into_inner()).take_until(revoked).boxed()
+    }
+}
 
 #[tonic::async_trait]
 impl Peer for PeerService {
@@ -42,15 +53,19 @@ impl Peer for PeerService {
     ) -> Result<Response<FrameStream>, Status> {
         self.0.cluster.peers.admit(&request)?;
         let parts = self.0.clone();
-        Ok(respond(serve_exchange(&self.0.tasks, request.into_inner(), move |group, request| {
-            let parts = parts.clone();
-            async move {
-                match group {
-                    Some(group) => parts.cluster.raft.handle(group, &request).await,
-                    None => answer(&parts, &request).await,
+        Ok(respond(serve_exchange(
+            &self.0.tasks,
+            self.until_revoked(request),
+            move |group, request| {
+                let parts = parts.clone();
+                async move {
+                    match group {
+                        Some(group) => parts.cluster.raft.handle(group, &request).await,
+                        None => answer(&parts, &request).await,
+                    }
                 }
-            }
-        })))
+            },
+        )))
     }
 
     async fn follow(
@@ -58,7 +73,7 @@ impl Peer for PeerService {
         request: Request<Streaming<Frames>>,
     ) -> Result<Response<FrameStream>, Status> {
         self.0.cluster.peers.admit(&request)?;
-        let outgoing = self.0.feed.accept(rpc::frames(request.into_inner())).await;
+        let outgoing = self.0.feed.accept(self.until_revoked(request)).await;
         outgoing.map(respond).map_err(|error| Status::unavailable(error.message()))
     }
 }
