@@ -195,6 +195,16 @@ impl Link {
     }
 }
 
+fn renewal_period(renewal: &pb::Renewal) -> Duration {
+    Duration::from_micros(renewal.period_micros.max(1000)).min(RENEWAL_PERIOD_MAX)
+}
+
+fn ticker(period: Duration) -> tokio::time::Interval {
+    let mut ticks = interval(period);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    ticks
+}
+
 impl Session {
     pub fn node(&self) -> NodeId {
         NodeId(self.greeting.node)
@@ -202,23 +212,25 @@ impl Session {
 
     /// Handles events until the session fails, and says why it did.
     pub async fn run(mut self, on_renewal: impl Fn(&pb::Renewal)) -> Error {
-        let period = Duration::from_micros(self.greeting.period_micros.max(1000));
-        let period = period.min(RENEWAL_PERIOD_MAX);
         // Silence is counted in ticks, so that a client which was itself frozen blames no node.
-        let (mut ticks, mut silence) = (interval(period), Duration::ZERO);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let heard = move |renewal: Option<pb::Renewal>, silence: &mut Duration| {
-            *silence = Duration::ZERO;
-            renewal.iter().for_each(&on_renewal);
-        };
+        let (mut ticks, mut silence) = (ticker(renewal_period(&self.greeting)), Duration::ZERO);
         loop {
+            let period = ticks.period();
             let handled = tokio::select! {
                 biased;
-                _ = ticks.tick() => self.tick(period, &mut silence),
-                received = self.receive() => received.map(|it| heard(it, &mut silence)),
+                _ = ticks.tick() => self.tick(period, &mut silence).map(|()| None),
+                received = self.receive() => received.inspect(|_| silence = Duration::ZERO),
             };
-            if let Err(error) = handled {
-                return error;
+            match handled {
+                Ok(Some(renewal)) => {
+                    on_renewal(&renewal);
+                    // The period follows the cluster's `max_staleness`.
+                    if renewal_period(&renewal) != period {
+                        ticks = ticker(renewal_period(&renewal));
+                    }
+                }
+                Ok(None) => {}
+                Err(error) => return error,
             }
         }
     }

@@ -26,6 +26,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use bytes::Bytes;
 use rowhouse_types::codec::WIRE;
@@ -34,7 +35,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::machine::Machine;
 use crate::settings::{CodeTable, Configured, Settings};
-use crate::{RaftGroupId, Route};
+use crate::{RaftGroupId, Route, Staleness};
 
 /// The most nodes in a cluster.
 pub const MEMBERS_MAX: usize = 128;
@@ -85,6 +86,7 @@ struct Upgraded {
     wire_version: u8,
     /// The tables whose logs were dropped while a writer may have held a lock, oldest first.
     retired: VecDeque<TableName>,
+    staleness: Option<Staleness>,
 }
 
 /// One table.
@@ -155,6 +157,13 @@ pub enum Command {
     Feed(u64, FeedCommand),
     /// Says that these nodes read this wire version. It is agreed if they are still all the members.
     Upgrade(u8, Vec<NodeId>),
+    /// Begins a change of `max_staleness`. From wire version 2.
+    SetStaleness {
+        /// The value that the cluster was founded with, which the catalog does not have at first.
+        founding: Duration,
+        /// The new value.
+        wanted: Duration,
+    },
 }
 
 /// Whether a member may still be answering from memory.
@@ -181,6 +190,8 @@ pub enum FeedCommand {
     Checkpoint(Cursor, Vec<(TableName, u64)>),
     /// Says that the leases of this many removed members have run out.
     Lapsed(u64),
+    /// Ends the change of `max_staleness` that has this revision. From wire version 2.
+    SettleStaleness(u64),
 }
 
 impl Table {
@@ -224,6 +235,11 @@ impl Catalog {
     /// The newest wire version that every member reads. It never falls.
     pub fn wire_version(&self) -> u8 {
         self.upgraded.as_ref().map_or(WIRE.oldest, |upgraded| upgraded.wire_version)
+    }
+
+    /// How long leases last, or `None` if that is still as the cluster was founded.
+    pub fn staleness(&self) -> Option<Staleness> {
+        self.upgraded.as_ref()?.staleness
     }
 
     /// Whether this was once a table's log, and never will be again.
@@ -332,6 +348,16 @@ impl Catalog {
         }
     }
 
+    fn set_staleness(&mut self, founding: Duration, wanted: Duration) -> Result<()> {
+        let Some(Upgraded { staleness, .. }) = &mut self.upgraded else {
+            return Err(error!(Invalid, "some nodes run an older release; upgrade them first"));
+        };
+        staleness.get_or_insert(Staleness::founding(founding)).want(wanted);
+        // A node that catches up with the settings must then have this too.
+        self.settings.version += 1;
+        Ok(())
+    }
+
     /// A table whose rows would now come from elsewhere must be adopted again.
     fn change_settings(&mut self, change: impl FnOnce(&mut Settings)) {
         let old = self.settings.clone();
@@ -372,6 +398,11 @@ impl Catalog {
                 self.set_caching(&name, reason.map_or(Caching::Pending, Caching::Refused));
             }
             FeedCommand::Lapsed(removals) => self.lapsed_removals = removals,
+            FeedCommand::SettleStaleness(revision) => {
+                if let Some(Upgraded { staleness: Some(staleness), .. }) = &mut self.upgraded {
+                    staleness.settle(revision);
+                }
+            }
             FeedCommand::Retire(name) => self.retire(name),
             FeedCommand::Checkpoint(cursor, lasts) => {
                 self.cursor = Some(cursor);
@@ -415,12 +446,17 @@ impl Machine for Catalog {
             Command::Feed(feed, command) if feed == self.feed => self.apply_feed(command),
             Command::Feed(..) => return Err(error!(Unavailable, "a later feed has started")),
             Command::Upgrade(version, readers) => self.upgrade(version, &readers),
+            Command::SetStaleness { founding, wanted } => self.set_staleness(founding, wanted)?,
         }
         Ok(self.feed)
     }
 
     fn version_of(command: &Command) -> u8 {
-        if let Command::Upgrade(version, _) = command { *version } else { WIRE.oldest }
+        match command {
+            Command::Upgrade(version, _) => *version,
+            Command::SetStaleness { .. } | Command::Feed(_, FeedCommand::SettleStaleness(_)) => 2,
+            _ => WIRE.oldest,
+        }
     }
 
     fn save(&self) -> Bytes {
@@ -482,6 +518,17 @@ mod tests {
         catalog.apply(Command::Upgrade(2, vec![NodeId(1), NodeId(2)])).unwrap();
         let restored = Catalog::restore(&catalog.save()).unwrap();
         assert_eq!((restored.wire_version(), restored.members.len()), (2, 2));
+    }
+
+    #[test]
+    fn max_staleness_changes_only_from_wire_version_2_and_outlasts_a_snapshot() {
+        let (mut catalog, [founding, wanted]) =
+            (Catalog::default(), [2, 5].map(Duration::from_secs));
+        assert!(catalog.apply(Command::SetStaleness { founding, wanted }).is_err());
+        catalog.apply(Command::Upgrade(2, Vec::new())).unwrap();
+        catalog.apply(Command::SetStaleness { founding, wanted }).unwrap();
+        let restored = Catalog::restore(&catalog.save()).unwrap().staleness().unwrap();
+        assert_eq!((restored.granted, restored.longest), (founding, wanted));
     }
 
     #[test]

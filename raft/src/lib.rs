@@ -23,6 +23,7 @@ mod replicas;
 mod rest;
 pub mod settings;
 mod sled_disk;
+mod staleness;
 mod table_log;
 
 pub use catalog::Catalog;
@@ -33,6 +34,7 @@ pub use peers::{Peers, serve_exchange};
 pub use replica::Replica;
 pub use replicas::{Replicas, Route};
 pub use sled_disk::SledDisk;
+pub use staleness::Staleness;
 pub use table_log::TableLog;
 
 /// Names a Raft group. A table log's id is never reused.

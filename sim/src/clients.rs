@@ -52,7 +52,7 @@ impl ClientMachine {
         let near_cache_bytes = plan.clients[number];
         let farthest = if near_cache_bytes >= AMPLE_BYTES { Source::Near } else { Source::Node };
         let recovery =
-            Recovery::new(plan.max_staleness(), plan.has_room().then_some(farthest)).into();
+            Recovery::new(plan.shortest_staleness(), plan.has_room().then_some(farthest)).into();
         let dialer = Dialer { kernel, origin, nodes: plan.all_nodes(), near_cache_bytes };
         Self { number, dialer, workload, recovery, is_healed, process: None }
     }

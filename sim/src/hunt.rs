@@ -55,6 +55,8 @@ fn known_catch(bug: Bug) -> (&'static str, u64) {
         Bug::SkipSignals => ("rewrites", 17),
         Bug::SkipRedefinition => ("redefinitions", 0),
         Bug::SkipMissedRedefinition => ("redefinitions", 0),
+        Bug::SkipOlderLeases => ("shorter-leases", 0),
+        Bug::SkipLongerLeases => ("longer-leases", 0),
         Bug::SkipQuorumRecord => ("quick-failover", 1),
     }
 }

@@ -19,6 +19,7 @@ mod plan;
 mod process;
 mod run;
 mod sql_client;
+mod staleness;
 mod timeline;
 mod traps;
 mod troubles;

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rowhouse_history::{Commit, Operation, Tally, Violation, check};
+use rowhouse_history::{Commit, Operation, Tally, Violation, check_changing};
 use rowhouse_types::simulation::{Bug, Hooks};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
@@ -181,7 +181,8 @@ impl Runner<'_> {
 
     fn violation(&self) -> Option<Violation> {
         let (operations, database) = (self.world.workload.history(), self.world.origin.database());
-        check(&operations, &database.commits, self.plan.max_staleness()).err()
+        check_changing(&operations, &database.commits, &|time| self.world.staleness.bound_at(time))
+            .err()
     }
 
     fn judge(self, recovery: Result<Duration, String>) -> Run {

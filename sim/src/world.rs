@@ -14,6 +14,7 @@ use crate::nodes::{self, NodeMachine};
 use crate::origin::Server;
 use crate::plan::{Fault, Host, Kind, Plan, Target, add_group, random_config};
 use crate::process::Process;
+use crate::staleness::Values;
 use crate::troubles::{Strike, Troubles};
 use crate::{clock, hooks, traps};
 
@@ -32,6 +33,7 @@ pub struct World<'a> {
     pub troubles: Troubles,
     /// Every fault that has struck.
     pub strikes: Vec<Strike>,
+    pub staleness: Values,
     is_healed: watch::Sender<bool>,
 }
 
@@ -51,6 +53,7 @@ impl<'a> World<'a> {
             bystanders,
             troubles,
             strikes,
+            staleness: Values::new(plan),
             is_healed,
         };
         for table in &TABLES[..plan.workload.tables] {
@@ -146,6 +149,12 @@ impl<'a> World<'a> {
                 let apply = move |client: rowhouse_client::Client| async move {
                     client.apply(&config).await.map(drop)
                 };
+                self.bystanders.push(self.clients[0].command(apply));
+            }
+            Kind::MaxStaleness => {
+                let (values, config) = (self.staleness.clone(), self.plan.config.clone());
+                let to = fault.to.expect("the plan has been checked");
+                let apply = move |client| values.apply(client, config, to);
                 self.bystanders.push(self.clients[0].command(apply));
             }
             Kind::OriginRestart => self.origin.database().crash(),

@@ -11,8 +11,10 @@ use crate::group::GroupConfig;
 use rowhouse_types::scope::Scope;
 use rowhouse_types::{Declared, DeclaredRows, TableName};
 
+/// No lease in any cluster is longer than this.
+pub const MAX_STALENESS_MAX: Duration = Duration::from_secs(30);
 const MAX_STALENESS_RANGE: RangeInclusive<Duration> =
-    Duration::from_millis(250)..=Duration::from_secs(30);
+    Duration::from_millis(250)..=MAX_STALENESS_MAX;
 
 /// The most lists of columns by which a table's sets are kept, besides its key. Each one costs
 /// every change to the table a lookup.
@@ -26,8 +28,8 @@ const PATTERNS_MAX: usize = 1024;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
-    /// How long a change made straight in the database may take to show: 2 s unless set, and from
-    /// 250 ms to 30 s. It is fixed when the cluster is founded.
+    /// How long a change made straight in the database may take to show: 2 s at first, and from
+    /// 250 ms to 30 s. A config that leaves it unset keeps the value that the cluster has.
     #[serde(with = "humantime_serde")]
     pub max_staleness: Option<Duration>,
     /// How long a node must stay dead before others take its place as a voter: 1 min unless set.

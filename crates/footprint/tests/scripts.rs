@@ -116,7 +116,8 @@ impl League {
         });
         reader.batch_execute(&format!("{LEAGUE}; set app.tenant = {SETTING}")).await.unwrap();
         let origin = Address::parse(&postgres.url()).unwrap().open(false).unwrap();
-        let claim = Claim { cluster: ClusterId(1), max_staleness: Duration::from_secs(2) };
+        let claim =
+            Claim { cluster: ClusterId(1), max_staleness: Duration::from_secs(2), revision: 0 };
         origin.claim(claim, false).await.unwrap();
         let stream = origin.stream(claim.cluster, None).await.unwrap().stream;
         let (writer, wire) = (postgres.connect().await, origin.clone().wire().unwrap());

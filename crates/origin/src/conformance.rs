@@ -14,7 +14,8 @@ use crate::{
     Written,
 };
 
-const CLAIM: Claim = Claim { cluster: ClusterId(1), max_staleness: Duration::from_secs(2) };
+const CLAIM: Claim =
+    Claim { cluster: ClusterId(1), max_staleness: Duration::from_secs(2), revision: 0 };
 
 /// An empty database, and a way into it that bypasses Rowhouse.
 #[async_trait]
@@ -38,6 +39,7 @@ macro_rules! conformance_tests {
     ($subject:expr) => {
         $crate::conformance_tests!($subject;
             a_second_cluster_is_refused_unless_it_takes_over,
+            a_claim_never_goes_back_to_an_earlier_revision,
             a_load_gives_each_key_its_set,
             a_fresh_batch_holds_every_earlier_commit,
             a_commit_wakes_the_stream,
@@ -109,6 +111,14 @@ impl<'a> Case<'a> {
         assert_eq!(self.origin.claim(other, true).await, Ok(Some(CLAIM)));
         assert_eq!(self.origin.inspect().await.unwrap().claim, Some(other));
         assert!(self.stream.read(&self.tables, Coverage::All).await.is_err());
+    }
+
+    pub async fn a_claim_never_goes_back_to_an_earlier_revision(mut self) {
+        let later = Claim { max_staleness: Duration::from_secs(9), revision: 1, ..CLAIM };
+        assert_eq!(self.origin.claim(later, false).await, Ok(Some(CLAIM)));
+        assert_eq!(self.origin.claim(CLAIM, false).await, Ok(Some(later)));
+        assert_eq!(self.origin.inspect().await.unwrap().claim, Some(later));
+        assert_eq!(self.read().await.outdated, []);
     }
 
     pub async fn a_load_gives_each_key_its_set(self) {

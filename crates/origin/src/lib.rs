@@ -87,7 +87,8 @@ pub trait Origin: Send + Sync + 'static {
     }
 
     /// Installs what Rowhouse needs and records the claim, unless another cluster has one and
-    /// `take_over` is false. Returns the claim that was there before.
+    /// `take_over` is false. Returns the claim that was there before, which stays if [`Claim::over`]
+    /// says so.
     async fn claim(&self, claim: Claim, take_over: bool) -> Result<Option<Claim>>;
 
     /// Brings what an earlier release has installed up to date. That release can then no longer use it.
@@ -350,8 +351,20 @@ pub struct Alias {
 pub struct Claim {
     /// The cluster.
     pub cluster: ClusterId,
-    /// How long its leases last, and so how long a cluster that takes over must wait.
+    /// How long its leases may last, and so how long a cluster that takes over must wait.
     pub max_staleness: Duration,
+    /// Rises with each change of that, from zero.
+    pub revision: u64,
+}
+
+impl Claim {
+    /// The claim that stands when this one is made. A cluster's never goes back to an earlier revision.
+    #[must_use]
+    pub fn over(self, before: Option<Self>) -> Self {
+        before
+            .filter(|it| it.cluster == self.cluster && it.revision > self.revision)
+            .unwrap_or(self)
+    }
 }
 
 /// Some sets of one table.
@@ -456,7 +469,13 @@ pub fn claimed_by(other: ClusterId) -> Error {
 }
 
 /// Reads the claim as both real origins store it. `newest` is the last format that is known.
-fn stored_claim(format: i32, newest: i32, cluster: i64, max_staleness_ms: i64) -> Result<Claim> {
+fn stored_claim(
+    format: i32,
+    newest: i32,
+    cluster: i64,
+    max_staleness_ms: i64,
+    revision: i64,
+) -> Result<Claim> {
     if !(1..=newest).contains(&format) {
         return Err(error!(
             Invalid,
@@ -465,5 +484,5 @@ fn stored_claim(format: i32, newest: i32, cluster: i64, max_staleness_ms: i64) -
         ));
     }
     let max_staleness = Duration::from_millis(max_staleness_ms as u64);
-    Ok(Claim { cluster: ClusterId(cluster as u64), max_staleness })
+    Ok(Claim { cluster: ClusterId(cluster as u64), max_staleness, revision: revision as u64 })
 }

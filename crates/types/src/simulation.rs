@@ -138,6 +138,10 @@ described! {
         SkipRedefinition,
         /// A node that was away when a name was redefined keeps what rests on it.
         SkipMissedRedefinition,
+        /// When `max_staleness` shrinks, the waits for leases shorten while longer ones are out.
+        SkipOlderLeases,
+        /// A node that is cut off acknowledges a write without asking whether `max_staleness` has grown.
+        SkipLongerLeases,
     }
 }
 

@@ -7,9 +7,9 @@ use std::time::Duration;
 use rowhouse_config::file as config_file;
 use rowhouse_config::{Config, TableConfig};
 use rowhouse_proto::pb;
-use rowhouse_raft::Disk;
 use rowhouse_raft::catalog::Command;
 use rowhouse_raft::settings::Configured;
+use rowhouse_raft::{Disk, Staleness};
 use rowhouse_types::{ErrorKind, Result, TableName, error};
 use tokio::time::{Instant, sleep, timeout};
 use xxhash_rust::xxh3::xxh3_64;
@@ -17,7 +17,6 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::config_check::check;
 use crate::cache::{Cache, Told};
 use crate::cache_groups::{self, CacheGroups};
-use crate::cluster::joining::check_staleness;
 use crate::cluster::{Cluster, Identity};
 use crate::rpc::marks::ASKING_VERSION;
 use crate::source::Source;
@@ -39,7 +38,6 @@ impl Configurator {
     /// Replaces the cluster's config, or with `dry_run` only says what that would change.
     pub async fn apply(&self, request: &pb::ApplyRequest) -> Result<pb::ApplyReply> {
         let config = config_file::parse(&request.file, &request.toml)?;
-        check_staleness(&config, self.cluster.max_staleness())?;
         let settings = self.current().await?;
         let mut warnings = check(&config, &*self.source.origin, &settings.code_tables()).await?;
         let (old, new) = (&settings.configured, Configured::new(&config)?);
@@ -63,6 +61,16 @@ impl Configurator {
                 "the nodes have no ROWHOUSE_TOKEN, so every caller may do everything".to_owned(),
             );
         }
+        let Staleness { wanted: current, longest, .. } = self.cluster.staleness();
+        if let Some(wanted) = config.max_staleness.filter(|wanted| *wanted != current) {
+            changes.push(format!("change max_staleness from {current:?} to {wanted:?}"));
+            if wanted < longest {
+                warnings.push(format!(
+                    "leases that are out last for up to {longest:?}, and the new max_staleness \
+                     holds only after that"
+                ));
+            }
+        }
         if old.replace_after != new.replace_after {
             changes.push(new.replace_after.map_or("unset replace_after".into(), |wait| {
                 format!("set replace_after = {wait:?}")
@@ -81,7 +89,7 @@ impl Configurator {
             changes.push(format!("set compare = {}", new.compare));
         }
         if !request.dry_run && !changes.is_empty() {
-            self.configure(new).await?;
+            self.configure(new, config.max_staleness).await?;
             self.groups.await_tables().await;
             // The feed drops the rows of any table whose loader has changed, at its next mark.
             self.cache.wait_for_holders(Told::Anything).await;
@@ -91,24 +99,38 @@ impl Configurator {
 
     pub async fn report(&self) -> Result<pb::ConfigReply> {
         let mut config = self.current().await?.configured.to_config();
-        config.max_staleness = Some(self.cluster.max_staleness());
+        config.max_staleness = Some(self.cluster.staleness().wanted);
         Ok(pb::ConfigReply { toml: config.to_toml() })
     }
 
-    async fn configure(&self, configured: Configured) -> Result<()> {
-        let (catalog, deadline) = (self.cluster.catalog(), Instant::now() + PROPOSE_WAIT);
-        if !configured.scope.is_everything() || configured.compare {
-            // A new cluster takes a moment to agree on its version.
-            let mut state = catalog.subscribe();
-            let agreed = state.wait_for(|it| it.wire_version() >= ASKING_VERSION);
-            if timeout(PROPOSE_WAIT / 2, agreed).await.is_err() {
-                return Err(error!(
-                    Invalid,
-                    "some nodes run a release that does not know `only`, `exclude` or `compare`; upgrade them first"
-                ));
-            }
+    /// With no `max_staleness`, the cluster keeps the one that it has. This node must have caught up.
+    async fn configure(
+        &self,
+        configured: Configured,
+        max_staleness: Option<Duration>,
+    ) -> Result<()> {
+        let (raft, deadline) = (&self.cluster.raft, Instant::now() + PROPOSE_WAIT);
+        if !configured.scope.is_everything() {
+            self.await_upgrade("knows neither `only` nor `exclude`").await?;
         }
-        self.cluster.raft.propose(Command::Configure(configured), deadline).await
+        if configured.compare {
+            self.await_upgrade("does not know `compare`").await?;
+        }
+        if let Some(wanted) = max_staleness.filter(|it| *it != self.cluster.staleness().wanted) {
+            self.await_upgrade("cannot change `max_staleness`").await?;
+            let founding = self.cluster.identity.max_staleness;
+            raft.propose(Command::SetStaleness { founding, wanted }, deadline).await?;
+        }
+        raft.propose(Command::Configure(configured), deadline).await
+    }
+
+    /// Fails unless every member reads wire version 2. A new cluster takes a moment to agree on that.
+    async fn await_upgrade(&self, lack: &str) -> Result<()> {
+        let mut catalog = self.cluster.catalog().subscribe();
+        let agreed = catalog.wait_for(|it| it.wire_version() >= ASKING_VERSION);
+        let refusal =
+            |_| error!(Invalid, "some nodes run a release that {lack}; upgrade them first");
+        timeout(PROPOSE_WAIT / 2, agreed).await.map(drop).map_err(refusal)
     }
 
     /// The settings, once this node has everything that was committed before the call.
@@ -123,7 +145,9 @@ impl Configurator {
         let hash = config.as_ref().map(|config| xxh3_64(config.to_toml().as_bytes()));
         let changed = config.filter(|_| hash != self.cluster.identity.config_hash).map(Ok);
         let recovered = || self.cluster.identity.recovered_config.as_deref().map(Config::parse);
-        let configured = changed.or_else(recovered).map(|config| Configured::new(&config?));
+        let configured = changed.or_else(recovered).map(|config| {
+            config.and_then(|config| Ok((Configured::new(&config)?, config.max_staleness)))
+        });
         let give = async || {
             let (me, deadline) = (self.cluster.me(), Instant::now() + PROPOSE_WAIT);
             let settings = self.current().await?;
@@ -137,10 +161,10 @@ impl Configurator {
                     )
                     .await?;
             }
-            if let Some(configured) = configured.clone().transpose()? {
+            if let Some((configured, max_staleness)) = configured.clone().transpose()? {
                 let mut former = settings.configured.to_config();
                 let clears = config_file::is_empty(&configured.to_config());
-                self.configure(configured).await?;
+                self.configure(configured, max_staleness).await?;
                 if clears && !config_file::is_empty(&former) {
                     // The hashes of tokens do not belong in a log.
                     former.tokens.values_mut().for_each(|token| token.sha256.clear());

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use rowhouse_origin::Address;
-use rowhouse_raft::{Disk, Peers, Replicas};
+use rowhouse_raft::{Disk, Peers, Replicas, Staleness};
 use rowhouse_runtime::net::{Dialer, Tcp};
 use rowhouse_runtime::tasks::Tasks;
 use rowhouse_types::{ClusterId, NodeId, Result, error};
@@ -41,6 +41,11 @@ pub async fn recover(options: &Options) -> Result<()> {
         Replicas::open(disk.clone(), Peers::new(old.cluster, old.node, unused, tasks.clone()))
             .await?;
     let config = raft.catalog().state().settings.configured.to_config().to_toml();
+    let staleness =
+        raft.catalog().state().staleness().unwrap_or(Staleness::founding(old.max_staleness));
+    // The survivor's catalog may be behind the claim. An unfinished recovery has replaced them both.
+    let unfinished = old.founding_wait.filter(|_| old.recovered_config.is_some());
+    let waits = [Some(staleness.longest), claim.map(|claim| claim.max_staleness), unfinished];
     raft.close().await;
     tasks.stop();
     drop((raft, disk));
@@ -48,7 +53,8 @@ pub async fn recover(options: &Options) -> Result<()> {
     let identity = Identity {
         cluster: ClusterId(rand::random()),
         node: NodeId(rand::random()),
-        founding_wait: Some(old.max_staleness),
+        max_staleness: staleness.wanted,
+        founding_wait: waits.into_iter().flatten().max(),
         seeds: Vec::new(),
         recovered_config: Some(old.recovered_config.clone().unwrap_or(config)),
         ..old

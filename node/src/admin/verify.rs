@@ -67,7 +67,7 @@ impl Verifier {
         guard.finish(sets.into_iter().map(Some).collect(), Vec::new(), || {
             self.cache.marks.request_soon()
         });
-        if !self.cache.marks.fresh_mark(2 * self.cache.max_staleness).await {
+        if !self.cache.marks.fresh_mark(2 * self.cache.max_staleness()).await {
             return Err(error!(Unavailable, "{} gets no marks; run rowhouse doctor", self.address));
         }
         for (key, is_same) in compared.try_recv().unwrap_or_default() {

@@ -4,6 +4,7 @@
 //! time *t* just before it sends a request. The mark that answers it covers every commit made
 //! before *t*. So once that mark is applied, the node may answer from memory until *t* +
 //! `max_staleness`, less a margin for drift. A slow feed or a slow network only shortens the lease.
+//! The feed says how long each lease is, so the node's own catalog need not be up to date.
 //!
 //! A renewal costs the origin the same however many nodes share it. So each node counts the time to
 //! its next from the last mark that brought anyone a lease, and they all come to ask together.
@@ -236,8 +237,13 @@ impl Connection<'_> {
 
     async fn hear(&mut self, frame: Frame) -> Result<()> {
         match codec::WIRE.decode(&frame.payload)? {
-            FromFeed::Mark(mark) => self.apply(mark, frame.id, true).await?,
-            FromFeed::MarkWithoutLease(mark) => self.apply(mark, frame.id, false).await?,
+            FromFeed::Mark(mark) => {
+                self.apply(mark, frame.id, Some(self.link.cluster.identity.max_staleness)).await?
+            }
+            FromFeed::MarkWithLease(mark, length) => {
+                self.apply(mark, frame.id, Some(length)).await?
+            }
+            FromFeed::MarkWithoutLease(mark) => self.apply(mark, frame.id, None).await?,
             FromFeed::Confirmed => self.nearly_confirmed.push_back((frame.id, 0)),
             FromFeed::ConfirmedOnceApplied(serial) => {
                 self.nearly_confirmed.push_back((frame.id, serial))
@@ -251,8 +257,21 @@ impl Connection<'_> {
         Ok(())
     }
 
-    async fn apply(&mut self, mut mark: Mark, request: u64, has_leases: bool) -> Result<()> {
-        if has_leases && self.is_upgraded && mark.changes.is_some() {
+    /// `length` is that of the leases which the mark brings to the nodes that it answers, if it brings any.
+    async fn apply(
+        &mut self,
+        mut mark: Mark,
+        request: u64,
+        length: Option<Duration>,
+    ) -> Result<()> {
+        if let Some(length) = length.filter(|_| request > 0) {
+            let expected = self.link.cluster.note_lease(length);
+            if length < expected {
+                // The next renewal was timed for a longer lease.
+                self.renewal_due = self.renewal_sent + self.link.cluster.renewal_period();
+            }
+        }
+        if length.is_some() && self.is_upgraded && mark.changes.is_some() {
             let period = self.link.cluster.renewal_period();
             self.renewal_due = Instant::now().min(self.renewal_sent + period) + period;
         }
@@ -262,9 +281,12 @@ impl Connection<'_> {
         }
         let count = self.open_requests.partition_point(|(open, ..)| *open <= request);
         let answered = self.open_requests.drain(..count).next_back();
-        let asked = answered.filter(|_| has_leases).map(|(_, time, _)| time);
-        let lease_end = asked.map(|asked| asked.lease_end(self.link.cluster.max_staleness()));
+        let lease = answered.map(|(_, asked, _)| asked).zip(length);
+        let lease_end = lease.map(|(asked, length)| asked.lease_end(length));
         let serial = self.link.cache.holder.apply(&mark, FreshFor { request, lease_end })?;
+        if let Some((asked, _)) = lease {
+            *self.link.cache.renewed.lock() = asked;
+        }
         answered.iter().for_each(|(.., sent)| {
             self.link.metrics.lag_seconds.observe(sent.elapsed().as_secs_f64())
         });

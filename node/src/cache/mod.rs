@@ -13,6 +13,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rowhouse_origin::Origin;
+use rowhouse_types::clock::Time;
 use rowhouse_types::{Xid, switched_off};
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -21,6 +23,7 @@ pub(crate) use self::feed_link::FeedLink;
 use self::holder::Holder;
 use self::mark_requests::MarkRequests;
 pub(crate) use self::schemas::{Schemas, may_be_outdated};
+use crate::cluster::{Cluster, LeaseWait};
 use crate::metrics::Metrics;
 
 /// How long a read waits for a mark before it goes to the origin instead.
@@ -44,8 +47,10 @@ pub(crate) enum Told {
 pub(crate) struct Cache {
     pub holder: Holder,
     pub marks: MarkRequests,
-    /// How long a lease lasts.
-    pub max_staleness: Duration,
+    cluster: Arc<Cluster>,
+    lease_wait: LeaseWait,
+    /// When the holder's latest lease was asked for. It has every commit made before then.
+    renewed: Mutex<Time>,
     /// Cleared to make the saver finish. It has finished once this has no receiver.
     is_saving: watch::Sender<bool>,
     /// Set once the feed has heard that the node has given up its lease.
@@ -55,31 +60,52 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
-    pub fn new(holder: Holder, max_staleness: Duration, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        holder: Holder,
+        cluster: Arc<Cluster>,
+        origin: Arc<dyn Origin>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         let (is_saving, has_released) = (watch::Sender::new(true), watch::Sender::new(false));
-        let (marks, last_warning) = Default::default();
-        Self { holder, marks, max_staleness, is_saving, has_released, metrics, last_warning }
+        let (marks, renewed, last_warning) = Default::default();
+        let lease_wait = LeaseWait::new(cluster.clone(), origin);
+        Self {
+            holder,
+            marks,
+            cluster,
+            lease_wait,
+            renewed,
+            is_saving,
+            has_released,
+            metrics,
+            last_warning,
+        }
+    }
+
+    /// How long this node's leases last.
+    pub fn max_staleness(&self) -> Duration {
+        self.cluster.max_staleness()
     }
 
     /// Waits until no holder in the cluster can answer from before what a caller is about to be
     /// told. Whatever tells a caller of a commit must do this first.
     ///
-    /// Usually the feed confirms it within a round trip. If it does not, the wait ends after
-    /// `max_staleness`, which is as good: any lease that is live by then came with a mark that was
+    /// Usually the feed confirms it within a round trip. If it does not, the wait ends after the length
+    /// of the longest lease, which is as good: any lease that is live by then came with a mark that was
     /// requested after the call began.
     pub async fn wait_for_holders(&self, told: Told) {
         let _timer = self.metrics.write_wait_seconds.start_timer();
-        if switched_off!(AcknowledgementWait)
-            || self.marks.confirmation(told, self.max_staleness).await
-        {
+        let (start, longest) = (Instant::now(), self.cluster.staleness().longest);
+        if switched_off!(AcknowledgementWait) || self.marks.confirmation(told, longest).await {
             return;
         }
+        Box::pin(self.lease_wait.outlast(start)).await;
         self.metrics.lease_waits.inc();
         let mut last_warning = self.last_warning.lock();
         if last_warning.is_none_or(|last| last.elapsed() >= WARNING_PERIOD) {
             *last_warning = Some(Instant::now());
             tracing::warn!(
-                wait = ?self.max_staleness,
+                wait = ?start.elapsed(),
                 "a write waited for every lease to run out, because the cluster did not confirm it; \
                  check with `rowhouse status` that this node reaches the others"
             );
@@ -88,7 +114,7 @@ impl Cache {
 
     /// Whether the holder is within a tighter bound than the cluster's, if need be after a mark.
     pub async fn is_fresh_enough(&self, bound: Option<Duration>) -> bool {
-        bound.is_none_or(|bound| self.holder.is_within(bound, self.max_staleness))
+        bound.is_none_or(|bound| Time::now() < self.renewed.lock().lease_end(bound))
             || self.holder.is_leased() && self.marks.full_mark(MARK_WAIT).await
     }
 

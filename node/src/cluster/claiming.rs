@@ -30,9 +30,10 @@ pub(crate) async fn claim(cluster: &Cluster, origin: &dyn Origin, take_over: boo
     if take_over && let Some(other) = origin.inspect().await?.claim.filter(is_other) {
         // The rest of this cluster may be running, and would use its claim at once. So during the
         // wait the origin is nobody's.
-        origin.claim(Claim { cluster: ClusterId(rand::random()), ..other }, true).await?;
-        outlast(origin, other.max_staleness).await?;
-        origin.claim(identity.claim(), true).await?;
+        let nobodys = Claim { cluster: ClusterId(rand::random()), revision: 0, ..other };
+        let last = origin.claim(nobodys, true).await?;
+        outlast(origin, last.unwrap_or(other).max_staleness).await?;
+        origin.claim(identity.claim_for(cluster.staleness()), true).await?;
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rowhouse_origin::Claim;
-use rowhouse_raft::{Disk, Edit, Place, RaftGroupId, Shelf, synced};
+use rowhouse_raft::{Disk, Edit, Place, RaftGroupId, Shelf, Staleness, synced};
 use rowhouse_types::{ClusterId, NodeId, Result};
 use serde::{Deserialize, Serialize};
 
@@ -19,7 +19,11 @@ pub(crate) struct Identity {
     pub node: NodeId,
     /// Counts the node's starts. Leases belong to one run.
     pub run: u64,
+    /// The value that the cluster was founded with. The catalog has any later one.
     pub max_staleness: Duration,
+    /// How long a lease from an earlier run of this node may last, as the origin said at this start.
+    #[serde(skip)]
+    pub earlier_leases: Duration,
     /// The origin's address, without any password.
     pub origin_shown: String,
     /// The origin's URL, unless it holds a password.
@@ -44,7 +48,12 @@ impl Identity {
         synced(disk).await.map_err(unusable)
     }
 
+    /// The claim with which the cluster is founded.
     pub fn claim(&self) -> Claim {
-        Claim { cluster: self.cluster, max_staleness: self.max_staleness }
+        self.claim_for(Staleness::founding(self.max_staleness))
+    }
+
+    pub fn claim_for(&self, Staleness { longest, revision, .. }: Staleness) -> Claim {
+        Claim { cluster: self.cluster, max_staleness: longest, revision }
     }
 }

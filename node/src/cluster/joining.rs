@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use rowhouse_config::{Config, file as config_file};
+use rowhouse_config::MAX_STALENESS_MAX;
 use rowhouse_origin::{Address, Origin, claimed_by};
 use rowhouse_pgconn::UNREACHABLE;
 use rowhouse_proto::peer::Frame;
@@ -80,15 +80,11 @@ impl Joining<'_> {
         if let Some(url) = url.filter(|_| self.options.wait_for_origin) {
             waiting::until_up(&Address::parse(url)?, self.is_waiting).await?;
         }
-        let (identity, origin) = match saved {
-            Some(saved) => self.rejoin(saved).await?,
-            None if self.options.join.is_empty() => self.found().await?,
-            None => self.join().await?,
-        };
-        if let Some(config) = &self.options.config {
-            check_staleness(config, identity.max_staleness)?;
+        match saved {
+            Some(saved) => self.rejoin(saved).await,
+            None if self.options.join.is_empty() => self.found().await,
+            None => self.join().await,
         }
-        Ok((identity, origin))
     }
 
     async fn found(&self) -> Result<(Identity, Arc<dyn Origin>)> {
@@ -175,6 +171,9 @@ impl Joining<'_> {
             saved.seeds = cluster.members;
         }
         saved.run += 1;
+        // This node's own catalog may be behind a lease that its last run had.
+        let own_claim = found.claim.filter(|claim| claim.cluster == saved.cluster);
+        saved.earlier_leases = own_claim.map_or(MAX_STALENESS_MAX, |claim| claim.max_staleness);
         (saved.origin_shown, saved.origin_url) =
             (address.to_string(), address.shareable().map(Into::into));
         Ok((saved, origin))
@@ -263,22 +262,13 @@ pub(crate) fn origin_url<'a>(
     })
 }
 
-/// Fails if the config asks for another `max_staleness` than the cluster has.
-pub(crate) fn check_staleness(config: &Config, fixed: Duration) -> Result<()> {
-    let Some(asked) = config.max_staleness.filter(|asked| *asked != fixed) else { return Ok(()) };
-    let problem = format!(
-        "it is {asked:?} here, but this cluster was founded with {fixed:?}; remove the key, or found \
-         a new cluster with --take-over"
-    );
-    Err(config_file::blame(config, (vec!["max_staleness".into()], problem)))
-}
-
 fn new_identity(cluster: ClusterId, max_staleness: Duration, origin: &Address) -> Identity {
     Identity {
         cluster,
         node: NodeId(rand::random()),
         run: 1,
         max_staleness,
+        earlier_leases: max_staleness,
         origin_shown: origin.to_string(),
         origin_url: origin.shareable().map(Into::into),
         founding_wait: None,

@@ -9,6 +9,7 @@ pub(crate) mod data_dir;
 mod identity;
 pub(crate) mod joining;
 mod leadership;
+mod lease_wait;
 mod lifecycle;
 pub(crate) mod placement;
 mod row_files;
@@ -18,18 +19,20 @@ mod waiting;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use rowhouse_membership::Gossip;
 use rowhouse_membership::placement::Members;
 use rowhouse_raft::catalog::{self, Command};
-use rowhouse_raft::{Catalog, Peers, Replica, Replicas};
+use rowhouse_raft::{Catalog, Peers, Replica, Replicas, Staleness};
 use rowhouse_types::{Key, NodeId, Result, TableName, error, routing};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout_at};
 
 pub(crate) use self::identity::Identity;
+pub(crate) use self::lease_wait::LeaseWait;
 pub(crate) use self::lifecycle::{Lifecycle, TRANSACTIONS_WAIT};
 use crate::rpc::NodeRequest;
 
@@ -45,6 +48,8 @@ pub(crate) struct Cluster {
     pub raft: Replicas,
     pub gossip: Gossip,
     pub lifecycle: Lifecycle,
+    /// The length of the last lease that this node was granted, or zero.
+    pub lease_micros: AtomicU64,
 }
 
 /// The live members at one moment, among which sets are shared out.
@@ -60,9 +65,26 @@ impl Cluster {
         self.raft.catalog()
     }
 
-    /// How long a lease lasts. It is fixed when the cluster is founded.
+    /// How long this node's leases last, which the feed says with each. Another holder may have a longer
+    /// one, so a wait for leases to run out must not go by this.
     pub fn max_staleness(&self) -> Duration {
-        self.identity.max_staleness
+        match self.lease_micros.load(Relaxed) {
+            0 => self.identity.max_staleness,
+            micros => Duration::from_micros(micros),
+        }
+    }
+
+    /// Records the length of a lease that has come, and returns that of the one before.
+    pub fn note_lease(&self, length: Duration) -> Duration {
+        let before = self.max_staleness();
+        self.lease_micros.store(length.as_micros() as u64, Relaxed);
+        before
+    }
+
+    /// How long leases last by this node's replica of the catalog, which may be behind.
+    pub fn staleness(&self) -> Staleness {
+        let changed = self.catalog().state().staleness();
+        changed.unwrap_or(Staleness::founding(self.identity.max_staleness))
     }
 
     /// How often leases are renewed. Several renewals in a row can fail before one runs out.
@@ -72,7 +94,7 @@ impl Cluster {
 
     /// Whether every lease from an earlier run of this node, or of its near caches, has run out.
     pub fn is_sole_run(&self) -> bool {
-        self.lifecycle.started.elapsed() > self.max_staleness()
+        self.lifecycle.started.elapsed() > self.identity.earlier_leases
     }
 
     /// The members that can be given work. `lost` is left empty: only `placement` keeps track of

@@ -52,8 +52,9 @@ struct State {
 }
 
 impl Links {
-    pub fn new(feed: u64, term: u64, max_staleness: Duration, catalog: &Catalog) -> Self {
-        let leases = Leases::new(feed, term, max_staleness, catalog, Time::now());
+    /// The arguments are those of [`Leases::new`].
+    pub fn new(feed: u64, term: u64, founding: Duration, catalog: &Catalog) -> Self {
+        let leases = Leases::new(feed, term, founding, catalog, Time::now());
         let state =
             State { leases, outboxes: BTreeMap::new(), is_timer_set: false, is_closed: false };
         let (work, timer, leadership_checks) = Default::default();

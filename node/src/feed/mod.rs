@@ -2,7 +2,7 @@
 //!
 //! The `reader` turns the stream into marks, and `links` sends those straight to every node.
 //! `leases` records who may answer from memory until when, and so decides when a write may be
-//! acknowledged.
+//! acknowledged. `staleness` changes how long leases last.
 //!
 //! The `log_writer` copies the changes into the table logs just behind the marks, for nodes that
 //! miss one. Nothing waits for that, because the origin has already made the changes durable, and
@@ -13,6 +13,7 @@ mod links;
 mod log_writer;
 mod reader;
 mod run;
+mod staleness;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -98,8 +99,8 @@ impl Feed {
         };
         tracing::info!(number, "this node is now the feed");
         point!(FeedStarted);
-        let max_staleness = self.cluster.max_staleness();
-        let links = Arc::new(Links::new(number, raft_term, max_staleness, &catalog.state()));
+        let founding = self.cluster.identity.max_staleness;
+        let links = Arc::new(Links::new(number, raft_term, founding, &catalog.state()));
         self.error.lock().take();
         self.links.send_replace(Some(links.clone()));
         let (cluster, source, tasks) =

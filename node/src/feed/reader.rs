@@ -101,6 +101,7 @@ pub(super) async fn read(feed: &FeedRun, openings: &mut Openings) -> Result<Infa
     }
     let Opened { stream, cursor } = if let Ok(opened) = opened { opened? } else { opening.await? };
     point!(FeedOpened);
+    feed.check_claimed_staleness().await?;
     feed.confirm_leadership().await?;
     if resume.as_ref() != Some(&cursor) && !(resume.is_some() && planted!(SkipEpoch)) {
         feed.record(FeedCommand::Epoch(cursor.clone())).await?;

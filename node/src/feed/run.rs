@@ -46,6 +46,7 @@ impl FeedRun {
             never = self.check_leadership() => never,
             never = self.keep_reading() => never,
             never = self.upgrade_origin() => never,
+            never = self.follow_staleness() => never,
             never = self.keep_scope() => never,
             never = self.sweep_receipts() => never,
             never = self.outwait_removed_members() => never,
@@ -113,8 +114,8 @@ impl FeedRun {
             sleep(pause).await;
             pause = RETRY_PAUSE_MAX.min(pause * 2);
             // Someone may have dropped what Rowhouse put in the origin, or restored it without.
-            if let Err(error) = self.source.origin.claim(self.cluster.identity.claim(), false).await
-            {
+            let claim = self.cluster.identity.claim_for(self.cluster.staleness());
+            if let Err(error) = self.source.origin.claim(claim, false).await {
                 tracing::debug!(%error, "cannot claim the origin");
             }
         }
@@ -169,7 +170,7 @@ impl FeedRun {
         let catalog = self.cluster.catalog();
         loop {
             let removals = catalog.state().removals;
-            sleep(self.cluster.max_staleness()).await;
+            sleep(self.cluster.staleness().longest).await;
             if removals > catalog.state().lapsed_removals {
                 drop(self.record(FeedCommand::Lapsed(removals)).await);
             }

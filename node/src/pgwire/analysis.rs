@@ -308,7 +308,7 @@ impl Port {
         let patience = last
             .filter(|_| verdict != Verdict::Cacheable)
             .map_or(1, |last| (2 * last.patience).min(PATIENCE_MAX));
-        let life = tables.missing().next().map(|_| self.cache.max_staleness * patience);
+        let life = tables.missing().next().map(|_| self.cache.max_staleness() * patience);
         let life = if is_doubtful { Some(DOUBT_LIFE) } else { life };
         Some(Arc::new(Analysis {
             id: new_id(),
@@ -403,7 +403,7 @@ impl Analysis {
         let has_moved = |(name, version): &(TableName, Option<u64>)| match holder.version(name) {
             None => {
                 version.is_some()
-                    && (holder.is_leased() || self.made + port.cache.max_staleness <= Time::now())
+                    && (holder.is_leased() || self.made + port.cache.max_staleness() <= Time::now())
             }
             current => current != *version,
         };

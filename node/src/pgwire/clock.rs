@@ -42,7 +42,7 @@ impl Port {
                 - earlier.duration_since(later).as_micros() as i64
         };
         let (least, most) = (since(began, answered), since(now, asked));
-        (now < asked + self.cache.max_staleness).then(|| {
+        (now < asked + self.cache.max_staleness()).then(|| {
             [
                 micros + least - least.abs() / DRIFT_DIVISOR - 1,
                 micros + most + most / DRIFT_DIVISOR + 1,
@@ -55,7 +55,7 @@ impl Port {
         self.clock
             .last
             .lock()
-            .is_some_and(|last| last.asked.elapsed() < self.cache.max_staleness / 2)
+            .is_some_and(|last| last.asked.elapsed() < self.cache.max_staleness() / 2)
     }
 
     pub(super) async fn read_origin_time(&self) {

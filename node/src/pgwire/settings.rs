@@ -150,7 +150,7 @@ impl Session {
     /// server's configuration, and one that has only hits must not seem idle to the origin.
     fn is_recent(&self, settings: &Settings) -> bool {
         let idle_timeout = settings.preferences.idle_timeout.unwrap_or(Duration::MAX);
-        Time::now() < settings.since + self.port.cache.max_staleness.min(idle_timeout / 2)
+        Time::now() < settings.since + self.port.cache.max_staleness().min(idle_timeout / 2)
     }
 
     /// The session's recipe, if its settings follow from that under the present definitions.

@@ -83,7 +83,8 @@ pub(crate) enum Need {
 /// the frame's id. So a mark is encoded once, however many nodes get it.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum FromFeed {
-    /// It comes with a lease for each node whose request it answers.
+    /// It comes with a lease for each node whose request it answers, of the `max_staleness` that the
+    /// cluster was founded with.
     Mark(Mark),
     /// No holder anywhere can now answer from before the commits that the request was for.
     Confirmed,
@@ -95,6 +96,8 @@ pub(crate) enum FromFeed {
     /// As `Confirmed`, once this node and its near caches have applied the marks up to this serial.
     /// That spares a writer's own node a round trip. From version 2.
     ConfirmedOnceApplied(u64),
+    /// As `Mark`, with leases of another length. From version 2.
+    MarkWithLease(Mark, Duration),
 }
 
 /// "The origin has reached this position, by these changes."

@@ -130,8 +130,15 @@ impl Node {
         let gossip =
             Gossip::start(&*gossip, identity.cluster, me, identity.run, listen, seeds).await?;
 
-        let cluster =
-            Cluster { identity, address, peers, raft, gossip, lifecycle: Lifecycle::start() };
+        let cluster = Cluster {
+            identity,
+            address,
+            peers,
+            raft,
+            gossip,
+            lifecycle: Lifecycle::start(),
+            lease_micros: 0.into(),
+        };
         let (memory_bytes, serves_sql) = (options.memory_bytes, sql.is_some());
         let parts = Arc::new(Parts::wire(Foundation {
             cluster,

@@ -94,7 +94,7 @@ impl Parts {
         let feed = Arc::new(Feed::new(cluster.clone(), source.clone(), tasks.clone()));
 
         let holder = Holder::new(memory_bytes, origin.dialect());
-        let cache = Arc::new(Cache::new(holder, cluster.max_staleness(), metrics.clone()));
+        let cache = Arc::new(Cache::new(holder, cluster.clone(), origin.clone(), metrics.clone()));
         let feed_link = FeedLink {
             cluster: cluster.clone(),
             cache: cache.clone(),

@@ -31,7 +31,7 @@ async fn apply_changes_a_live_cluster_and_a_dry_run_does_not() {
             "[tables.item]\n\nindexes = ['w']",
             "rowhouse.toml, line 3, at tables.item.indexes: public.item has no column \"w\"",
         ),
-        ("\nmax_staleness = '3s'", "rowhouse.toml, line 2, at max_staleness"),
+        ("\nmax_staleness = '3h'", "rowhouse.toml, line 2, at max_staleness"),
         (
             "[tables.x]\nttl = '1m'\nloader = { key = ['id'], load = 'selec 1' }",
             "line 3, at tables.x.loader",

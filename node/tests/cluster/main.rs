@@ -24,6 +24,7 @@ mod security;
 mod sessions;
 mod sets;
 mod sql;
+mod staleness;
 mod starting;
 mod terminals;
 mod transactions;

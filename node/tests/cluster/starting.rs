@@ -69,7 +69,7 @@ async fn a_port_or_a_data_directory_in_use_is_refused() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn max_staleness_is_fixed_when_the_cluster_is_founded() {
+async fn a_config_from_windows_is_read_and_a_mistake_is_shown_at_its_line() {
     let folder = tempfile::tempdir().unwrap();
     let config = |name: &str, text: &str| {
         std::fs::write(folder.path().join(name), text).unwrap();
@@ -78,10 +78,10 @@ async fn max_staleness_is_fixed_when_the_cluster_is_founded() {
     let mut first = Node::new(&[&config("a.toml", "\u{feff}max_staleness = \"500ms\"\r\n")]);
     first.start().await;
     let mut second =
-        Node::new(&["--join", &first.address, &config("b.toml", "max_staleness = '1s'")]);
+        Node::new(&["--join", &first.address, &config("b.toml", "max_staleness = '1h'")]);
     assert_says(
         &second.refusal().await,
-        &["b.toml, line 1, at max_staleness", "founded with 500ms"],
+        &["b.toml, line 1, at max_staleness", "from 250ms to 30s"],
     );
     let refusal = Node::new(&[&config("c.toml", "\nmax_stale = '1s'")]).refusal().await;
     assert_says(&refusal, &["c.toml", "line 2", "max_stale"]);

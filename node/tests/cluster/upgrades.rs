@@ -1,6 +1,7 @@
 //! What a release has written opens in this one. `ops/fixture` makes the files in `tests/fixtures`.
 
 use std::process::Command;
+use std::time::Duration;
 
 use rowhouse_client::{Locking, Source};
 use rowhouse_rig::*;
@@ -49,6 +50,11 @@ async fn what_the_first_release_wrote_opens_whole() {
 
     // The catalog of the newer version is read back too, and a new node can be sent it.
     cluster.nodes[0].until_logged(AGREED).await;
+    let format = "select format from _rowhouse_cluster";
+    assert_eq!(cluster.db.int(format).await, 1);
+    cluster.configure(|config| config.max_staleness = Some(Duration::from_secs(3))).await;
+    cluster.nodes[0].until_logged("max_staleness of 3s is in force").await;
+    assert_eq!(cluster.db.int(format).await, 2);
     cluster.nodes[0].stop().await;
     cluster.nodes[0].start().await;
     cluster.add(&[]).await;

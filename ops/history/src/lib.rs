@@ -14,7 +14,7 @@ mod tally;
 mod worker;
 mod workload;
 
-pub use check::{Promise, Violation, check};
+pub use check::{Promise, Violation, check, check_changing};
 pub use history::{Commit, Kind, Operation, Outcome, Route, Seen};
 pub use joins::random_group;
 pub use recovery::Recovery;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use rowhouse_client::{Builder, Client};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
@@ -20,11 +21,19 @@ pub struct Load {
 impl Load {
     /// It changes rows 1 to 100.
     pub async fn start(cluster: &Cluster) -> Self {
+        Self::start_as(cluster, Client::builder()).await
+    }
+
+    /// As [`Load::start`], with clients that have a token or TLS.
+    pub async fn start_as(cluster: &Cluster, client: Builder) -> Self {
+        let table = async |client: Builder| {
+            client.connect(&cluster.addresses()).await.unwrap().table("item").unwrap()
+        };
         let (mut callers, is_over) = (JoinSet::new(), Arc::new(AtomicBool::new(false)));
         let (writer, near, far) = (
-            cluster.table("item").await,
-            cluster.table("item").await,
-            cluster.far_table("item").await,
+            table(client.clone()).await,
+            table(client.clone()).await,
+            table(client.near_cache_bytes(0)).await,
         );
         writer.update(item(1, 0)).await.unwrap();
         for caller in 0..CALLERS {

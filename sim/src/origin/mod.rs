@@ -87,7 +87,7 @@ impl Origin for Line {
             }
             _ => {
                 database.new_xid();
-                Ok(database.claim.replace(claim))
+                Ok(database.claim.replace(claim.over(database.claim)))
             }
         })
         .await

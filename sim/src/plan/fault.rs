@@ -74,6 +74,8 @@ described! {
         Rewrite,
         /// The workload's view is defined anew, and shows another row.
         Redefinition,
+        /// The plan's config is applied, with the fault's `to` as its `max_staleness`.
+        MaxStaleness,
     }
 }
 
@@ -91,6 +93,9 @@ pub struct Fault {
     pub at: Duration,
     #[serde(default, with = "humantime_serde")]
     pub lasts: Duration,
+    /// The new value, for a change of `max_staleness`.
+    #[serde(default, with = "humantime_serde")]
+    pub to: Option<Duration>,
 }
 
 /// A machine.

@@ -7,7 +7,7 @@ mod scenarios;
 
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use rowhouse_client::{Config, Locking};
 use rowhouse_history::{Mix, Needs, TABLES};
 use serde::{Deserialize, Serialize};
@@ -74,6 +74,11 @@ impl Plan {
         self.config.max_staleness.unwrap_or(Duration::from_secs(2))
     }
 
+    /// The least `max_staleness` that the cluster may come to have.
+    pub fn shortest_staleness(&self) -> Duration {
+        self.faults.iter().filter_map(|fault| fault.to).fold(self.max_staleness(), Ord::min)
+    }
+
     /// Whether the nodes can hold every row.
     pub fn has_room(&self) -> bool {
         self.memory_bytes >= AMPLE_BYTES
@@ -134,7 +139,7 @@ impl Plan {
         );
         ensure!(self.faults.len() <= FAULTS_MAX, "give {FAULTS_MAX} faults at most");
         rowhouse_config::file::groups(&self.config)?;
-        for (number, Fault { kind, hosts, point, at, lasts }) in (1..).zip(&self.faults) {
+        for (number, Fault { kind, hosts, point, at, lasts, to }) in (1..).zip(&self.faults) {
             let has_hosts = point.is_some() || !hosts.is_empty();
             ensure!(
                 *at.max(lasts) <= TIME_MAX,
@@ -152,6 +157,13 @@ impl Plan {
                 hosts.is_empty() || kind.needs_hosts(),
                 "fault {number}: {kind} takes no hosts"
             );
+            ensure!(
+                to.is_some() == (*kind == Kind::MaxStaleness),
+                "fault {number}: max-staleness needs `to`, and no other kind takes it"
+            );
+            let mut changed = Config::default();
+            changed.max_staleness = *to;
+            rowhouse_config::file::tables(&changed).with_context(|| format!("fault {number}"))?;
             for target in hosts {
                 let Target::Host(host @ (Host::Node(index) | Host::Client(index))) = target else {
                     continue;

@@ -22,7 +22,7 @@ const NODES_MAX: usize = 7;
 const MILD_FAULT_LASTS: Duration = Duration::from_secs(1);
 
 /// How often each kind is drawn, where that is not once.
-const WEIGHTS: [(Kind, u32); 10] = [
+const WEIGHTS: [(Kind, u32); 11] = [
     (Kind::Crash, 5),
     (Kind::Pause, 5),
     (Kind::Partition, 2),
@@ -33,6 +33,8 @@ const WEIGHTS: [(Kind, u32); 10] = [
     (Kind::LateVisibility, 2),
     (Kind::StreamLag, 4),
     (Kind::Redefinition, 2),
+    // These are added afterwards, to a plan with any other kinds.
+    (Kind::MaxStaleness, 0),
 ];
 
 impl Plan {
@@ -94,7 +96,27 @@ impl Plan {
             plan.workload.joins = pick(rng, &[30, 60]);
             add_group(&mut plan.config, rng, plan.workload.tables);
         }
+        if rng.random_ratio(1, 3) {
+            plan.add_changes_of_staleness(rng);
+        }
         plan
+    }
+
+    /// Each comes close to one of the other faults, which may find it half done.
+    fn add_changes_of_staleness(&mut self, rng: &mut StdRng) {
+        let times: Vec<_> = self.faults.iter().map(|fault| fault.at).collect();
+        for _ in 0..rng.random_range(1..=3) {
+            let near = times.choose(rng).copied().unwrap_or_default();
+            self.faults.push(Fault {
+                kind: Kind::MaxStaleness,
+                hosts: Vec::new(),
+                point: None,
+                at: (near + millis(rng, 0..1500)).saturating_sub(Duration::from_millis(750)),
+                lasts: Duration::ZERO,
+                to: Some(Duration::from_millis(pick(rng, &[400, 400, 750, 2000, 4000]))),
+            });
+        }
+        self.faults.sort_by_key(|fault| fault.at);
     }
 
     /// Twice, a coordinator is taken for dead with a commit still to land, and its client waits on.
@@ -115,7 +137,7 @@ impl Plan {
             let (point, at, lasts) =
                 (Some(Point::CommitChecked), millis(rng, start), millis(rng, 2000..3000));
             for kind in [Kind::Split, pick(rng, &[Kind::Stall, Kind::OriginCut])] {
-                self.faults.push(Fault { kind, hosts: Vec::new(), point, at, lasts });
+                self.faults.push(Fault { kind, hosts: Vec::new(), point, at, lasts, to: None });
             }
         }
     }
@@ -124,8 +146,14 @@ impl Plan {
     fn add_failover_with_straggler(&mut self, rng: &mut StdRng) {
         self.config.max_staleness = Some(Duration::from_secs(pick(rng, &[2, 3, 4])));
         let (at, lasts) = (millis(rng, 500..1500), millis(rng, 2000..4000));
-        let fault =
-            |kind, hosts: &[Target]| Fault { kind, hosts: hosts.to_vec(), point: None, at, lasts };
+        let fault = |kind, hosts: &[Target]| Fault {
+            kind,
+            hosts: hosts.to_vec(),
+            point: None,
+            at,
+            lasts,
+            to: None,
+        };
         let (client, cut) =
             (Target::Host(Host::Client(0)), pick(rng, &[Kind::Partition, Kind::Hold]));
         self.faults.extend(match rng.random() {
@@ -144,13 +172,13 @@ impl Plan {
         let (hosts, kind) =
             (vec![Target::LogLeader, Target::Follower], pick(rng, &[Kind::Split, Kind::Hold]));
         let (at, lasts) = (millis(rng, 500..1500), millis(rng, 2500..4000));
-        self.faults.push(Fault { kind, hosts, point: None, at, lasts });
+        self.faults.push(Fault { kind, hosts, point: None, at, lasts, to: None });
     }
 
     fn random_fault(&self, rng: &mut StdRng, kind: Kind, at: Duration) -> Fault {
         let lasts = pick(rng, &[20..300, 300..1500, 1500..3500]);
         let mut fault =
-            Fault { kind, hosts: Vec::new(), point: None, at, lasts: millis(rng, lasts) };
+            Fault { kind, hosts: Vec::new(), point: None, at, lasts: millis(rng, lasts), to: None };
         let point_in = match kind {
             Kind::Stall => 1,
             Kind::Crash | Kind::Pause | Kind::PowerCut | Kind::OriginCut => 2,
@@ -226,7 +254,7 @@ pub fn mild_fault(rng: &mut impl Rng, clients: usize) -> Fault {
     let kind = pick(rng, &[ClockDrift, Delay, LateVisibility, LostReply, OriginResend, Pause]);
     let client = Target::Host(Host::Client(rng.random_range(0..clients)));
     let hosts = Vec::from_iter(kind.needs_hosts().then_some(client));
-    Fault { kind, hosts, point: None, at: Duration::ZERO, lasts: MILD_FAULT_LASTS }
+    Fault { kind, hosts, point: None, at: Duration::ZERO, lasts: MILD_FAULT_LASTS, to: None }
 }
 
 /// Gives a config a cache group for the workload's joins, in place of any ttl.

@@ -48,6 +48,8 @@ mod tests {
             ("node = 3".to_owned(), "line 1"),
             ("[config]\nmax_staleness = '1ms'".to_owned(), "from 250ms to 30s"),
             (fault("kind = 'flood'"), "expected one of `partition`"),
+            (fault("kind = 'max-staleness'"), "fault 1: max-staleness needs `to`"),
+            (fault("kind = 'max-staleness'\nto = '1h'"), "from 250ms to 30s"),
             (fault("kind = 'crash'"), "fault 1: crash needs hosts"),
             (fault("kind = 'crash'\nhosts = ['node-3']"), "there is no node-3"),
             (fault("kind = 'crash'\nhosts = ['boss']"), "no host is called \"boss\""),

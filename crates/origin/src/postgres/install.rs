@@ -3,7 +3,7 @@
 //! | Format | What differs |
 //! |---|---|
 //! | 1 | The claim and the receipts are logged tables, and invalidations in the stream are binary. |
-//! | 2 | The claim is a view, and the receipts may be unlogged, so that a publication of all tables has nothing of Rowhouse's. Invalidations are text. The feed may say which names have been redefined. |
+//! | 2 | The claim is a view and has a revision, and the receipts may be unlogged, so that a publication of all tables has nothing of Rowhouse's. Invalidations are text. The feed may say which names have been redefined. |
 //!
 //! A release that reads only format 1 refuses format 2. So an origin is upgraded only once every member
 //! has been.
@@ -59,9 +59,13 @@ async fn recorded(connection: &mut Connection) -> Result<Option<(i32, Claim)>> {
     if !has_own_schema(connection).await? {
         return Ok(None);
     }
-    let sql = format!("select format, id, max_staleness_ms from {SCHEMA}.cluster");
+    // Format 1 has no column for the revision.
+    let sql = format!(
+        "select format, id, max_staleness_ms, coalesce((to_jsonb(claim) ->> 'revision')::bigint, 0)
+         from {SCHEMA}.cluster as claim"
+    );
     let Some(row) = connection.rows(&sql, &[]).await?.pop() else { return Ok(None) };
-    Ok(Some((row.get(0), stored_claim(row.get(0), FORMAT, row.get(1), row.get(2))?)))
+    Ok(Some((row.get(0), stored_claim(row.get(0), FORMAT, row.get(1), row.get(2), row.get(3))?)))
 }
 
 pub(super) async fn claim(
@@ -75,7 +79,7 @@ pub(super) async fn claim(
         return Err(claimed_by(other.cluster));
     }
     install(connection).await?;
-    if before != Some(claim) {
+    if before != Some(claim.over(before)) {
         record(connection, claim).await?;
     }
     connection.script("commit").await?;
@@ -117,9 +121,15 @@ async fn record(connection: &mut Connection, claim: Claim) -> Result<()> {
         connection.script(&receipts::complete_sql()).await?;
     }
     let (id, staleness) = (claim.cluster.0 as i64, claim.max_staleness.as_millis());
+    let revision = claim.revision;
+    if revision > 0 {
+        // The cluster is running, so its feed's checks queue behind this too.
+        connection.script("set local lock_timeout = '50ms'").await?;
+    }
     let view = format!(
         "create or replace view {SCHEMA}.cluster as select {FORMAT} as format,
-             '{id}'::bigint as id, {staleness}::bigint as max_staleness_ms;
+             '{id}'::bigint as id, {staleness}::bigint as max_staleness_ms,
+             {revision}::bigint as revision;
          grant select on {SCHEMA}.cluster to public"
     );
     connection.script(&view).await

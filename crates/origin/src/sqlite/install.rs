@@ -4,11 +4,16 @@ use rowhouse_types::error;
 use rusqlite::{Connection, OptionalExtension, Transaction};
 
 use super::connection::Fallible;
+use super::triggers::as_own_change;
 use crate::statement::{join, quote};
 use crate::{Claim, claimed_by, stored_claim};
 
 /// The version of the tables and triggers that Rowhouse puts in the file.
-const FORMAT: i32 = 1;
+const FIRST_FORMAT: i32 = 1;
+
+/// The claim has a revision. A release that knows nothing of that would leave it behind in a claim of its
+/// own, so the file takes this format when it first needs one.
+const REVISED_FORMAT: i32 = 2;
 
 /// The start of the name of every table and trigger that is Rowhouse's.
 pub(super) const PREFIX: &str = "_rowhouse_";
@@ -32,10 +37,13 @@ pub(super) fn recorded_claim(transaction: &Transaction<'_>) -> Fallible<Option<C
     if !transaction.prepare_cached(sql)?.exists([])? {
         return Ok(None);
     }
-    let sql = "select format, id, max_staleness_ms from _rowhouse_cluster";
-    let claim =
-        |row: &rusqlite::Row<'_>| Ok(stored_claim(row.get(0)?, FORMAT, row.get(1)?, row.get(2)?));
-    Ok(transaction.prepare_cached(sql)?.query_row([], claim).optional()?.transpose()?)
+    let claim = |row: &rusqlite::Row<'_>| {
+        let (format, id) = (row.get("format")?, row.get("id")?);
+        let revision = if format == REVISED_FORMAT { row.get("revision")? } else { 0 };
+        Ok(stored_claim(format, REVISED_FORMAT, id, row.get("max_staleness_ms")?, revision))
+    };
+    let mut statement = transaction.prepare_cached("select * from _rowhouse_cluster")?;
+    Ok(statement.query_row([], claim).optional()?.transpose()?)
 }
 
 pub(super) fn claim(
@@ -47,6 +55,7 @@ pub(super) fn claim(
     if let Some(other) = before.filter(|before| before.cluster != claim.cluster && !take_over) {
         return Err(claimed_by(other.cluster).into());
     }
+    let claim = claim.over(before);
     // The last change is never deleted, so `seq` never repeats. Its `token` shows whether the
     // file has been restored from a backup since it was read.
     let key_columns = join((0..KEY_COLUMNS_MAX).map(|index| format!("k{index}")), ", ");
@@ -65,9 +74,23 @@ pub(super) fn claim(
     transaction.execute(
         "insert into _rowhouse_cluster (only_row, format, id, max_staleness_ms)
          values (1, ?1, ?2, ?3) on conflict do update set id = ?2, max_staleness_ms = ?3",
-        (FORMAT, claim.cluster.0 as i64, claim.max_staleness.as_millis() as i64),
+        (FIRST_FORMAT, claim.cluster.0 as i64, claim.max_staleness.as_millis() as i64),
     )?;
+    if claim.revision != before.map_or(0, |before| before.revision) {
+        record_revision(transaction, claim.revision)?;
+    }
     Ok(before)
+}
+
+fn record_revision(transaction: &Transaction<'_>, revision: u64) -> Fallible<()> {
+    let sql = "select 1 from pragma_table_info('_rowhouse_cluster') where name = 'revision'";
+    if !transaction.prepare(sql)?.exists([])? {
+        let sql = "alter table _rowhouse_cluster add column revision integer not null default 0";
+        as_own_change(transaction, || Ok(transaction.execute_batch(sql)?))?;
+    }
+    let sql = "update _rowhouse_cluster set format = ?1, revision = ?2";
+    transaction.execute(sql, (REVISED_FORMAT, revision as i64))?;
+    Ok(())
 }
 
 pub(super) fn uninstall(transaction: &Transaction<'_>) -> Fallible<()> {

@@ -64,7 +64,7 @@ pub(super) fn withdraw(transaction: &Transaction<'_>, scope: &Scope) -> Fallible
 }
 
 /// Changes the file's schema, and leaves the tables' fingerprint as it was.
-fn as_own_change(
+pub(super) fn as_own_change(
     transaction: &Transaction<'_>,
     change: impl FnOnce() -> Fallible<()>,
 ) -> Fallible<()> {

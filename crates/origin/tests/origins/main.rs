@@ -11,7 +11,8 @@ use rowhouse_origin::{
 };
 use rowhouse_types::{Change, ClusterId, Cursor, Key, Row, Schema, TableName, Value, ValueRef};
 
-const CLAIM: Claim = Claim { cluster: ClusterId(7), max_staleness: Duration::from_secs(2) };
+const CLAIM: Claim =
+    Claim { cluster: ClusterId(7), max_staleness: Duration::from_secs(2), revision: 0 };
 
 /// The SQL for [`rowhouse_origin::conformance::Subject::write`].
 fn transaction(rows: &[(&str, i64, Option<i64>)]) -> String {

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rowhouse_types::clock::Time;
 use rowhouse_types::{Schema, TableName};
@@ -108,13 +107,5 @@ impl Holder {
             .usable(&schema.name)
             .filter(|own| *own == schema)
             .map(|_| state.tables[&schema.name].version)
-    }
-
-    /// Whether its lease, which is for `max_staleness`, would still be live had it been for
-    /// `bound`.
-    pub fn is_within(&self, bound: Duration, max_staleness: Duration) -> bool {
-        let now = Time::now();
-        let age = now.lease_end(max_staleness).since(self.state.read().store.lease_end());
-        now + age < now.lease_end(bound)
     }
 }

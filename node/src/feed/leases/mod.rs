@@ -31,6 +31,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rowhouse_origin::Coverage;
+use rowhouse_raft::Staleness;
 use rowhouse_raft::catalog::{Catalog, TABLES_MAX};
 use rowhouse_store::Grants;
 use rowhouse_types::clock::Time;
@@ -48,6 +49,9 @@ pub(super) struct Requests {
     /// The number of each node's latest, and when it came.
     by_holder: BTreeMap<HolderId, (u64, Time)>,
     pub coverage: Coverage,
+    /// The length of their leases, which is the shortest that was being granted when any of them came. So
+    /// one that waits for its answer while `max_staleness` grows does not outlast a wait that began before.
+    length: Option<Duration>,
     /// Whether any is more than a renewal.
     is_urgent: bool,
     /// When the reader took them, and [`Recall::confirmations`] then.
@@ -70,6 +74,8 @@ pub(super) enum Input {
     Broken,
     /// A quorum has confirmed that this node leads, since [`Action::CheckLeadership`] gave this.
     Leads(u64),
+    /// The catalog has this for the length of leases.
+    Staleness(Staleness),
     /// Time has passed.
     Tick,
 }
@@ -101,7 +107,9 @@ pub(super) struct News {
 
 pub(super) struct Leases {
     feed: u64,
-    max_staleness: Duration,
+    /// The length of a lease that comes with a plain [`FromFeed::Mark`].
+    founding: Duration,
+    staleness: Staleness,
     /// Set by the first message of wire version 2, which shows that every member reads that.
     is_upgraded: bool,
     inherited: Inherited,
@@ -137,22 +145,23 @@ impl Requests {
     pub fn is_empty(&self) -> bool {
         self.by_holder.is_empty()
     }
+
+    fn shorten_to(&mut self, length: Option<Duration>) {
+        self.length = self.length.into_iter().chain(length).min();
+    }
 }
 
 impl Leases {
-    /// `term` is the Raft term in which this node leads the catalog.
-    pub fn new(
-        feed: u64,
-        term: u64,
-        max_staleness: Duration,
-        catalog: &Catalog,
-        now: Time,
-    ) -> Self {
+    /// `term` is the Raft term in which this node leads the catalog, and `founding` is the
+    /// `max_staleness` that the cluster was founded with.
+    pub fn new(feed: u64, term: u64, founding: Duration, catalog: &Catalog, now: Time) -> Self {
+        let staleness = catalog.staleness().unwrap_or(Staleness::founding(founding));
         Self {
             feed,
-            max_staleness,
+            founding,
+            staleness,
             is_upgraded: false,
-            inherited: Inherited::new(feed, term, max_staleness, catalog, now),
+            inherited: Inherited::new(feed, term, staleness.longest, catalog, now),
             serial: 0,
             position: None,
             tables: BTreeMap::new(),
@@ -160,7 +169,7 @@ impl Leases {
             grants: Grants::default(),
             holdings: BTreeMap::new(),
             commits: RecentCommits::default(),
-            recall: Recall::new(max_staleness),
+            recall: Recall::new(),
             arrivals: 0,
             requests: Requests::default(),
             wanted_tables: BTreeSet::new(),
@@ -177,6 +186,7 @@ impl Leases {
             Input::Unanswered(requests) => self.put_back(requests),
             Input::Leads(arrivals) => self.confirm_unread(arrivals),
             Input::Broken => self.commits = RecentCommits::default(),
+            Input::Staleness(staleness) => self.staleness = staleness,
             Input::Tick => {}
         }
         let next_expiry = self.confirm(now);
@@ -264,6 +274,7 @@ impl Leases {
             let requests = &mut self.requests;
             requests.by_holder.insert(holder, (number, now));
             requests.coverage = requests.coverage.max(coverage);
+            requests.shorten_to(Some(self.staleness.granted));
             requests.is_urgent |= !matches!(need, Need::Renewal);
         }
         self.actions.push(Action::WakeReader);
@@ -272,6 +283,7 @@ impl Leases {
     fn put_back(&mut self, mut earlier: Requests) {
         // A node's later request replaces its earlier one.
         earlier.by_holder.append(&mut self.requests.by_holder);
+        earlier.shorten_to(self.requests.length);
         let coverage = earlier.coverage.max(self.requests.coverage);
         self.requests = Requests { coverage, is_urgent: true, ..earlier };
         self.actions.push(Action::WakeReader);
@@ -306,7 +318,7 @@ impl Leases {
             changes.iter().flatten().all(|changes| changes.offset <= position.offset),
             "a mark has a change from after its position"
         );
-        if !answered.is_empty() && !self.recall.may_answer(&answered, now) {
+        if !answered.is_empty() && !self.recall.may_answer(&answered, self.staleness.granted, now) {
             self.put_back(std::mem::take(&mut answered));
         }
         let has_moved = self.position.replace(position) != Some(position);
@@ -314,7 +326,7 @@ impl Leases {
         if let Some(tables) = &tables {
             self.tables = tables.iter().map(|it| (it.schema.name.clone(), it.clone())).collect();
         }
-        self.commits.note(xids, self.serial, now + self.max_staleness.min(COMMIT_MEMORY));
+        self.commits.note(xids, self.serial, now + self.staleness.longest.min(COMMIT_MEMORY));
         // The changes to the definitions are in no log, so a node must not look for them there.
         for changes in changes.iter().flatten().filter(|it| it.table.as_str() != DEFINITIONS) {
             self.tables
@@ -332,12 +344,13 @@ impl Leases {
         };
         self.grants.sent_to(concerns, self.serial);
         let has_leases = answered.coverage == Coverage::All;
+        let length = answered.length.unwrap_or(self.founding);
         let mut to = Vec::with_capacity(self.links.len());
         for (holder, link) in &mut self.links {
             let (request, came) = answered.by_holder.get(holder).copied().unwrap_or_default();
             // The node counts its lease from before it sent the request, so its own ends sooner.
             if request > 0 && has_leases && !link.is_released {
-                self.grants.grant(*holder, came + self.max_staleness);
+                self.grants.grant(*holder, came + length);
             }
             link.unconfirmed.note_answer(request, self.serial);
             link.unconfirmed.note_commits(&self.commits);
@@ -348,7 +361,8 @@ impl Leases {
         }
         let mark = Mark { feed: self.feed, serial: self.serial, position, tables, changes };
         let message = match has_leases || !self.is_upgraded {
-            true => FromFeed::Mark(mark),
+            true if length == self.founding => FromFeed::Mark(mark),
+            true => FromFeed::MarkWithLease(mark, length),
             false => FromFeed::MarkWithoutLease(mark),
         };
         self.actions.push(Action::Send(message, to));
@@ -361,7 +375,7 @@ impl Leases {
         let unknown_until = self.inherited.unknown_until(now);
         let (settled, next_expiry) = self.grants.settled(self.serial, now);
         for (&holder, link) in self.links.iter_mut().filter(|(_, it)| !it.unconfirmed.is_empty()) {
-            link.unconfirmed.give_up_older(self.max_staleness, now);
+            link.unconfirmed.give_up_older(self.staleness.longest, now);
             let through = match self.is_upgraded {
                 _ if unknown_until.is_some() => continue,
                 true => self.grants.settled_but_for(&holder, self.serial),

@@ -43,7 +43,6 @@ pub(super) struct Recall {
     checked: u64,
     renewal_times: VecDeque<Duration>,
     patience: Duration,
-    patience_max: Duration,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -55,7 +54,7 @@ enum State {
 }
 
 impl Recall {
-    pub fn new(max_staleness: Duration) -> Self {
+    pub fn new() -> Self {
         Self {
             state: State::None,
             last_sent: None,
@@ -63,7 +62,6 @@ impl Recall {
             checked: 0,
             renewal_times: [Duration::ZERO; RENEWALS_TIMED].into(),
             patience: PATIENCE_MIN,
-            patience_max: PATIENCE_MIN.max(max_staleness / 4),
         }
     }
 
@@ -77,11 +75,11 @@ impl Recall {
     }
 
     /// Notes that a read is fresh for some requests, and says whether its mark may answer them.
-    pub fn may_answer(&mut self, requests: &Requests, now: Time) -> bool {
+    pub fn may_answer(&mut self, requests: &Requests, max_staleness: Duration, now: Time) -> bool {
         let (taken, confirmations) = requests.taken;
         let took = now.since(taken);
         if requests.coverage == Coverage::All {
-            self.time_renewal(took);
+            self.time_renewal(took, max_staleness);
         }
         let has_every_write = confirmations == self.confirmations || planted!(SkipLeaseRefusal);
         if has_every_write || took <= self.patience {
@@ -91,12 +89,12 @@ impl Recall {
     }
 
     /// A distant origin, or a huge one, is not a lagging one.
-    fn time_renewal(&mut self, took: Duration) {
+    fn time_renewal(&mut self, took: Duration, max_staleness: Duration) {
         self.renewal_times.pop_front();
         self.renewal_times.push_back(took);
         let mut times = Vec::from(self.renewal_times.clone());
         let (_, usual, _) = times.select_nth_unstable(RENEWALS_TIMED / 2);
-        self.patience = (2 * *usual).clamp(PATIENCE_MIN, self.patience_max);
+        self.patience = (2 * *usual).clamp(PATIENCE_MIN, PATIENCE_MIN.max(max_staleness / 4));
     }
 }
 
@@ -133,7 +131,7 @@ impl Leases {
         self.grants.sent_to(|_| true, self.serial);
         self.recall.state = State::InForce(self.serial);
         (self.recall.last_sent, self.recall.checked) =
-            (Some((self.serial, now + self.max_staleness)), 0);
+            (Some((self.serial, now + self.staleness.longest)), 0);
         let to =
             self.links.keys().map(|&holder| Recipient { holder, request: 0, is_awaited: true });
         self.actions.push(Action::Send(FromFeed::Recall(self.serial), to.collect()));

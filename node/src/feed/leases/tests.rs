@@ -41,6 +41,8 @@ enum Command {
     Read(#[arg(key = "commits")] usize),
     /// The reader passes on one commit to a table, and answers no request.
     Stream(String, #[arg(key = "xid")] Xid),
+    /// The feed grants leases of this many milliseconds, and none is out that is longer than `longest`.
+    Grant(u64, #[arg(key = "longest")] u64),
     /// The stream breaks.
     Break,
     /// A quorum confirms that this node leads, as was last asked.
@@ -112,6 +114,10 @@ impl Script {
             Command::Stream(ref table, xid) => {
                 Input::Read(self.news(table, 1, vec![xid]), Requests::default())
             }
+            Command::Grant(granted, longest) => {
+                let [granted, longest] = [granted, longest].map(Duration::from_millis);
+                Input::Staleness(Staleness { longest, ..Staleness::founding(granted) })
+            }
             Command::Break => Input::Broken,
             Command::Leads => Input::Leads(self.leadership_check),
             Command::Wait(millis) => {
@@ -155,10 +161,15 @@ fn show(message: &FromFeed, to: &Recipient, output: &mut String) -> std::fmt::Re
     let Recipient { holder, request, is_awaited } = to;
     write!(output, "node {} ", holder.node.0)?;
     match message {
-        FromFeed::Mark(mark) | FromFeed::MarkWithoutLease(mark) => {
+        FromFeed::Mark(mark)
+        | FromFeed::MarkWithoutLease(mark)
+        | FromFeed::MarkWithLease(mark, _) => {
             write!(output, "gets mark {}", mark.serial)?;
             if *request > 0 {
                 write!(output, ", fresh for request {request}")?;
+            }
+            if let FromFeed::MarkWithLease(_, length) = message {
+                write!(output, ", with leases of {length:?}")?;
             }
             writeln!(output, "{}", if *is_awaited { "" } else { " later" })
         }

@@ -1,5 +1,6 @@
 //! Tokens, TLS, and what a node keeps to itself.
 
+mod rotation;
 mod tls;
 mod tokens;
 

@@ -46,6 +46,15 @@ pub fn check(
     commits: &[Commit],
     max_staleness: Duration,
 ) -> Result<(), Violation> {
+    check_changing(operations, commits, &|_| max_staleness)
+}
+
+/// As [`check`], where the bound on a read's age depends on when the read starts.
+pub fn check_changing(
+    operations: &[Operation],
+    commits: &[Commit],
+    max_staleness: &dyn Fn(Duration) -> Duration,
+) -> Result<(), Violation> {
     if let Some(operation) = operations.iter().find(|operation| is_unexpected(operation)) {
         return Err(Violation::new(
             None,

@@ -15,7 +15,7 @@ pub(super) fn check(
     operations: &[Operation],
     moments: &Moments<'_>,
     mut acknowledged: Vec<(&Operation, Moment)>,
-    max_staleness: Duration,
+    max_staleness: &dyn Fn(Duration) -> Duration,
 ) -> Result<(), Violation> {
     // Only a write that is later in the origin than all those acknowledged before it says more.
     acknowledged.sort_by_key(|(write, _)| write.end);
@@ -37,7 +37,7 @@ pub(super) fn check(
             _ if matches!(read.outcome, Outcome::Served { route: Route::Relayed, .. }) => {
                 (Promise::Bounded, "a relayed read missed an earlier commit")
             }
-            Kind::Read | Kind::Join | Kind::SqlRead if age <= max_staleness => continue,
+            Kind::Read | Kind::Join | Kind::SqlRead if age <= max_staleness(read.start) => continue,
             Kind::Read | Kind::Join | Kind::SqlRead => {
                 (Promise::Bounded, "a read is older than max_staleness")
             }
