@@ -22,7 +22,7 @@ const CERTIFICATE_DAYS: u32 = 820;
 
 #[derive(clap::Args)]
 pub struct Credentials {
-    /// A file with the token [default: the variable ROWHOUSE_TOKEN]
+    /// A file with the token, which a node reads again when it changes [default: the variable ROWHOUSE_TOKEN]
     #[arg(long, env = "ROWHOUSE_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
 
