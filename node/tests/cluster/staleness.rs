@@ -35,8 +35,9 @@ async fn wait_for_frozen_client(cluster: &Cluster) -> Duration {
     let began = Instant::now();
     items.update(item(200, next)).await.unwrap();
     let waited = began.elapsed();
+    shell.send("get item 200");
     shell.process.signal(Signal::SIGCONT);
-    assert_eq!(shell.ask("get item 200")["rows"][0]["v"], next, "on waking");
+    assert_eq!(shell.reply()["ok"]["v"], next, "on waking");
     waited
 }
 
@@ -62,6 +63,8 @@ async fn it_grows_and_shrinks_under_load(db: Database) {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_missed_the_change_waits_out_the_longer_leases() {
     let mut cluster = Cluster::start(Database::postgres().await, 3, ITEMS).await;
+    // A write to a table that nobody has cached would not wait at all.
+    warm(&cluster.table("item").await, 1, Source::Near).await;
     cluster.nodes[2].stop().await;
     change(&cluster, LONG).await;
     cluster.nodes[..2].iter_mut().for_each(Node::kill);
@@ -100,7 +103,7 @@ async fn a_new_feed_waits_out_the_leases_from_before_it_shrank() {
     let waited = frozen.elapsed();
     shell.process.signal(Signal::SIGCONT);
     assert!(waited > LONG / 2, "acknowledged after {waited:?}");
-    assert_eq!(shell.ask("get item 1")["rows"][0]["v"], 1, "on waking");
+    assert_eq!(shell.ask("get item 1")["ok"]["v"], 1, "on waking");
     cluster.nodes[0].until_logged(&format!("max_staleness of {SHORT:?} is in force")).await;
 }
 

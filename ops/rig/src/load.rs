@@ -49,7 +49,8 @@ impl Load {
                     longest = longest.max(began.elapsed());
                     assert_eq!(
                         (v(&near, id).await, v(&far, id).await),
-                        (Some(writes), Some(writes))
+                        (Some(writes), Some(writes)),
+                        "a stale read under load"
                     );
                 }
                 (writes as u64, longest)
