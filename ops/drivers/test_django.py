@@ -23,11 +23,11 @@ class Item(models.Model):
         db_table = "items"
 
 
-def read():
+def read() -> int:
     return Item.objects.get(pk=1).value
 
 
-def test_migrations_are_seen_at_once():
+def test_migrations_are_seen_at_once() -> None:
     call_command("migrate", database="writer", verbosity=0)
     call_command("migrate", check_unapplied=True, verbosity=0)
 

@@ -8,23 +8,28 @@ reader = psycopg.connect(port=READ_PORT, autocommit=True)
 writer = psycopg.connect(port=WRITE_PORT, autocommit=True)
 
 
-def read(**options):
-    return reader.execute(READ, [1], **options).fetchone()[0]
-
-
-def read_in_pipeline():
-    with reader.pipeline():
-        cursors = [reader.execute(READ, [1]) for _ in range(3)]
-    (value,) = {cursor.fetchone()[0] for cursor in cursors}
+def only_value(cursor: psycopg.Cursor[tuple[int]]) -> int:
+    ((value,),) = cursor.fetchall()
     return value
 
 
-def read_in_transaction():
+def read(prepare: bool | None = None, binary: bool = False) -> int:
+    return only_value(reader.execute(READ, [1], prepare=prepare, binary=binary))
+
+
+def read_in_pipeline() -> int:
+    with reader.pipeline():
+        cursors = [reader.execute(READ, [1]) for _ in range(3)]
+    (value,) = {only_value(cursor) for cursor in cursors}
+    return value
+
+
+def read_in_transaction() -> int:
     with reader.transaction():
         return read()
 
 
-def test_a_transaction_sees_its_own_write():
+def test_a_transaction_sees_its_own_write() -> None:
     before = read()
     with reader.transaction(force_rollback=True):
         reader.execute(WRITE, [before + 1])
@@ -32,7 +37,7 @@ def test_a_transaction_sees_its_own_write():
     assert read() == before
 
 
-def test_an_error_ends_a_pipeline():
+def test_an_error_ends_a_pipeline() -> None:
     before = read()
     try:
         with reader.pipeline():

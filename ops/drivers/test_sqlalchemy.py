@@ -21,22 +21,22 @@ class Item(Base):
     value: orm.Mapped[int]
 
 
-def read():
+def read() -> int:
     with orm.Session(reader) as session:
-        return session.get(Item, 1).value
+        return session.get_one(Item, 1).value
 
 
-def write(value):
+def write(value: int) -> None:
     with orm.Session(writer) as session, session.begin():
-        session.get(Item, 1).value = value
+        session.get_one(Item, 1).value = value
 
 
-def whole_row():
+def whole_row() -> dict[str, object]:
     with reader.connect() as connection:
         return connection.execute(sa.text("SELECT * FROM items WHERE id = 1")).one()._asdict()
 
 
-def test_a_migration_is_seen_at_once():
+def test_a_migration_is_seen_at_once() -> None:
     # Repeated so that the old row is in memory, where it could go stale.
     for _ in range(300):
         before = whole_row()
