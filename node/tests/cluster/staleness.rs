@@ -37,7 +37,7 @@ async fn wait_for_frozen_client(cluster: &Cluster) -> Duration {
     let waited = began.elapsed();
     shell.send("get item 200");
     shell.process.signal(Signal::SIGCONT);
-    assert_eq!(shell.reply()["ok"]["v"], next, "on waking");
+    assert_eq!(shell.reply()["ok"]["v"], next, "a stale read on waking");
     waited
 }
 
