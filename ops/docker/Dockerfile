@@ -6,7 +6,7 @@ RUN cargo build --release --locked && strip target/release/rowhouse
 
 FROM debian:bookworm-slim
 RUN useradd --uid 10001 --user-group rowhouse \
- && install -d -o rowhouse -g rowhouse -m 700 /data /secrets /secrets/node
+ && install -d -o rowhouse -g rowhouse -m 700 /data /secrets /tls
 COPY --from=build /source/target/release/rowhouse /usr/local/bin/
 USER 10001:10001
 ENV ROWHOUSE_DATA_DIR=/data

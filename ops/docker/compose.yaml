@@ -13,7 +13,7 @@ x-node: &node
   environment:
     ROWHOUSE_ORIGIN: postgres://postgres:${POSTGRES_PASSWORD:?}@postgres/postgres
     ROWHOUSE_TOKEN: ${ROWHOUSE_TOKEN:?}
-    ROWHOUSE_TLS: /secrets/node
+    ROWHOUSE_TLS: /tls
     ROWHOUSE_LISTEN: 0.0.0.0:7400
   depends_on:
     postgres: { condition: service_healthy }
@@ -31,25 +31,27 @@ services:
       retries: 30
     volumes: ["origin:/var/lib/postgresql/data"]
 
+  # The authority's key stays in `secrets`, which no node mounts.
   certificates:
     <<: *image
-    command: certificates /secrets node1 node2 node3
-    volumes: ["secrets:/secrets", "tls:/secrets/node"]
+    entrypoint: [sh, -c]
+    command: ["rowhouse certificates /secrets node1 node2 node3 && cp /secrets/node/* /tls"]
+    volumes: ["secrets:/secrets", "tls:/tls"]
 
   node1:
     <<: *node
     command: node --advertise node1:7400
     ports: ["127.0.0.1:7401:7401", "127.0.0.1:7402:7402"]
-    volumes: ["tls:/secrets/node:ro", "node1:/data"]
+    volumes: ["tls:/tls:ro", "node1:/data"]
 
   node2:
     <<: *node
     command: node --advertise node2:7400 --join node1:7400,node3:7400
-    volumes: ["tls:/secrets/node:ro", "node2:/data"]
+    volumes: ["tls:/tls:ro", "node2:/data"]
 
   node3:
     <<: *node
     command: node --advertise node3:7400 --join node1:7400,node2:7400
-    volumes: ["tls:/secrets/node:ro", "node3:/data"]
+    volumes: ["tls:/tls:ro", "node3:/data"]
 
 volumes: { origin: {}, secrets: {}, tls: {}, node1: {}, node2: {}, node3: {} }
