@@ -114,7 +114,7 @@ impl Session {
         };
         let Some((table, column, values)) = query.values().next() else { return false };
         let named = &self.port.named_values;
-        let was_named = named.is_repeated(&(table, column, values.as_bytes()));
+        let was_named = named.is_repeated(&(table, column, values.bytes()));
         let was_run = named.is_repeated(&(analysis.id, prepared.literals.as_bytes(), &bind.values));
         matches!(cause, Cause::Changed(Some(_))) || *cause == Cause::Cold && was_named && !was_run
     }
