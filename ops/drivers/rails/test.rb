@@ -2,7 +2,7 @@ require_relative "config/environment"
 require_relative "models"
 
 $stdout.sync = true
-MOST = 8 # More than any number that is written.
+MOST = 12 # More than any number that is written.
 
 def expect(expected, actual)
   raise "expected #{expected.inspect}, got #{actual.inspect}" unless expected == actual
