@@ -1,78 +1,60 @@
-// The live charts: samples made from the nodes' running counts, and lines through them.
+// Draws lines through time. The plot stretches to any width, and its labels keep their size.
 
-import { card, html, percent, svg, time } from "./elements.js";
+import { html, svg } from "./elements.js";
+import { percent, time } from "./format.js";
 
-const SPAN_MS = 120_000;
-const [WIDTH, HEIGHT, LEFT, MARGIN] = [360, 150, 48, 18];
+const SIZE = 1000;
+const SHORTEST_SPAN_SECONDS = 120;
 
-const samples = [];
-let last = null;
-
-/** Takes in each node's counts. Only a node that gave them last time too, in the same run, counts. */
-export function record(pulses) {
-  const at = performance.now();
-  const isSameRun = ([node, now]) => now.lag.length > 0 && now.lag.at(-1) >= last?.pulses[node]?.lag.at(-1);
-  const pairs = Object.entries(pulses).filter(isSameRun).map(([node, now]) => [now, last.pulses[node]]);
-  const grown = (pick) => pairs.reduce((sum, [now, then]) => sum + Math.max(pick(now) - pick(then), 0), 0);
-  // Bucket n holds what took up to 2 ** n microseconds.
-  const quantile = (name, share) => {
-    const counts = pairs[0][0][name].map((_, bucket) => grown((pulse) => pulse[name][bucket]));
-    return counts.at(-1) > 0 ? 2 ** counts.findIndex((sofar) => sofar >= share * counts.at(-1)) : null;
-  };
-  if (pairs.length > 0) {
-    const [hits, misses] = [grown((pulse) => pulse.hits), grown((pulse) => pulse.misses)];
-    samples.push({
-      at,
-      rate: (1000 * (hits + misses)) / (at - last.at),
-      ratio: hits + misses > 0 ? hits / (hits + misses) : null,
-      hit: quantile("hit", 0.5),
-      origin: quantile("origin", 0.5),
-      lag: quantile("lag", 0.5),
-      worstLag: quantile("lag", 0.99),
-    });
-  }
-  while (samples[0]?.at < at - SPAN_MS) samples.shift();
-  last = { at, pulses };
+/** A scale takes the values to be drawn, and gives its ticks from the bottom up and each value's height. */
+export function shares(values) {
+  const least = values.some((share) => share < 0) ? -1 : 0;
+  return { ticks: [least, (least + 1) / 2, 1], spell: percent, height: (share) => (share - least) / (1 - least) };
 }
 
-export const latest = () => samples.at(-1);
+/** It is logarithmic, and reaches from at most 100 µs to at least 1 s. */
+export function times(values) {
+  const least = values.some((seconds) => seconds > 0 && seconds < 1e-4) ? -6 : -4;
+  const most = values.some((seconds) => seconds > 1) ? 1 : 0;
+  const ticks = [least, Math.round((least + most) / 2), most].map((power) => 10 ** power);
+  return { ticks, spell: time, height: (seconds) => (Math.log10(seconds) - least) / (most - least) };
+}
 
-const SHARES = { ticks: [0, 0.5, 1], height: (share) => share, spell: percent };
-const TIMES = { ticks: [1, 1e2, 1e4, 1e6], height: (micros) => Math.min(Math.log10(micros) / 6, 1), spell: time };
-
-function chart(title, scale, series) {
-  const x = (at) => WIDTH - 2 - ((WIDTH - 2 - LEFT) * (last.at - at)) / SPAN_MS;
-  const y = (value) => HEIGHT - MARGIN - (HEIGHT - MARGIN - 8) * scale.height(value);
-  const tick = (value) => [
-    svg("line", { class: "grid", x1: LEFT, x2: WIDTH, y1: y(value), y2: y(value) }),
-    svg("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, scale.spell(value)),
-  ];
+/**
+ * Each series has a `name`, and a `pick` that gives a sample's value, or `null` for a gap.
+ * `age` gives the seconds since a sample was taken, and the samples are oldest first.
+ */
+export function chart({ title, scale, samples, age, series }) {
+  const lines = series.map(({ pick }) => samples.map((sample) => pick(sample) ?? null));
+  const { ticks, spell, height } = scale(lines.flat().filter((value) => value !== null));
+  const span = Math.max(SHORTEST_SPAN_SECONDS, samples.length > 0 ? 60 * Math.ceil(age(samples[0], 0) / 60) : 0);
+  const x = (at) => Math.round(SIZE * (1 - age(samples[at], at) / span));
+  const y = (value) => Math.round(SIZE * (1 - Math.min(Math.max(height(value), 0), 1)));
+  const level = (value) => `${(100 * y(value)) / SIZE}%`;
   const style = (index) => (index === 0 ? "first" : "second");
-  const line = ([key], index) => {
-    const step = (sample, at) =>
-      sample[key] === null ? "" : `${(samples[at - 1]?.[key] ?? null) === null ? "M" : "L"}${x(sample.at)} ${y(sample[key])}h0`;
-    return svg("path", { class: `series ${style(index)}`, d: samples.map(step).join("") });
+  const path = (values, index) => {
+    const step = (value, at) => (value === null ? "" : `${(values[at - 1] ?? null) === null ? "M" : "L"}${x(at)} ${y(value)}h0`);
+    return svg("path", { class: `series ${style(index)}`, d: values.map(step).join("") });
   };
-  const legend = ([key, name], index) => {
-    const value = latest()?.[key] ?? null;
-    return html("span", { class: style(index) }, `${name}: ${value === null ? "none" : scale.spell(value)}`);
-  };
-  return card(
-    title,
-    html("p", { class: "legend" }, series.map(legend)),
+  const tick = (value) => [
+    svg("line", { class: "grid", x2: "100%", y1: level(value), y2: level(value) }),
+    svg("text", { x: -6, y: level(value), dy: 4, "text-anchor": "end" }, spell(value)),
+  ];
+  return html(
+    "figure",
+    { class: "chart" },
+    html("figcaption", {}, html("span", {}, title), series.map(({ name }, index) => html("span", { class: `key ${style(index)}` }, name))),
     svg(
       "svg",
-      { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": `${title}, over the last two minutes` },
-      scale.ticks.flatMap(tick),
-      svg("text", { x: LEFT, y: HEIGHT - 2 }, "2 min ago"),
-      svg("text", { x: WIDTH, y: HEIGHT - 2, "text-anchor": "end" }, "now"),
-      series.map(line),
+      { role: "img", "aria-label": `${title}, over the last ${span / 60} minutes` },
+      ticks.map(tick),
+      svg("text", { y: "100%", dy: 16 }, `${span / 60} min ago`),
+      svg("text", { x: "100%", y: "100%", dy: 16, "text-anchor": "end" }, "now"),
+      svg("svg", { viewBox: `0 0 ${SIZE} ${SIZE}`, preserveAspectRatio: "none" }, lines.map(path).reverse()),
     ),
   );
 }
 
-export const charts = () => [
-  chart("Hit ratio", SHARES, [["ratio", "at the nodes"]]),
-  chart("Median latency", TIMES, [["hit", "memory"], ["origin", "origin"]]),
-  chart("Invalidation lag", TIMES, [["lag", "median"], ["worstLag", "p99"]]),
-];
+/** A chart of the history that the nodes keep. Its last period has only just begun, and is left out. */
+export const historyChart = ({ history, period_seconds }, title, scale, series) =>
+  chart({ title, scale, series, samples: history.slice(0, -1), age: (_, at) => (history.length - 2 - at) * period_seconds });

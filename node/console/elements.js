@@ -1,43 +1,51 @@
-// Builds elements and spells numbers. A string only ever becomes a text node, so it stays text.
+// Builds elements. A string only ever becomes a text node, so it stays text.
 
 function build(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
-    if (typeof value === "function") element.addEventListener(name, value);
-    else element.setAttribute(name, value);
+    if (typeof value === "function") element[name] = value;
+    else if (value !== false) element.setAttribute(name, value);
   }
-  element.append(...children.flat());
+  element.append(...children.flat(Infinity).filter(Boolean));
   return element;
 }
 
+/** An attribute that is `false` is left out, and so is a child that is `false`, `null` or empty. */
 export const html = (tag, attributes, ...children) =>
   build(document.createElement(tag), attributes, children);
 
 export const svg = (tag, attributes, ...children) =>
   build(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-export const hint = (text) => html("p", { class: "hint" }, text);
+export const title = (text) => html("h1", {}, text);
 
-export const card = (title, ...children) =>
-  html("section", { class: "card" }, html("h2", {}, title), ...children);
+export const hint = (...text) => html("p", { class: "hint" }, text);
 
-/** A heading that starts with `#` is over numbers. */
-export function table(headings, rows, otherwise) {
-  if (rows.length === 0) return hint(otherwise);
-  const style = (column) => ({ class: headings[column].startsWith("#") ? "number" : "" });
-  const heading = (text, column) => html("th", { scope: "col", ...style(column) }, text.replace("#", ""));
-  const row = (cells) => html("tr", {}, cells.map((cell, column) => html("td", style(column), cell)));
-  return html("table", {}, html("thead", {}, html("tr", {}, headings.map(heading))), html("tbody", {}, rows.map(row)));
-}
+export const code = (text) => html("code", {}, text);
 
-export const count = (number) => Math.round(number).toLocaleString("en");
+/** The node's findings put a query between backticks. */
+export const prose = (text) => text.split(/`([^`]+)`/).map((part, at) => (at % 2 === 1 ? code(part) : part));
 
-export const percent = (share) => `${Number((100 * share).toFixed(1))}%`;
+export const link = (view, text) => html("a", { href: `#${view}` }, text);
 
-function scaled(number, step, units) {
-  const power = Math.min(Math.floor(Math.log(Math.max(number, 1)) / Math.log(step) + 1e-9), units.length - 1);
-  return `${Number((number / step ** power).toPrecision(3))} ${units[power]}`;
-}
+export const button = (text, onclick, attributes = {}) => html("button", { type: "button", onclick, ...attributes }, text);
 
-export const bytes = (number) => scaled(number, 1024, ["B", "KiB", "MiB", "GiB", "TiB"]);
+/** A tone is `good`, `warning`, `fault` or `plain`. */
+export const toned = (tone, text) => html("span", { class: tone }, text);
 
-export const time = (micros) => scaled(micros, 1000, ["µs", "ms", "s"]);
+export const card = (name, ...children) =>
+  html("section", { class: "card", "aria-label": name, "data-key": name }, html("h2", {}, name), children);
+
+/** The one-line answer to a card's question. */
+export const verdict = (tone, answer, ...detail) =>
+  html("p", { class: "verdict" }, html("strong", { class: tone }, answer), " ", detail);
+
+export const figure = (name, value, detail, tone = "plain") =>
+  html(
+    "div",
+    { class: "figure", role: "group", "aria-label": name },
+    html("strong", { class: tone }, value),
+    html("span", {}, name),
+    detail && hint(detail),
+  );
+
+export const figures = (...each) => html("div", { class: "figures" }, each);

@@ -1,6 +1,7 @@
 // Draws a cache group: its tables from the top down, with an arrow for each constraint.
 
-import { count, svg } from "./elements.js";
+import { svg } from "./elements.js";
+import { count } from "./format.js";
 
 const [BOX_WIDTH, BOX_HEIGHT, STEP_X, STEP_Y, MARGIN] = [150, 46, 290, 104, 16];
 const NAME_LENGTH = 18;
