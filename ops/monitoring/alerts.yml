@@ -85,3 +85,40 @@ groups:
         labels: { severity: info }
         annotations:
           summary: "Callers keep being refused. One has a wrong token, or is guessing."
+
+      - alert: RowhouseSlowWrites
+        expr: >
+          histogram_quantile(0.5, sum by (job, le) (rate(rowhouse_write_wait_seconds_bucket[5m]))) > 0.1
+          or histogram_quantile(0.99, sum by (job, le) (rate(rowhouse_write_wait_seconds_bucket[5m]))) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Rowhouse adds over 100 ms to most writes, or over 1 s to the slowest. Run rowhouse doctor, and look for a node that is frozen or overloaded."
+
+      - alert: RowhouseAnswersDiffer
+        expr: sum by (job) (increase(rowhouse_compared_total{outcome="different"}[1h])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Rowhouse would have answered a query differently from the database. Find its shape under Misses in the console, and keep comparing."
+
+      # An idle cluster saves nothing and still takes its marks, so this needs some reads and some load.
+      - alert: RowhouseCostsMoreThanItSaves
+        expr: >
+          sum by (job) (
+            increase(rowhouse_own_seconds_total[1h])
+              - increase(rowhouse_saved_seconds_total[1h]) - increase(rowhouse_would_save_seconds_total[1h])
+          ) > clamp_min(sum by (job) (increase(rowhouse_passed_seconds_total[1h])) / 10, 10)
+          and sum by (job) (increase(rowhouse_reads_total[1h])) >= 1000
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "Rowhouse's own statements take more of the database's time than its hits save. See Advice in the console, or exclude the tables that get no hits."
+
+      - alert: RowhouseHeavyEviction
+        expr: >
+          sum by (job) (rate(rowhouse_misses_total{reason="evicted"}[15m])) / sum by (job) (rate(rowhouse_reads_total[15m])) > 0.1
+          and sum by (job) (rate(rowhouse_reads_total[15m])) > 1
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "Eviction makes {{ $value | humanizePercentage }} of reads miss. Raise --memory, or the tables' ttl, idle or max_rows."
