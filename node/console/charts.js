@@ -8,7 +8,8 @@ const SHORTEST_SPAN_SECONDS = 120;
 
 /** A scale takes the values to be drawn, and gives its ticks from the bottom up and each value's height. */
 export function shares(values) {
-  const least = values.some((share) => share < 0) ? -1 : 0;
+  // A quiet moment often costs more than it saves. A few such lie on the floor, and do not halve the scale.
+  const least = values.filter((share) => share < 0).length > values.length / 10 ? -1 : 0;
   return { ticks: [least, (least + 1) / 2, 1], spell: percent, height: (share) => (share - least) / (1 - least) };
 }
 

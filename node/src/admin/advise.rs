@@ -17,7 +17,7 @@ use rowhouse_types::{ColumnName, ErrorKind, Result, TableName};
 
 use super::Configurator;
 use crate::cache_groups;
-use crate::metrics::Cost;
+use crate::metrics::{Cause, Cost};
 use crate::query::{ShapeUsage, Usage};
 
 /// Foreign keys alone make a table the top of a group if one of its rows has, on average, no more
@@ -48,6 +48,8 @@ struct Proposal {
     constraints: Vec<Constraint>,
     /// How many queries it would have served.
     calls: u64,
+    /// How many of those could have been hits.
+    telling: u64,
     gain: Cost,
 }
 
@@ -69,8 +71,9 @@ impl Configurator {
             let unobserved = |it: &Proposal| !observed.contains(&it.fill.table);
             proposals.extend(from_keys(&keys).into_iter().filter(unobserved));
         }
-        proposals
-            .retain(|it| it.calls < TELLING_CALLS || it.gain.count * GAIN_SHARE_MIN >= it.calls);
+        proposals.retain(|it| {
+            it.telling < TELLING_CALLS || it.gain.count * GAIN_SHARE_MIN >= it.telling
+        });
         proposals.sort_by_key(|it| Reverse(it.gain.time));
 
         let (mut config, mut advice) = (Config::parse(&self.report().await?.toml)?, Vec::new());
@@ -140,7 +143,9 @@ fn from_queries(usage: &Usage) -> Vec<Proposal> {
         else {
             continue;
         };
+        // What came while the node was not ready says nothing about what a group would do.
         let (calls, gain) = (usage.calls(), *gain);
+        let telling = calls.saturating_sub(usage.tally.of(&Cause::Unready).count);
         let is_known = |column: &&ColumnName| proposals.iter().any(|it| it.fill == **column);
         let is_joined = |column: &&ColumnName| joins.iter().flatten().any(|it| it == *column);
         let fill = named.iter().find(is_known).or(named.iter().find(is_joined)).or(named.first());
@@ -148,9 +153,12 @@ fn from_queries(usage: &Usage) -> Vec<Proposal> {
         let both_ways = joins.iter().flat_map(|[a, b]| [(a, b), (b, a)]);
         let constraints = tree(&fill.table, &both_ways.collect::<Vec<_>>(), &[]);
         match proposals.iter_mut().find(|it| it.fill == *fill) {
-            None => proposals.push(Proposal { fill: fill.clone(), constraints, calls, gain }),
+            None => {
+                proposals.push(Proposal { fill: fill.clone(), constraints, calls, telling, gain })
+            }
             Some(known) => {
                 known.calls += calls;
+                known.telling += telling;
                 known.gain.add(gain);
                 let new: Vec<_> =
                     constraints.into_iter().filter(|it| !known.constraints.contains(it)).collect();
@@ -186,6 +194,7 @@ fn from_keys(keys: &[ForeignKey]) -> Vec<Proposal> {
         fill: tops[table].clone(),
         constraints: tree(table, &down, &up),
         calls: 0,
+        telling: 0,
         gain: Cost::default(),
     };
     small.keys().copied().filter(is_top).map(propose).collect()

@@ -40,6 +40,11 @@ async fn comparing(queries: &[&str]) -> Scene {
     scene
 }
 
+/// Takes a row away with nothing in the change stream, which leaves the cache with a wrong entry.
+fn lose_first_row(scene: &mut Scene, table: &str) {
+    scene.outside.run(&format!("select heap_force_kill('{table}', array['(0,1)'::tid])"));
+}
+
 /// Each write is soon undone, so that looking at the answer again could not explain a mismatch.
 fn write_until(port: u16, is_over: &AtomicBool) {
     let mut writer = Wire::connect(port, "postgres");
@@ -89,12 +94,7 @@ async fn traffic_with_writes_from_inside_and_outside_shows_no_difference() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_corrupted_set_result_or_group_is_reported_and_never_served() {
     let mut scene = comparing(&[ONE, JOIN, OF_GROUP]).await;
-    // This takes a row away with nothing in the change stream.
-    for table in ["item", "part"] {
-        let kill =
-            format!("select heap_force_kill('{table}', array[ctid]) from {table} where id = 1");
-        scene.outside.run(&kill);
-    }
+    ["item", "part"].into_iter().for_each(|table| lose_first_row(&mut scene, table));
     for (sql, count) in [(ONE, 1), (JOIN, 2), (OF_GROUP, 3)] {
         scene.both(sql);
         let is_reported = async || compared(&scene.cluster.nodes[1], "different") == count;
@@ -144,7 +144,7 @@ async fn one_session_can_compare_while_others_get_hits() {
     assert_eq!(summary(&scene.hit(&frames)), "9");
 
     // An error that a hit would have hidden is a difference too.
-    scene.outside.run("select heap_force_kill('item', array[ctid]) from item where id = 1");
+    lose_first_row(&mut scene, "item");
     assert_eq!(summary(&session.ask(&frames)), "!22012");
     let is_reported = async || compared(&scene.cluster.nodes[1], "different") == 1;
     until("the error is reported", EVENTUALLY, is_reported).await;

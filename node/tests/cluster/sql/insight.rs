@@ -46,17 +46,7 @@ async fn each_miss_is_put_down_to_its_cause() {
     assert_eq!(random["misses"]["uncacheable"], 5, "{random}");
     assert_eq!(reads_of(&scene, "tables", "name", "shelf")["misses"]["uncacheable"], 5);
 
-    scene.cached(ONE);
-    scene.cluster.configure(|config| config.table("item").max_rows = Some(2)).await;
     let node = |scene: &Scene, name: &str| scene.cluster.nodes[1].metric(name);
-    let evicted = r#"rowhouse_table_misses_total{reason="evicted",table="item"}"#;
-    until("an evicted row is missed", EVENTUALLY, async || {
-        (1..=9).for_each(|id| scene.reader.run(&format!("select * from item where id = {id}")));
-        node(&scene, evicted) > 0.0
-    })
-    .await;
-    assert_eq!(node(&scene, r#"rowhouse_table_drops_total{table="shelf"}"#), 3.0);
-
     let state = body(&scene.cluster.nodes[0].http("/console/state"));
     let hits = node(&scene, r#"rowhouse_reads_total{port="sql",source="memory"}"#);
     assert_eq!(state["hour"]["hits"].as_f64(), Some(hits));
@@ -67,6 +57,16 @@ async fn each_miss_is_put_down_to_its_cause() {
     for figure in ["saved_seconds", "passed_seconds", "own_seconds", "own_statements"] {
         assert!(state["hour"][figure].as_f64() > Some(0.0), "{figure}: {}", state["hour"]);
     }
+
+    scene.cached(ONE);
+    scene.cluster.configure(|config| config.table("item").max_rows = Some(2)).await;
+    let evicted = r#"rowhouse_table_misses_total{reason="evicted",table="item"}"#;
+    until("an evicted row is missed", EVENTUALLY, async || {
+        (1..=9).for_each(|id| scene.reader.run(&format!("select * from item where id = {id}")));
+        node(&scene, evicted) > 0.0
+    })
+    .await;
+    assert_eq!(node(&scene, r#"rowhouse_table_drops_total{table="shelf"}"#), 3.0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -98,6 +98,7 @@ async fn advice_is_ranked_by_time_and_has_no_group_that_would_add_no_hits() {
     let mut scene = Scene::start(&format!("{TABLES} {tables}")).await;
     let repeated = "select word from item i join tag on tag.item = i.id where i.id = 1";
     scene.cached(repeated);
+    scene.cached("select label from shelf where id = 1");
     (0..100).for_each(|_| scene.reader.run(repeated));
     for price in 0..60 {
         scene.reader.run(&format!(
