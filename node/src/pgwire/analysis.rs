@@ -242,10 +242,12 @@ impl Port {
         let mut verdict = judge(&known.shape, &resolution);
         let obstacle = tables.names().find_map(|name| self.obstacle(name));
         // Even a query that is passed on needs the definitions, since a new one may make it a
-        // write.
+        // write. A table that was refused is tried again only when somebody asks for it.
+        let may_be_parsed = is_worth_parsing(&known.shape, &resolution);
         let is_needed = |name: &&TableName| {
             **name == self.analyses.definitions
-                || verdict == Verdict::Cacheable && self.admits(name)
+                || self.admits(name)
+                    && (verdict == Verdict::Cacheable || may_be_parsed && obstacle.is_some())
         };
         tables
             .missing()
@@ -253,7 +255,7 @@ impl Port {
             .for_each(|name| self.cache.marks.want_table(name.clone()));
         let obstacle = obstacle
             .or_else(|| is_doubtful.then(|| "the database's definitions are changing".into()));
-        let is_worth_parsing = obstacle.is_none() && is_worth_parsing(&known.shape, &resolution);
+        let is_worth_parsing = obstacle.is_none() && may_be_parsed;
         if verdict == Verdict::Cacheable {
             verdict = obstacle.map_or(verdict, Verdict::Reads);
         }
@@ -335,7 +337,7 @@ impl Port {
         }))
     }
 
-    fn admits(&self, name: &TableName) -> bool {
+    pub(super) fn admits(&self, name: &TableName) -> bool {
         self.cluster.catalog().state().settings.configured.scope.admits(name)
     }
 

@@ -98,11 +98,12 @@ impl Session {
             names,
             Reliance::new(self.names_in(shape, &objects), generation),
         );
+        let wanted = tables.missing().filter(|name| port.admits(name));
+        wanted.for_each(|name| port.cache.marks.want_table(name.clone()));
         if let Some(obstacle) = tables.names().find_map(|name| port.obstacle(name)) {
             return Err(Setback::Passing(obstacle.into()));
         }
-        if tables.missing().inspect(|name| port.cache.marks.want_table((*name).clone())).count() > 0
-        {
+        if tables.missing().next().is_some() {
             return Err(Setback::Passing("its tables are being adopted".into()));
         }
         let cached = || tables.names().map(|name| &before[name]);

@@ -330,3 +330,30 @@ async fn long_lists_of_alternatives_take_little_memory() {
     ));
     assert!(peak(&scene) - before < 100 << 20, "it has grown from {before} to {}", peak(&scene));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_table_that_was_refused_is_cached_again_once_it_is_mended() {
+    let table = |name| {
+        format!(
+            "create table {name} (a int not null, b int not null); insert into {name} values (1, 2);
+             alter table {name} replica identity full;"
+        )
+    };
+    let tables = [table("named"), table("hidden")].concat();
+    let mut scene = Scene::start(&format!("{tables} create view shown as table hidden")).await;
+    for (name, sql) in [("named", "select b from named"), ("hidden", "select b from shown")] {
+        scene.cached(sql);
+        scene.writer.run(&format!("alter table {name} replica identity default"));
+        let client = scene.cluster.client().await;
+        until("the table is refused", EVENTUALLY, async || {
+            let tables = client.status().await.unwrap().tables;
+            let table = tables.iter().find(|it| it.name.ends_with(name));
+            let reason = table.and_then(|it| it.uncached.as_ref());
+            reason.is_some_and(|it| it.contains("has no primary key"))
+        })
+        .await;
+        scene.both(sql);
+        scene.writer.run(&format!("alter table {name} replica identity full"));
+        assert_eq!(scene.cached(sql), "2");
+    }
+}
