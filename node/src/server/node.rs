@@ -167,6 +167,12 @@ impl Node {
         node.keep_running(parts.configurator.clone().on_start(disk, options.config));
         let Identity { cluster, node: id, origin_shown: origin, .. } = &parts.cluster.identity;
         tracing::info!(%address, node = %id, %cluster, origin, "started");
+        if options.token_file.is_some() && !parts.security.has_token() {
+            tracing::warn!(
+                "the --token-file has no token, so every caller is let in; \
+                 put one there from `rowhouse token`, and restart the node"
+            );
+        }
         if parts.security.is_exposed {
             tracing::warn!(
                 "with --insecure, whoever can reach this node or see its traffic may read and write the origin"
