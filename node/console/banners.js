@@ -36,7 +36,10 @@ function failure({ error, value, answeredAt }) {
 export function banners(source) {
   if (source.error) return [banner(failure(source))];
   if (!source.value) return [];
-  const shown = problems(source.value);
-  const rest = shown.length > SHOWN + 1 ? shown.splice(SHOWN) : [];
+  const all = problems(source.value);
+  // One cause can make a fault for each table. These must not hide the first warning, such as that of slow writes.
+  const firstWarning = all.find((it) => it.severity === "warning");
+  const shown = all.filter((it, at) => at < SHOWN || it === firstWarning);
+  const rest = all.filter((it) => !shown.includes(it));
   return [...shown.map(banner), rest.length > 0 && folded(rest), source.value.is_comparing && banner(COMPARING)].filter(Boolean);
 }

@@ -49,7 +49,7 @@ export function clusterView({ status }) {
   const totals = figures(
     figure("nodes alive", `${alive} of ${nodes.length}`, "", alive === nodes.length ? "good" : "fault"),
     figure("tables cached", `${tables.filter((it) => !it.uncached).length} of ${tables.length}`),
-    figure("in memory", bytes(sum(nodes.map((it) => it.bytes)))),
+    figure("of sets in memory", bytes(sum(nodes.map((it) => it.bytes)))),
   );
   return [
     title("Cluster"),

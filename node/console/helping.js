@@ -19,7 +19,7 @@ function firstSteps(hasTables) {
       "ol",
       { class: "steps" },
       step("Point your application or ", code("psql"), " at any node's SQL port, which is 7401 by default, or use the Rust client."),
-      step("Run the same ", code("SELECT"), " twice. The second is answered from memory, and shows here."),
+      step("Run the same ", code("SELECT"), " a few times. It is soon answered from memory, and shows here."),
       step("To try real traffic while the database still gives every answer, put ", code("compare = true"), " at the top of the config."),
     ),
   ];

@@ -20,8 +20,12 @@ function answer(state) {
   return verdict("good", "No.", "Over the last minute, Rowhouse held up no write for long, and kept up with the database's changes.");
 }
 
-const spread = (name, quantiles, otherwise, isTooHigh) =>
-  figure(name, quantiles ? time(quantiles.p50) : NONE, quantiles ? `p99 ${time(quantiles.p99)}` : otherwise, toneOf(isTooHigh));
+/** The large figure is the median, unless the times are too high, which the median may not show. */
+function spread(name, quantiles, otherwise, isTooHigh) {
+  if (!quantiles) return figure(name, NONE, otherwise);
+  const [p50, p99] = [time(quantiles.p50), time(quantiles.p99)];
+  return isTooHigh ? figure(name, p99, `p99; median ${p50}`, "fault") : figure(name, p50, `p99 ${p99}`);
+}
 
 export function hurting(state) {
   const [{ minute, wal_bytes }, { writes, load, lag, wal }] = [state, concerns(state)];

@@ -84,14 +84,13 @@ export async function press(role, name, within = page) {
 
 export async function open(view) {
   await press("link", view, page.getByRole("navigation"));
-  await page.getByRole("heading", { name: VIEWS[view], level: 1 }).waitFor();
+  await page.getByRole("heading", { name: VIEWS[view], level: 1, exact: true }).waitFor();
   await page.waitForFunction(() => !/Asking the cluster|Looking…/.test(document.body.innerText));
 }
 
 export async function photograph(name) {
   if (!SCREENSHOTS) return;
-  await page.evaluate(() => document.activeElement.blur());
-  await page.screenshot({ path: `${SCREENSHOTS}/${name}.png`, fullPage: true });
+  await page.screenshot({ path: `${SCREENSHOTS}/${name}.png`, fullPage: true, style: ":focus-visible { outline: none !important; }" });
 }
 
 /** Checks that each view fits a narrow and a wide screen, and shows no value that failed to be worked out. */

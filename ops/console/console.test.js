@@ -129,7 +129,7 @@ test("why was this missed: each reason is counted, with the table whose writes d
   await hold(join);
   await sql(...Array(7).fill("select random() from author"));
   await eventually(async () => {
-    const [dropped, random] = [await shape("select name, sum(pages)"), await shape("select random() from author")];
+    const [dropped, random] = [await shape("select name, sum (pages)"), await shape("select random () from author")];
     assert.deepEqual([dropped.Hits, dropped.Evicted], ["4", "–"]);
     assert.ok(amount(dropped.Cold) >= 1 && amount(dropped.Changed) >= 3, JSON.stringify(dropped));
     assert.equal(dropped["Dropped by writes to"], `book (${dropped.Changed})`);
@@ -210,7 +210,7 @@ test("what should I change: changes are ranked by the time that they would save,
   assert.doesNotMatch(await rowhouse("config"), /groups/);
   await press("button", "Apply");
   await see("Applied.");
-  assert.match(await rowhouse("config"), /tables.visit.*groups/s);
+  assert.match(await rowhouse("config"), /public.visit.*groups/s);
   await open("Advice");
   await page.getByRole("button", { name: label }).waitFor({ state: "detached" });
 });
@@ -220,10 +220,10 @@ test("an empty config is applied only after a question", async () => {
   await page.fill("#toml", "# Nothing is here.");
   await press("button", "Apply");
   await see("this wipes the whole config");
-  assert.match(await rowhouse("config"), /tables.visit/);
+  assert.match(await rowhouse("config"), /public.visit/);
   await press("button", "Wipe the config");
   await see("Applied.");
-  assert.doesNotMatch(await rowhouse("config"), /tables.visit|groups/);
+  assert.doesNotMatch(await rowhouse("config"), /public.visit|groups/);
 });
 
 test("a config is checked and applied, by keyboard", async () => {
@@ -275,7 +275,11 @@ test("names and values with HTML and SQL in them stay text", async () => {
     await see(text);
     assert.equal(await page.locator("img").count(), 0);
   }
-  await see(HOSTILE, await explain(`select count(*) from "${HOSTILE}" a join "${HOSTILE}" b on a.name < b.name`));
+  const outcome = await explain(`select * from "${HOSTILE}" where name = 'nobody'`);
+  await eventually(async () => {
+    const text = await outcome.innerText();
+    assert.ok(text.includes(HOSTILE), text);
+  });
   assert.equal(await page.locator("img").count(), 0);
   await inspect("hostile");
   assert.equal(await sql("select count(*) from film"), "360\n");
@@ -290,7 +294,7 @@ test("a further token sees the figures, but gets no advice and cannot have a que
   await see(/token/, card(CHANGING));
   assert.ok((await figure("of reads saved")).value > 0);
   await open("Misses");
-  await shape("select random() from author");
+  await shape("select random () from author");
   await see(/token/, await explain("select * from place where zip = 1"));
   await page.evaluate(() => sessionStorage.clear());
   await logIn(NODES[0]);
@@ -320,7 +324,7 @@ test("is it hurting: on a node that is cut off, writes are slow, and banners say
     assert.match(await answer(HURTING), /^Yes, writes are held up/);
     const write = await figure("added to a write");
     assert.equal(write.tone, "fault");
-    assert.ok(amount(write.detail.replace("p99 ", "")) >= 1, write.detail);
+    assert.ok(write.value >= 1, `${write.value} s are added to a write`);
 
     const slow = banners.filter({ hasText: /writes? .*max_staleness/ });
     assert.match(await slow.textContent(), /^(Fault|Warning).+\. [A-Z].+\.$/);
@@ -328,6 +332,7 @@ test("is it hurting: on a node that is cut off, writes are slow, and banners say
       await unheard.filter({ hasText: `run rowhouse leave ${address}` }).waitFor({ state: "attached" });
     }
     await see(/^Mend \d+ faults first/, card(CHANGING));
+    assert.ok(await slow.isVisible(), "the faults have pushed the banner of slow writes out of sight");
     await inspect("degraded", ["Overview", "Misses", "Advice", "Cluster"]);
     await see("1 of 3");
   });
@@ -364,7 +369,7 @@ test("the comparing mode shows the hits that there would have been, and a differ
   await banners.filter({ hasText: /^Fault.*differ/ }).waitFor({ state: "attached" });
   await open("Misses");
   await page.getByRole("searchbox").fill("differences");
-  await eventually(async () => assert.match((await shape("select liar(id)")).Shape, /Last difference: ./));
+  await eventually(async () => assert.match((await shape("select liar (id)")).Shape, /Last difference: ./));
   assert.equal((await rows("Shapes")).length, 1);
   await inspect("comparing", ["Overview", "Misses", "Advice"]);
 });
