@@ -116,9 +116,9 @@ test("why was this missed: each reason is counted, with the table whose writes d
   await direct(
     "create table author (id int primary key, name text); insert into author values (1, 'Ann')",
     "create table book (id int primary key, author int, pages int); insert into book values (1, 1, 100)",
-    "create table visit (id int primary key); insert into visit values (1)",
+    "create table visit (id int primary key); insert into visit select generate_series(1, 10)",
   );
-  await configure((toml) => `${toml}\n[tables.visit]\nttl = "1s"`);
+  await configure((toml) => `${toml}\n[tables.visit]\nmax_rows = 2`);
   await open("Misses");
 
   const join = "select name, sum(pages) from author a join book b on b.author = a.id where a.id = 1 group by 1";
@@ -140,7 +140,7 @@ test("why was this missed: each reason is counted, with the table whose writes d
   });
 
   await eventually(async () => {
-    await sql("select * from visit where id = 1");
+    await sql(...Array.from({ length: 10 }, (_, at) => `select * from visit where id = ${at + 1}`));
     assert.ok(amount((await shape("select * from visit")).Evicted) > 0);
   });
 });
