@@ -83,7 +83,8 @@ impl Doctor {
             );
             findings.push(Finding::fault(format!("{} is not heard from", node.address), remedy));
         }
-        if status.feed.is_empty() || !self.cluster.hears_majority() {
+        let has_quorum = !status.feed.is_empty() && self.cluster.hears_majority();
+        if !has_quorum {
             let remedy =
                 "start a majority of the nodes; if they are gone for good, see rowhouse recover";
             findings.push(Finding::fault(
@@ -118,7 +119,7 @@ impl Doctor {
             ));
         }
         for table in &status.tables {
-            if table.leader.is_empty() && !status.feed.is_empty() {
+            if table.leader.is_empty() && has_quorum {
                 let remedy = format!(
                     "start a majority of {}, or wait for replace_after",
                     table.voters.join(", ")

@@ -17,12 +17,13 @@ const FINDINGS_MAX: usize = 10;
 const SHOWN_CHARACTERS: usize = 200;
 
 /// What to do about a query that cannot be cached, by some words of the reason. The first match holds.
-const REMEDIES: [(&str, &str); 6] = [
+const REMEDIES: [(&str, &str); 7] = [
     ("may have written", "read before the transaction's first write, or after its commit"),
     ("rowhouse.cache", "if that is not meant, reset rowhouse.cache in those sessions"),
     ("READ COMMITTED", "run those reads at READ COMMITTED, if they need no single snapshot"),
     ("is not cached", "see rowhouse status for what the table lacks"),
-    ("it calls", "mark the function STABLE and write it in SQL, or pass its value as a parameter"),
+    ("result can change", "work that value out in the application, and pass it as a parameter"),
+    ("it calls", "if the function only reads, write it as one query in SQL; else nothing is wrong"),
     ("", "change the query, and check it with EXPLAIN ROWHOUSE; if it must stay, nothing is wrong"),
 ];
 
@@ -86,8 +87,8 @@ fn dropped(usage: &Usage) -> impl Iterator<Item = (Cost, Finding)> {
             cost.count,
             example.unwrap_or_default()
         );
-        let remedy = "have the query name the rows that it needs with = or IN, so that fewer writes \
-                      touch its footprint; EXPLAIN ROWHOUSE shows the footprint";
+        let remedy = "see the query's footprint with EXPLAIN ROWHOUSE, and narrow it with = or IN or by \
+                      reading fewer columns; a join can go in a cache group, which follows writes";
         (*cost, Finding::note(problem, remedy))
     })
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use rowhouse_sql::wire::Bind;
-use rowhouse_sql::{Arguments, Environment, Statement, quote};
+use rowhouse_sql::{Arguments, Environment, Plan, Statement, quote};
 
 use super::memory::{Miss, OnMiss, Read};
 use super::protocol::Prepared;
@@ -71,25 +71,6 @@ impl Session {
             Ok(analysis) => analysis,
             Err(miss) => return Ok(miss.into()),
         };
-        if let (Ok(plan), true) = (&analysis.plan, analysis.is_grouped) {
-            return Ok(
-                match plan.bind(&prepared.literals, Arguments::Wire(&Bind::default(), &[])) {
-                    Ok(query) => {
-                        let (source, reason) =
-                            self.port.groups.explain(&analysis.request(query), true).await;
-                        Explanation::new(source, reason)
-                    }
-                    Err(_) if prepared.known.shape.parameters > 0 => Explanation::new(
-                        "group",
-                        "a cache group may have its sets; which ones depends on its parameters",
-                    ),
-                    Err(unsure) => Explanation::new(
-                        "result",
-                        format!("it is not answered from its cache group because {unsure}"),
-                    ),
-                },
-            );
-        }
         let read = Read {
             prepared: &prepared,
             analysis: &analysis,
@@ -97,9 +78,34 @@ impl Session {
             has_text: true,
         };
         match &analysis.plan {
+            Ok(plan) if analysis.is_grouped => self.explain_group(&read, plan).await,
             Ok(_) => self.explain_sets(&read).await,
             Err(unsure) => self.explain_result(&read, unsure).await,
         }
+    }
+
+    async fn explain_group(
+        &mut self,
+        read: &Read<'_>,
+        plan: &Plan,
+    ) -> Result<Explanation, Failure> {
+        let Read { prepared, analysis, bind, .. } = *read;
+        let (source, reason) = match plan.bind(&prepared.literals, Arguments::Wire(bind, &[])) {
+            Ok(query) => self.port.groups.explain(&analysis.request(query), true).await,
+            Err(_) if prepared.known.shape.parameters > 0 => (
+                "group".into(),
+                "a cache group may have its sets; which ones depends on its parameters".into(),
+            ),
+            Err(unsure) => (
+                "result".into(),
+                format!("it is not answered from its cache group because {unsure}"),
+            ),
+        };
+        // No fill will ever bring such a query's sets.
+        if source == "origin" && plan.outline().named.is_empty() {
+            return self.explain_result(read, "it names no key or set with =, IN or = ANY").await;
+        }
+        Ok(Explanation::new(source, reason))
     }
 
     async fn explain_sets(&mut self, read: &Read<'_>) -> Result<Explanation, Failure> {

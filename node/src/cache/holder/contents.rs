@@ -141,6 +141,11 @@ impl Holder {
         let table = state.usable(&schema.name).and(state.store.table(schema.name.as_str()));
         let Some(table) = table else { return Cause::Unready };
         let missing = keys.iter().find(|key| table.set(columns, key.as_bytes(), now).is_none());
+        // A set that was good at an earlier time is past its ttl, and has yet to be swept.
+        if missing.is_some_and(|key| table.set(columns, key.as_bytes(), Time::default()).is_some())
+        {
+            return Cause::Evicted;
+        }
         match missing.and_then(|key| table.fate(columns, key)) {
             None => Cause::Cold,
             Some(Fate::Evicted) => Cause::Evicted,

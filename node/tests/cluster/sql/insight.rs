@@ -133,3 +133,26 @@ async fn writes_that_wait_out_the_leases_are_a_finding() {
     })
     .await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_set_past_its_ttl_counts_as_evicted_before_it_is_swept() {
+    let mut scene = Scene::start(TABLES).await;
+    let config = "[tables.item]\nttl = '300ms'\neviction.sweep_interval = '1h'";
+    scene.cluster.client().await.apply(&Config::parse(config).unwrap()).await.unwrap();
+    scene.cached(ONE);
+    until("the expired row is missed", EVENTUALLY, async || {
+        scene.reader.run(ONE);
+        scene.cluster.nodes[1].metric(r#"rowhouse_misses_total{reason="evicted"}"#) > 0.0
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_query_that_its_group_can_never_answer_is_explained_as_a_result() {
+    let mut scene = Scene::start(TABLES).await;
+    let config = Config::parse("groups.g.fill = ['item.shelf']").unwrap();
+    scene.cluster.client().await.apply(&config).await.unwrap();
+    let sql = "select sum(price) from item";
+    scene.cached(sql);
+    assert!(scene.explain(sql).starts_with("result,its result is held"), "{}", scene.explain(sql));
+}
