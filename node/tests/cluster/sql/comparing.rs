@@ -95,7 +95,7 @@ async fn traffic_with_writes_from_inside_and_outside_shows_no_difference() {
 async fn a_corrupted_set_result_or_group_is_reported_and_never_served() {
     let mut scene = comparing(&[ONE, JOIN, OF_GROUP]).await;
     ["item", "part"].into_iter().for_each(|table| lose_first_row(&mut scene, table));
-    for (sql, count) in [(ONE, 1), (JOIN, 2), (OF_GROUP, 3)] {
+    for (sql, count) in [(ONE, 1), (JOIN, 2)] {
         scene.both(sql);
         let is_reported = async || compared(&scene.cluster.nodes[1], "different") == count;
         until(sql, EVENTUALLY, is_reported).await;
@@ -104,7 +104,7 @@ async fn a_corrupted_set_result_or_group_is_reported_and_never_served() {
     scene.writer.run("update item set name = 'other' where id = 2");
     assert_eq!(scene.both(ONE), "");
     until("it is reported again", EVENTUALLY, async || {
-        compared(&scene.cluster.nodes[1], "different") == 4
+        compared(&scene.cluster.nodes[1], "different") == 3
     })
     .await;
 
@@ -112,7 +112,7 @@ async fn a_corrupted_set_result_or_group_is_reported_and_never_served() {
     let report = text(&doctor.stdout);
     assert_eq!(doctor.status.code(), Some(1), "{report}");
     for words in [
-        "fault: 4 of the",
+        "fault: 3 of the",
         "`select * from item where id = $int`",
         "PostgreSQL gave 0 rows, and memory had 1",
         "PostgreSQL gave other values",
@@ -121,6 +121,15 @@ async fn a_corrupted_set_result_or_group_is_reported_and_never_served() {
     }
     assert!(text(&scene.cluster.command(&["queries"]).stdout).contains("2 different"));
     assert!(scene.cluster.nodes[1].log().contains("differs from the origin's"));
+
+    // Only the node that holds a group's value can judge its answers, and that may be either.
+    assert_eq!([scene.reader.text(OF_GROUP), scene.writer.text(OF_GROUP)], ["6,0"; 2]);
+    let client = scene.cluster.client().await;
+    until("the group's answer is reported", EVENTUALLY, async || {
+        let report = client.queries().await.unwrap();
+        report.iter().any(|it| it.shape.contains("box") && it.differences > 0)
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
