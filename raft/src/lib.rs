@@ -9,6 +9,7 @@
 //! travel together in the next, which costs a busy log up to one round trip of latency.
 
 pub mod catalog;
+mod catalog_timers;
 mod disk;
 mod history;
 mod locks;
@@ -27,6 +28,7 @@ mod staleness;
 mod table_log;
 
 pub use catalog::Catalog;
+pub use catalog_timers::CATALOG_BEAT;
 pub use disk::{Disk, Edit, Place, Shelf, Synced, off_thread, synced};
 pub use history::{Append, Commit, Following};
 pub use locks::{Grant, Lock, Mode, Wanted};

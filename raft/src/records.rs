@@ -33,7 +33,7 @@ impl fmt::Debug for Encoded {
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Vote {
     pub term: u64,
-    node: u64,
+    pub node: u64,
     committed: bool,
 }
 

@@ -30,6 +30,10 @@ const CAUGHT_UP_ENTRIES: u64 = 64;
 /// A log is compacted after this many bytes of commands, or 4,000 entries.
 const LOG_BYTES_MAX: usize = 8 << 20;
 
+/// A failover takes the longest election timeout and one more: 1.15 to 1.4 s.
+pub(crate) const ELECTION_TIMEOUT_MIN: Duration = Duration::from_millis(450);
+pub(crate) const ELECTION_TIMEOUT_MAX: Duration = Duration::from_millis(700);
+
 /// A replica. Clones share it.
 pub struct Replica<M> {
     pub(crate) raft: Raft,
@@ -51,13 +55,12 @@ impl<M> Clone for Replica<M> {
     }
 }
 
-/// A failover takes the longest election timeout and one more: 1.15 to 1.4 s.
 fn config() -> Config {
     Config {
-        // Openraft wakes five times in each interval, which is much of what an idle node does.
+        // While its timers run, openraft wakes five times in each interval.
         heartbeat_interval: 200,
-        election_timeout_min: 450,
-        election_timeout_max: 700,
+        election_timeout_min: ELECTION_TIMEOUT_MIN.as_millis() as u64,
+        election_timeout_max: ELECTION_TIMEOUT_MAX.as_millis() as u64,
         enable_pre_vote: Some(true),
         // State is in memory, so a restarted leader must be elected again to learn what it is.
         enable_leader_restore: Some(false),
@@ -133,6 +136,11 @@ impl<M> Replica<M> {
         self.raft.server_metrics().borrow_watched().current_leader.map(NodeId)
     }
 
+    /// The latest term that this replica has voted in or followed.
+    pub(crate) fn term(&self) -> u64 {
+        self.raft.server_metrics().borrow_watched().vote.leader_id.term
+    }
+
     /// The term in which this node takes itself to lead.
     pub fn leading_term(&self) -> Option<u64> {
         let metrics = self.raft.server_metrics();
@@ -166,7 +174,7 @@ impl<M> Replica<M> {
     /// This replica's term, and how long it is since it was in the quorum of an earlier leader. It
     /// never will be again.
     pub fn silence(&self) -> (u64, Duration) {
-        let term = self.raft.server_metrics().borrow_watched().vote.leader_id.term;
+        let term = self.term();
         (term, self.quorums.lock().silence(term, Time::now()))
     }
 
@@ -238,9 +246,8 @@ impl<M> Replica<M> {
         let metrics = metrics.borrow_watched();
         let matched = metrics.replication.as_ref().and_then(|all| *all.get(&node.0)?);
         let heard = metrics.heartbeat.as_ref().and_then(|all| *all.get(&node.0)?);
-        let silence_max = u128::from(self.raft.config().election_timeout_min);
         matched.is_some_and(|id| Some(id.index + CAUGHT_UP_ENTRIES) >= metrics.last_log_index)
-            && heard.is_some_and(|at| openraft::Instant::elapsed(&*at).as_millis() < silence_max)
+            && heard.is_some_and(|at| openraft::Instant::elapsed(&*at) < ELECTION_TIMEOUT_MIN)
     }
 
     /// Stops the timers if the Raft group is idle and all is well, or else starts them. A replica

@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use crate::catalog_timers::CatalogTimers;
 use crate::log_store::LogStore;
 use crate::table_log::Command as LogCommand;
 use crate::{
@@ -63,6 +64,7 @@ pub struct Replicas {
     disk: Arc<dyn Disk>,
     peers: Arc<Peers>,
     catalog: Replica<Catalog>,
+    catalog_timers: CatalogTimers,
     logs: Mutex<BTreeMap<RaftGroupId, Replica<TableLog>>>,
     /// This is held while a log is opened or closed, so that one never runs twice. It is true once
     /// all have been shut down.
@@ -76,13 +78,19 @@ impl Replicas {
     pub async fn open(disk: Arc<dyn Disk>, peers: Arc<Peers>) -> Result<Self> {
         let store = LogStore { disk: disk.clone(), group: RaftGroupId::CATALOG };
         let catalog = Replica::open(store, peers.clone()).await?;
-        let (logs, closed, leaders) = Default::default();
-        Ok(Self { disk, peers, catalog, logs, closed, leaders })
+        let (catalog_timers, logs, closed, leaders) = Default::default();
+        Ok(Self { disk, peers, catalog, catalog_timers, logs, closed, leaders })
     }
 
     /// This node's replica of the catalog. Every member has one.
     pub fn catalog(&self) -> &Replica<Catalog> {
         &self.catalog
+    }
+
+    /// Sends the catalog's heartbeat, or checks that one has come. Once this has been called, it must be called
+    /// again in every [`CATALOG_BEAT`](crate::CATALOG_BEAT).
+    pub async fn beat(&self) {
+        self.catalog_timers.beat(&self.catalog).await;
     }
 
     /// The table logs that are open here.
@@ -234,6 +242,7 @@ impl Replicas {
                 Request::Raft(message) if group == RaftGroupId::CATALOG => {
                     if let network::Message::Append { vote, .. } = &message {
                         self.catalog.quorums.lock().note(vote.term, Time::now());
+                        self.catalog_timers.note_append(&self.catalog, vote);
                     }
                     Ok(network::receive(&self.catalog.raft, message).await)
                 }

@@ -1,11 +1,13 @@
-//! Hands the leadership of a Raft group to another node, which spares the group an election.
+//! Keeps the leadership of the catalog, and hands that of a Raft group to another node, which spares the group
+//! an election.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rowhouse_raft::{Replica, TableLog};
+use rowhouse_raft::{CATALOG_BEAT, Replica, TableLog};
 use rowhouse_types::NodeId;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, sleep_until, timeout};
 
 use super::Cluster;
 use crate::rpc::NodeRequest;
@@ -20,6 +22,14 @@ pub(super) const HEARTBEAT_WAIT: Duration = Duration::from_millis(300);
 const CONSENT_TIMEOUT: Duration = Duration::from_millis(300);
 
 impl Cluster {
+    /// Sends or awaits the catalog's heartbeats for as long as the node runs.
+    pub async fn keep_beating(self: Arc<Self>) {
+        loop {
+            self.raft.beat().await;
+            sleep_until(self.lifecycle.next_round(CATALOG_BEAT)).await;
+        }
+    }
+
     /// Whether a node still votes in the catalog or in any table log.
     pub fn has_votes(&self, node: NodeId) -> bool {
         let catalog = self.catalog();

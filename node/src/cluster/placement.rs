@@ -20,7 +20,7 @@ use rowhouse_origin::Origin;
 use rowhouse_raft::catalog::{Command, Leased, Table};
 use rowhouse_raft::{RaftGroupId, Replica, TableLog};
 use rowhouse_runtime::tasks::Tasks;
-use rowhouse_types::{ErrorKind, NodeId, Result};
+use rowhouse_types::{ErrorKind, NodeId, Result, TableName};
 use tokio::time::{Instant, timeout};
 
 use super::leadership::{HAND_OVER_PAUSE, HEARTBEAT_WAIT};
@@ -338,23 +338,25 @@ async fn replace_stranded_logs(
     let is_gone = |node: &NodeId| {
         members.lost.contains(node) || !members.all.contains(node) && !alive.contains_key(node)
     };
-    let tables = cluster.catalog().state().tables.clone();
-    for (name, table) in tables.iter().filter(|(_, table)| table.may_be_stranded(is_gone)) {
+    for (name, log) in logs_where(cluster, |table| table.may_be_stranded(is_gone)) {
         tracing::warn!(table = %name, "its log has lost its quorum; replacing it");
-        cluster
-            .raft
-            .propose(Command::Replace(table.log, members.place_new(&[])), deadline())
-            .await?;
+        cluster.raft.propose(Command::Replace(log, members.place_new(&[])), deadline()).await?;
     }
-    let tables = cluster.catalog().state().tables.clone();
-    let closed: Vec<_> = tables.values().filter(|table| table.awaits_fence).collect();
+    let closed = logs_where(cluster, |table| table.awaits_fence);
     if !closed.is_empty() {
         origin.end_every_writer().await?;
     }
-    for table in closed {
-        cluster.raft.propose(Command::Fenced(table.log), deadline()).await?;
+    for (_, log) in closed {
+        cluster.raft.propose(Command::Fenced(log), deadline()).await?;
     }
     Ok(())
+}
+
+/// The names and the logs of the tables that are `wanted`.
+fn logs_where(cluster: &Cluster, wanted: impl Fn(&Table) -> bool) -> Vec<(TableName, RaftGroupId)> {
+    let catalog = cluster.catalog().state();
+    let tables = catalog.tables.iter().filter(|(_, table)| wanted(table));
+    tables.map(|(name, table)| (name.clone(), table.log)).collect()
 }
 
 /// Whether the log has the voters that it should, and the catalog knows it.

@@ -249,6 +249,7 @@ impl Node {
             parts.tasks.clone(),
             is_leased,
         ));
+        self.keep_running(parts.cluster.clone().keep_beating());
         self.keep_running(parts.locks.clone().release_abandoned());
         self.keep_running(parts.configurator.clone().keep_limits());
         self.keep_running(restore_and_follow(parts.clone(), rows));
