@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use crate::decode::RowDeserializer;
 
 /// A row of up to this many bytes needs no allocation.
-const INLINE_BYTES: usize = 126;
+const INLINE_BYTES: usize = 128;
 
 /// A row. A clone is cheap: it shares the bytes of any but a small one.
 #[derive(Clone)]
@@ -20,7 +20,9 @@ pub struct Row {
 
 #[derive(Clone)]
 enum Cells {
-    Inline(u8, [u8; INLINE_BYTES]),
+    /// The length is a whole word so that the bytes are aligned. A hit moves them several times, and a load that
+    /// straddles two recent stores has to wait for both.
+    Inline(usize, [u8; INLINE_BYTES]),
     Shared(rowhouse_types::Row),
 }
 
@@ -37,13 +39,13 @@ impl Row {
             return Self::new(schema, cells.to_row());
         };
         start.copy_from_slice(bytes);
-        Self { schema, cells: Cells::Inline(bytes.len() as u8, inline) }
+        Self { schema, cells: Cells::Inline(bytes.len(), inline) }
     }
 
     #[inline]
     fn cells(&self) -> RowRef<'_> {
         match &self.cells {
-            Cells::Inline(length, bytes) => RowRef::Packed(&bytes[..usize::from(*length)]),
+            Cells::Inline(length, bytes) => RowRef::Packed(&bytes[..*length]),
             Cells::Shared(row) => RowRef::Shared(row),
         }
     }
