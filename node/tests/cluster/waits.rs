@@ -74,6 +74,9 @@ async fn writes_go_on_while_the_stream_lags_and_hits_come_back_after() {
         cache(node, QUERY).await;
         assert_eq!(sql(node).text(QUERY), "9");
     }
+    // Each node's part of the near cache gets its lease back by itself, and these rows are spread over all of them.
+    let others = async || items.get_many_sourced(3..100).await.unwrap().source == Source::Near;
+    until("every part of the near cache has a lease", EVENTUALLY, others).await;
     // The near cache has kept its rows all along.
     warm(&items, 1, Source::Near).await;
     assert_eq!(sourced_v(&items, 2).await, (Some(0), Source::Near));
