@@ -116,9 +116,8 @@ test("why was this missed: each reason is counted, with the table whose writes d
   await direct(
     "create table author (id int primary key, name text); insert into author values (1, 'Ann')",
     "create table book (id int primary key, author int, pages int); insert into book values (1, 1, 100)",
-    "create table visit (id int primary key); insert into visit select generate_series(1, 10)",
+    "create table visit (id int primary key); insert into visit select generate_series(1, 2)",
   );
-  await configure((toml) => `${toml}\n[tables.visit]\nmax_rows = 2`);
   await open("Misses");
 
   const join = "select name, sum(pages) from author a join book b on b.author = a.id where a.id = 1 group by 1";
@@ -139,8 +138,13 @@ test("why was this missed: each reason is counted, with the table whose writes d
     assert.deepEqual([author.Hits, author["Dropped by writes to"]], ["4", dropped["Dropped by writes to"]]);
   });
 
+  // Both rows are held before the limit comes. One that is evicted as it is loaded has its result kept instead.
+  const visits = [1, 2].map((id) => `select * from visit where id = ${id}`);
+  for (const visit of visits) await hold(visit);
+  await configure((toml) => `${toml}\n[tables.visit]\nmax_rows = 1`);
+  await open("Misses");
   await eventually(async () => {
-    await sql(...Array.from({ length: 10 }, (_, at) => `select * from visit where id = ${at + 1}`));
+    await sql(...visits);
     assert.ok(amount((await shape("select * from visit")).Evicted) > 0);
   });
 });
